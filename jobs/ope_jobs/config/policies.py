@@ -1,0 +1,143 @@
+"""The policies to evaluate, and the one that made the log."""
+
+from itertools import product
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ope_jobs.config.base import Keyword, Location, Name, Names, Section, Share, as_list
+from ope_jobs.config.sources import Source
+
+Kind = Literal["uniform", "softmax", "greedy", "table", "logged", "mixture", "python"]
+Positive = Annotated[float, Field(gt=0)]
+
+_SCORED = {"score", "model", "inputs", "allow_pickle", "top_k", "repeats"}
+_KEYS: dict[str, set[str]] = {
+    "uniform": {"repeats"},
+    "softmax": _SCORED | {"temperature"},
+    "greedy": _SCORED | {"epsilon"},
+    "table": {"probabilities", "repeats"},
+    "logged": {"conditional", "marginal"},
+    "mixture": {"of"},
+    "python": {"class_path", "file", "inputs", "args"},
+}
+_NEEDS_ONE_OF = {
+    "softmax": ("score", "model"),
+    "greedy": ("score", "model"),
+    "table": ("probabilities",),
+    "logged": ("conditional", "marginal"),
+    "mixture": ("of",),
+    "python": ("class_path",),
+}
+
+
+def _key(field: str) -> str:
+    return "`class`" if field == "class_path" else f"`{field}`"
+
+
+class PolicySpec(Section):
+    kind: Annotated[Kind, Keyword]
+    arm: Name | None = None
+    """The traffic that really ran this policy."""
+    repeats: bool = False
+    """Slots are drawn independently, so an item may show twice."""
+    score: Name | None = None
+    """The candidates' score column."""
+    model: str | None = None
+    """An MLflow model URI that gives the scores, in place of `score`."""
+    inputs: Names = []
+    """Context and candidate columns handed to the model or the class."""
+    allow_pickle: bool = False
+    """Load the model even if it is stored as a pickle, which runs its author's code."""
+    temperature: Annotated[
+        list[Positive],
+        BeforeValidator(as_list, json_schema_input_type=Positive | list[Positive]),
+        Field(min_length=1),
+    ] = [1.0]
+    """A list makes one policy for each value."""
+    epsilon: Annotated[
+        list[Share],
+        BeforeValidator(as_list, json_schema_input_type=Share | list[Share]),
+        Field(min_length=1),
+    ] = [0.0]
+    """A list makes one policy for each value."""
+    top_k: Annotated[int, Field(ge=1)] | None = None
+    """Only the k best-scored candidates can show."""
+    probabilities: Source | None = None
+    """A table with the columns item, position and probability."""
+    conditional: Name | None = None
+    """The impressions' column with this policy's P(item | items above)."""
+    marginal: Name | None = None
+    """The impressions' column with this policy's P(item at this position)."""
+    of: list["PolicySpec"] = []
+    """The parts of a mixture. One is drawn for each slate."""
+    weight: Positive = 1.0
+    """This part's share of a mixture, relative to the others."""
+    class_path: Annotated[str, Field(pattern=r"^[\w.]+[:.]\w+$")] | None = Field(None, alias="class")
+    """A subclass of ope_core.Policy, as module:Class."""
+    file: Location | None = None
+    """The module's .py file, where it is not installed. It is sent to Spark's workers."""
+    args: dict[str, Any] = {}
+    """Keyword arguments of the class."""
+
+    @model_validator(mode="after")
+    def _fits_kind(self) -> Self:
+        stray = self.model_fields_set - _KEYS[self.kind] - {"kind", "arm", "weight"}
+        if stray:
+            keys = ", ".join(map(_key, sorted(_KEYS[self.kind])))
+            raise ValueError(f"{_key(min(stray))} is not for kind {self.kind}, which takes {keys}.")
+        needs = _NEEDS_ONE_OF.get(self.kind)
+        if needs and not any(getattr(self, key) for key in needs):
+            raise ValueError(f"kind {self.kind} needs {' or '.join(map(_key, needs))}.")
+        if self.score and self.model:
+            raise ValueError("give `score` or `model`, not both.")
+        if self.arm and self.is_grid:
+            raise ValueError("an arm ran one policy, not a grid. List that one separately.")
+        if any(part.is_grid or part.arm for part in self.of):
+            raise ValueError("the parts of a mixture take neither a grid nor an `arm`.")
+        return self
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.temperature) > 1 or len(self.epsilon) > 1
+
+    def walk(self) -> list["PolicySpec"]:
+        """This policy and every part of it."""
+        return [self, *(leaf for part in self.of for leaf in part.walk())]
+
+    def expand(self, name: str) -> dict[str, "PolicySpec"]:
+        """One named policy for each point of the grid."""
+        if not self.is_grid:
+            return {name: self}
+        points = {}
+        for temperature, epsilon in product(self.temperature, self.epsilon):
+            label = f"temperature={temperature}" if self.kind == "softmax" else f"epsilon={epsilon}"
+            update = {"temperature": [temperature], "epsilon": [epsilon]}
+            points[f"{name} {label}"] = self.model_copy(update=update)
+        return points
+
+
+class Logging(Section):
+    arm: Names = []
+    """The arm or arms to estimate from. Default: every row."""
+    policy: PolicySpec | None = None
+    """The policy that made those rows. It gives marginals and exact support."""
+    policies: dict[Name, PolicySpec] = {}
+    """In place of `policy`, where the logging arms ran different ones."""
+
+    @model_validator(mode="after")
+    def _one_policy_per_arm(self) -> Self:
+        if self.policy and self.policies:
+            raise ValueError("give `policy` or `policies`, not both.")
+        if self.policies and set(self.policies) != set(self.arm):
+            raise ValueError("`policies` needs exactly the arms that `arm` lists.")
+        if any(spec.is_grid or spec.kind == "logged" for spec in self.specs):
+            raise ValueError("the logging policy cannot be a grid or of kind `logged`.")
+        return self
+
+    @property
+    def specs(self) -> list[PolicySpec]:
+        return [self.policy] if self.policy else list(self.policies.values())
+
+    def covers(self, arm: str) -> bool:
+        return not self.arm or arm in self.arm

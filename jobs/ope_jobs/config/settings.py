@@ -1,0 +1,68 @@
+"""Metrics, the reward model, the gate and Spark."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from ope_jobs.config.base import Keyword, Name, Section, Share
+
+
+class MetricSpec(Section):
+    reward: Name = "click"
+    """`click`, or a column of the clicks or the impressions."""
+    position_weights: (
+        Annotated[Literal["dcg"], Keyword]
+        | Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1)]
+        | None
+    ) = None
+    """`dcg` for 1/log2(l+1), or one weight for each position."""
+    tolerated_loss: Share | None = None
+    """Makes this a guardrail: the share of the logging arm's value that a policy may lose."""
+
+
+class Regressor(Section):
+    class_path: Annotated[str, Field(pattern=r"^sklearn\.[\w.]+$")] = Field(alias="class")
+    """A scikit-learn regressor, such as sklearn.linear_model.Ridge."""
+    params: dict[str, Any] = {}
+
+
+class Expectation(Section):
+    type: Name
+    """A Great Expectations name, such as expect_column_values_to_be_between."""
+    kwargs: dict[str, Any] = {}
+    severity: Annotated[Literal["warning", "critical"], Keyword] = "warning"
+    """A critical failure blocks the night."""
+
+
+class Gate(Section):
+    unusable_propensities: Share = 0.01
+    """Block above this share of the logging arm's slates."""
+    malformed_rows: Share = 0.01
+    """Refuse a table in which more than this share of rows cannot be read."""
+    rejected_slates: Share = 0.05
+    """Block when more than this share of an arm's slates is left out for other faults."""
+    missing_scores: Share = 0.01
+    """A policy is unsupported when it has no scores for more than this share of slates."""
+    unmatched_clicks_warn: Share = 0.05
+    """Warn when more than this share of clicks is orphan, late or early."""
+    unmatched_clicks_block: Share = 0.5
+    """Block above this share."""
+    volume_change: Annotated[float, Field(gt=1)] = 2.0
+    """Warn when slates differ from the earlier nights' median by more than this factor."""
+    click_rate_change: Annotated[float, Field(gt=1)] = 1.5
+    """The same for the primary metric's reward per slate."""
+    split: dict[Name, Annotated[float, Field(gt=0)]] = {}
+    """Each arm's planned share of traffic. Turns on the test for sample-ratio mismatch."""
+    support: dict[str, float] = {}
+    """Thresholds for a policy's support."""
+    propensities: dict[str, float] = {}
+    """Thresholds for the tests of the propensities."""
+    expectations: list[Expectation] = []
+    """Your own expectations on the night's slots."""
+
+
+class Spark(Section):
+    master: str | None = None
+    """Default: local mode on every core, or whatever spark-submit chose."""
+    settings: dict[str, str | bool] = {}
+    """Any Spark setting. `${NAME}` in a value is read from the environment."""

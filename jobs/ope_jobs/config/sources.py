@@ -1,0 +1,130 @@
+"""The input tables."""
+
+import codecs
+from datetime import timedelta
+from typing import Annotated, Literal, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from ope_jobs.config.base import Duration, Keyword, Location, Name, Names, Section, Timezone
+
+Format = Literal["parquet", "orc", "csv", "json", "dsjson"]
+PropensityKind = Literal["conditional", "prefix", "marginal", "slate", "recomputed"]
+
+
+class Source(Section):
+    model_config = ConfigDict(str_strip_whitespace=False)  # a delimiter may be a tab
+
+    path: Location | dict[Name, Location] | None = None
+    """A file, folder, glob or URI; or one for each arm."""
+    table: Name | None = None
+    """A table of Spark's catalog, in place of `path`."""
+    format: Annotated[Format, Keyword] | None = None
+    """Guessed from the file names when left out."""
+    columns: dict[Name, Name] = {}
+    """Our name: yours. A dotted path reaches into nested fields."""
+    filter: str | None = None
+    """A Spark SQL condition on your columns. Only the rows that meet it are read."""
+    partition: Name | None = None
+    """The date column that a catalog table or a folder is partitioned by."""
+    categorical: Names = []
+    """Columns whose numbers are categories."""
+    encoding: str | None = None
+    """Of CSV and JSON; detected when left out."""
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    """Of CSV; detected when left out."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark of CSV; detected when left out."""
+    time_format: str | None = None
+    """A Spark datetime pattern, for times that are neither ISO 8601 nor epoch."""
+    time_unit: Annotated[Literal["s", "ms", "us", "ns"], Keyword] | None = None
+    """Of epoch times; told from their size when left out."""
+    time_zone: Timezone | None = None
+    """The zone of times that carry no offset. Default: UTC."""
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str) -> str:
+        try:
+            codecs.lookup(value)
+        except LookupError:
+            raise ValueError(f"unknown encoding {value!r}. Try utf-8 or windows-1252.") from None
+        return value
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if self.path and self.table:
+            raise ValueError("give `path` or `table`, not both.")
+        if not (self.path or self.table or isinstance(self, Candidates)):
+            raise ValueError("give a `path` or a `table`.")
+        return self
+
+    @property
+    def paths(self) -> dict[str | None, str]:
+        """Each path, under the arm that it stands for, if any."""
+        if isinstance(self.path, dict):
+            return dict(self.path.items())
+        return {None: self.path} if self.path else {}
+
+
+class Impressions(Source):
+    propensity: Annotated[PropensityKind, Keyword] | None = None
+    """What the propensity column holds. Required but for dsjson."""
+    inverse: bool = False
+    """The column holds 1 / propensity."""
+    first_position: Annotated[int, Field(ge=0, le=1000)] = 1
+    """The number that the log gives the top slot."""
+    context: Names = []
+    """Columns that describe the request: numbers or categories."""
+    pinned: list[int] = []
+    """Positions whose logged item every policy keeps."""
+    margin: Duration = timedelta(hours=6)
+    """How far outside the day a slate's rows and late clicks are looked for."""
+
+    @model_validator(mode="after")
+    def _declared(self) -> Self:
+        if self.propensity is None and not self.is_dsjson:
+            raise ValueError(
+                "`propensity` is required. Say what the column holds: conditional (given the "
+                "items above), prefix (their running product), marginal (the item at its "
+                "position), slate (the whole slate), or recomputed (from `logging.policy`)."
+            )
+        if self.is_dsjson and (self.propensity not in (None, "conditional") or self.inverse):
+            raise ValueError("dsjson logs conditional propensities. Leave `propensity` out.")
+        if any(position < self.first_position for position in self.pinned):
+            raise ValueError(f"`pinned` counts from first_position, {self.first_position}.")
+        return self
+
+    @property
+    def is_dsjson(self) -> bool:
+        named = any(path.endswith((".dsjson", ".dsjson.gz")) for path in self.paths.values())
+        return self.format == "dsjson" or (self.format is None and named)
+
+    @property
+    def kind(self) -> PropensityKind:
+        return self.propensity or "conditional"
+
+    @property
+    def pinned_slots(self) -> tuple[int, ...]:
+        return tuple(sorted({position - self.first_position for position in self.pinned}))
+
+
+class Clicks(Source):
+    window: Duration = timedelta(minutes=30)
+    """A click counts this long after its impression."""
+    skew: Duration = timedelta(minutes=1)
+    """A click also counts this long before it, since clocks differ."""
+    repeats: Annotated[Literal["sum", "first"], Keyword] = "sum"
+    """Whether the rewards of a slot's separate clicks add up. `click` itself stays 1."""
+
+
+class SideTable(Source):
+    features: Names = []
+    """Columns for the reward model: numbers or categories."""
+
+
+class Candidates(SideTable):
+    """Without `path` or `table`, the candidates are lists inside the impressions' rows."""
+
+    keep: Names = []
+    """Score columns to store though no policy uses them yet, for later backfills."""

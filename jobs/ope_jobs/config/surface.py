@@ -1,0 +1,124 @@
+"""The whole config of one surface, and the columns that it asks of each table."""
+
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from ope_jobs import limits
+from ope_jobs.config.base import Keyword, Name, Names, Section, Timezone
+from ope_jobs.config.operations import Schedule, StoreSettings
+from ope_jobs.config.policies import Logging, PolicySpec
+from ope_jobs.config.reporting import Review, Tracking
+from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark
+from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable
+
+
+def _unique(names: Iterable[str | None]) -> list[str]:
+    return list(dict.fromkeys(name for name in names if name))
+
+
+class Config(Section):
+    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
+    """Names the MLflow experiment, the DAGs and the store's folder."""
+    timezone: Timezone = "UTC"
+    """A slate belongs to the local day of its first impression."""
+    impressions: Impressions
+    clicks: Clicks | None = None
+    candidates: Candidates | None = None
+    items: SideTable | None = None
+    """Item features, joined to the candidates by `item`."""
+    users: SideTable | None = None
+    """User features, joined to the impressions by `user` and added to the context."""
+    logging: Logging = Logging()
+    policies: Annotated[dict[Name, PolicySpec], Field(min_length=1)]
+    metrics: Annotated[dict[Name, MetricSpec], Field(min_length=1, max_length=limits.METRICS)] = {
+        "clicks": MetricSpec()
+    }
+    """The first is the primary one."""
+    segments: Names = []
+    """Columns of the impressions or the users by which results are also given."""
+    q_model: Annotated[Literal["default", "paper", "zero"], Keyword] | Regressor = "default"
+    gate: Gate = Gate()
+    spark: Spark = Spark()
+    store: StoreSettings = StoreSettings()
+    schedule: Schedule = Schedule()
+    review: Review = Review()
+    mlflow: Tracking = Tracking()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        count = sum(len(spec.temperature) * len(spec.epsilon) for spec in self.policies.values())
+        if count > limits.POLICIES:
+            raise ValueError(f"{count} policies are past the limit of {limits.POLICIES}.")
+        if len(self.targets) < count:
+            raise ValueError("two policies have the same name once grids are expanded.")
+        if self.impressions.kind == "recomputed" and not self.logging.specs:
+            raise ValueError("`propensity: recomputed` needs `logging.policy`.")
+        if not self.has_candidates and any(spec.kind != "logged" for spec in self.specs):
+            raise ValueError("`candidates` is required: the policies choose among them.")
+        if self.items and not self.candidates:
+            raise ValueError("`items` adds features to the candidates, so give `candidates` too.")
+        if self.impressions.pinned and any(spec.repeats for spec in self.specs):
+            raise ValueError("`impressions.pinned` is only for policies without `repeats`.")
+        if self.impressions.is_dsjson and (self.clicks or self.users):
+            raise ValueError("dsjson holds its rewards and context. Remove `clicks` and `users`.")
+        return self
+
+    @property
+    def targets(self) -> dict[str, PolicySpec]:
+        """The policies to evaluate, with grids expanded."""
+        return {
+            label: point
+            for name, spec in self.policies.items()
+            for label, point in spec.expand(name).items()
+        }
+
+    @property
+    def specs(self) -> list[PolicySpec]:
+        """Every policy and part of one, the logging policies included."""
+        return [
+            part for spec in [*self.logging.specs, *self.policies.values()] for part in spec.walk()
+        ]
+
+    @property
+    def primary_metric(self) -> str:
+        return next(iter(self.metrics))
+
+    @property
+    def has_candidates(self) -> bool:
+        return self.candidates is not None or self.impressions.is_dsjson
+
+    @property
+    def margin(self) -> timedelta:
+        clicks = self.clicks.window + self.clicks.skew if self.clicks else timedelta()
+        return max(self.impressions.margin, clicks)
+
+    @property
+    def rewards(self) -> list[str]:
+        return _unique(metric.reward for metric in self.metrics.values())
+
+    @property
+    def context(self) -> list[str]:
+        return _unique([*self.impressions.context, *(self.users.features if self.users else [])])
+
+    @property
+    def features(self) -> list[str]:
+        tables = [table for table in (self.candidates, self.items) if table]
+        return _unique(name for table in tables for name in table.features)
+
+    @property
+    def scores(self) -> list[str]:
+        kept = self.candidates.keep if self.candidates else []
+        return _unique([*(spec.score for spec in self.specs), *kept])
+
+    @property
+    def candidate_columns(self) -> list[str]:
+        inputs = (name for spec in self.specs for name in spec.inputs if name not in self.context)
+        return _unique([*self.features, *self.scores, *inputs])
+
+    @property
+    def slot_columns(self) -> list[str]:
+        """The impressions' columns that hold a policy's own probabilities."""
+        return _unique(name for spec in self.specs for name in (spec.conditional, spec.marginal))

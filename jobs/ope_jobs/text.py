@@ -1,0 +1,39 @@
+"""Text as people save it: encodings, and names that differ in case or spacing."""
+
+import codecs
+import re
+import unicodedata
+
+LEGACY_ENCODING = "windows-1252"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32le"),
+    (codecs.BOM_UTF32_BE, "utf-32be"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16le"),
+    (codecs.BOM_UTF16_BE, "utf-16be"),
+)
+
+
+def detect_encoding(head: bytes) -> str:
+    """The encoding that the first bytes mark or prove; `LEGACY_ENCODING` is only a guess."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for zeros, encoding in ((head[1:400:2], "utf-16le"), (head[0:400:2], "utf-16be")):
+        if zeros.count(0) > len(zeros) / 2:
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return LEGACY_ENCODING
+    return "utf-8"
+
+
+def decode(data: bytes, encoding: str) -> str:
+    return data.decode(encoding, errors="replace").lstrip("\ufeff")
+
+
+def fold(name: str) -> str:
+    """The form in which 'Product ID', ' product-id' and 'product_id' are one name."""
+    plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").strip().casefold()
+    return re.sub(r"[\s_-]+", "_", plain)

@@ -1,0 +1,1 @@
+"""Log stored nights to MLflow."""
