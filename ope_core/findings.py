@@ -1,0 +1,27 @@
+"""The outcome of one check of the gate."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Consequence = Literal["block", "unsupported", "warn"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A finite `observed` value and the range in which it should lie. None leaves an end open.
+
+    consequence: what a failure does. It blocks the night, marks one policy, or only warns.
+    message: what a failure means and what to do about it.
+    """
+
+    name: str
+    observed: float
+    low: float | None
+    high: float | None
+    consequence: Consequence
+    message: str
+
+    @property
+    def passed(self) -> bool:
+        above_low = self.low is None or self.observed >= self.low
+        return bool(above_low and (self.high is None or self.observed <= self.high))

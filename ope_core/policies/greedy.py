@@ -1,0 +1,93 @@
+"""Epsilon-greedy ranking, and the uniform policy as its extreme."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ope_core.arrays import Array, divide, floats, pick
+from ope_core.errors import InputError
+from ope_core.policies.scored import Scored, fresh, pool_sizes, ranking, ranks
+from ope_core.slates import Slates
+
+
+class Greedy(Scored):
+    """At each slot the best item left with probability 1 - epsilon, else a uniform one of those left.
+
+    scores: (n, A) or (A,). Ties go to the smaller index.
+    """
+
+    def __init__(
+        self,
+        scores: ArrayLike,
+        epsilon: float = 0.0,
+        repeats: bool = False,
+        top_k: int | None = None,
+    ) -> None:
+        super().__init__(scores, repeats, top_k)
+        self.epsilon = float(floats("epsilon", epsilon, ()))
+        if not 0 <= self.epsilon <= 1:
+            raise InputError(f"epsilon must be in [0, 1], not {epsilon}")
+
+    def _chance(self, best: Array, left: Array) -> Array:
+        """The probability of one of `left` items, by whether it is the best of them."""
+        return (1 - self.epsilon) * best + self.epsilon / np.maximum(left, 1)
+
+    def _first(self, scores: Array) -> Array:
+        best = np.arange(scores.shape[1]) == scores.argmax(axis=1, keepdims=True)
+        return self._chance(best, pool_sizes(scores)) * (scores > -np.inf)
+
+    def _sequence(self, scores: Array, items: Array) -> Array:
+        taken = fresh(scores, items)
+        left = pool_sizes(scores) - (taken.cumsum(axis=1) - taken)
+        places = np.where(taken, pick(ranks(scores), items), scores.shape[1]).T.copy()
+        best = np.empty(items.shape, dtype=bool)
+        for slot, place in enumerate(places):
+            best[:, slot] = (places[:slot] < place).sum(axis=0) == place
+        return self._chance(best, left) * taken
+
+    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
+        sizes, size = np.unique(pool_sizes(scores), return_inverse=True)
+        depth = int(draws.max(initial=0)) + 1
+        table = np.stack([self._rank_marginals(sizes, draw, depth) for draw in range(depth)])
+        places = pick(ranks(scores), items)
+        return table[draws, size.reshape(-1, 1), np.minimum(places, depth)] * (places >= 0)
+
+    def _rank_marginals(self, sizes: Array, draw: int, depth: int) -> Array:
+        """(sizes, depth + 1) P(an item with b better ones in its pool comes at `draw`).
+
+        All that matters to an item is how many better ones are left, b, out of m in all. A draw
+        takes a better one with probability (1 - ε) + ε b / m if b > 0, and a worse one with
+        ε (m - b - 1) / m. This runs that chain backward from `draw`. An item with `depth` or more
+        better ones is never the best in time, so the last column stands for them all.
+        """
+        better = np.arange(depth + 1)
+        left = sizes[:, None] - draw
+        p = self._chance(better == 0, left) * (left > 0)
+        for _ in range(draw):
+            left = left + 1
+            to_better = (1 - self.epsilon) * (better > 0) + divide(self.epsilon * better, left)
+            to_worse = divide(self.epsilon * np.maximum(left - better - 1, 0), left)
+            p = to_better * np.roll(p, 1, axis=1) + to_worse * p
+        return p
+
+    def _draws(self, scores: Array, uniforms: Array) -> Array:
+        left = pool_sizes(scores) - np.arange(uniforms.shape[1])
+        explore = divide(np.maximum(uniforms - (1 - self.epsilon), 0), self.epsilon)
+        places = np.minimum(explore * left, left - 1).astype(np.int64).T.copy()
+        # From a place among the items left to a place in the whole ranking (a Lehmer code).
+        for slot in reversed(range(len(places))):
+            places[slot + 1 :] += places[slot + 1 :] >= places[slot]
+        return np.where(left > 0, pick(ranking(scores), np.where(left > 0, places.T, 0)), -1)
+
+
+class Uniform(Greedy):
+    """Every candidate left is equally likely."""
+
+    def __init__(self, repeats: bool = False) -> None:
+        super().__init__(np.empty(0), epsilon=1.0, repeats=repeats)
+
+    @property
+    def n_candidates(self) -> None:
+        return None
+
+    def _pool_scores(self, slates: Slates) -> Array:
+        return np.where(self._pool(slates), 0.0, -np.inf)

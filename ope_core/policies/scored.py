@@ -1,0 +1,154 @@
+"""What policies that rank by a score share: the pool, top-k truncation and pinned slots."""
+
+import copy
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ope_core.arrays import Array, floats, pick, require, shaped
+from ope_core.errors import InputError
+from ope_core.policies.base import Policy, draw, marks
+from ope_core.slates import Rows, Slates
+
+
+class Scored(Policy, ABC):
+    """Draws items from a pool by their scores. A score of -inf takes an item out of the pool.
+
+    `top_k` keeps the k best candidates of each slate, ties going to the smaller index. Once they
+    are used up, further slots take the other candidates in order of score.
+
+    Subclasses see only a pool and a sequence of draws from it: scores are -inf outside the pool,
+    and pinned slots are not counted as draws.
+    """
+
+    def __init__(self, scores: ArrayLike, repeats: bool, top_k: int | None) -> None:
+        if top_k is not None and not (isinstance(top_k, int | np.integer) and top_k >= 1):
+            raise InputError(f"top_k must be a whole number of at least 1, not {top_k!r}")
+        self.scores = floats("scores", scores, (None, None), (None,))
+        self.repeats = repeats
+        self.top_k = top_k
+
+    @abstractmethod
+    def _first(self, scores: Array) -> Array:
+        """(n, A) probabilities of the first draw; zeros where the pool is empty."""
+
+    @abstractmethod
+    def _sequence(self, scores: Array, items: Array) -> Array:
+        """(n, l) P(item | the earlier ones), without repeats. -1 in `items` is not a draw."""
+
+    @abstractmethod
+    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
+        """(n, m) P(the item comes at that draw, from 0), without repeats. Draw -1 is skipped."""
+
+    @abstractmethod
+    def _draws(self, scores: Array, uniforms: Array) -> Array:
+        """(n, l) items drawn without repeats; -1 once the pool is empty."""
+
+    @property
+    def n_candidates(self) -> int | None:
+        return self.scores.shape[-1]
+
+    def take(self, rows: Rows) -> Policy:
+        taken = copy.copy(self)
+        if self.scores.ndim == 2:
+            taken.scores = self.scores[rows]
+        return taken
+
+    def next_item(self, slates: Slates, prefix: Array, allowed: Array) -> Array:
+        scores = self._pool_scores(slates)
+        p = self._first(np.where(allowed, self._truncate(scores), -np.inf))
+        if self.top_k is not None:
+            spent = np.flatnonzero(~p.any(axis=1))
+            rest = np.where(allowed[spent], scores[spent], -np.inf)
+            p[spent] = marks(ranking(rest)[:, :1], p.shape[1])
+        return p
+
+    def _conditionals(self, slates: Slates, items: Array) -> Array | None:
+        if not self._one_pool(slates):
+            return super()._conditionals(slates, items)
+        scores = self._truncate(self._pool_scores(slates))
+        if self.repeats:
+            return pick(self._first(scores), items)
+        return self._sequence(scores, np.where(slates.free[:, : items.shape[1]], items, -1))
+
+    def _marginals(self, slates: Slates, items: Array, positions: Array) -> Array | None:
+        if self.repeats and slates.eligible is not None:
+            return self._independent_marginals(slates, slates.eligible, items, positions)
+        scores = self._pool_scores(slates)
+        if self.repeats:
+            return pick(self._first(self._truncate(scores)), items)
+        # A slot-level row does not say which item a pinned slot took out of the pool.
+        if slates.eligible is not None or (slates.pinned and slates.positions is not None):
+            return None
+        draws = positions - np.searchsorted(slates.pinned, positions)
+        draws = np.where((items < 0) | np.isin(positions, slates.pinned), -1, draws)
+        if self.top_k is None:
+            return self._at_draw(scores, items, draws)
+        p = self._at_draw(self._truncate(scores), items, np.where(draws < self.top_k, draws, -1))
+        return np.where(draws < self.top_k, p, pick(ranks(scores), items) == draws)
+
+    def _independent_marginals(
+        self, slates: Slates, eligible: Array, items: Array, positions: Array
+    ) -> Array:
+        p = np.zeros(items.shape)
+        for slot in range(slates.n_slots):
+            here = positions == slates.slot_positions[:, slot : slot + 1]
+            distribution = self.next_item(slates, slates.items[:, :slot], eligible[:, slot])
+            p = np.where(here, pick(distribution, items), p)
+        return p
+
+    def _sample(self, slates: Slates, uniforms: Array) -> Array | None:
+        if not self._one_pool(slates):
+            return super()._sample(slates, uniforms)
+        scores = self._truncate(self._pool_scores(slates))
+        if self.repeats:
+            return draw(self._first(scores), uniforms)
+        free = np.setdiff1d(np.arange(slates.n_slots), slates.pinned).astype(int)
+        drawn = np.full(slates.items.shape, -1)
+        drawn[:, free] = self._draws(scores, uniforms[:, free])
+        return drawn
+
+    def _one_pool(self, slates: Slates) -> bool:
+        """Whether every slot draws from the same pool, which the closed forms need."""
+        lasts = self.top_k is None or self.repeats or self.top_k >= slates.n_slots
+        return slates.eligible is None and lasts
+
+    def _pool_scores(self, slates: Slates) -> Array:
+        pool = self._pool(slates)
+        scores = np.where(pool, shaped("scores", self.scores, pool.shape, (None,)), -np.inf)
+        require("scores", scores, scores < np.inf, "numbers (or -inf to leave a candidate out)")
+        return scores
+
+    def _truncate(self, scores: Array) -> Array:
+        if self.top_k is None:
+            return scores
+        return np.where(marks(ranking(scores)[:, : self.top_k], scores.shape[1]), scores, -np.inf)
+
+
+def ranking(scores: Array) -> Array:
+    """(n, A) the pool's items from best to worst, ties to the smaller index; then -1."""
+    order = np.argsort(-scores, axis=1, kind="stable")
+    return np.where(np.arange(scores.shape[1]) < pool_sizes(scores), order, -1)
+
+
+def ranks(scores: Array) -> Array:
+    """(n, A) each item's place in the ranking, from 0; -1 outside the pool."""
+    n, width = scores.shape
+    places = np.full((n, width + 1), -1)
+    np.put_along_axis(places, ranking(scores), np.arange(width), axis=1)
+    return places[:, :width]
+
+
+def pool_sizes(scores: Array) -> Array:
+    """(n, 1) the number of items in each pool."""
+    return np.count_nonzero(scores > -np.inf, axis=1, keepdims=True)
+
+
+def fresh(scores: Array, items: Array) -> Array:
+    """(n, l) true where the item is taken out of the pool: it is in it, and did not come before."""
+    taken = (items >= 0) & (pick(scores, items) > -np.inf)
+    columns = np.ascontiguousarray(items.T)
+    for slot in range(1, len(columns)):
+        taken[:, slot] &= (columns[:slot] != columns[slot]).all(axis=0)
+    return taken

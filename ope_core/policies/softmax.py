@@ -1,0 +1,69 @@
+"""The softmax policy: Plackett-Luce without repeats, independent slots with them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ope_core.arrays import Array, floats, log, pick
+from ope_core.errors import InputError
+from ope_core.policies.base import marks
+from ope_core.policies.scored import Scored, fresh
+
+
+class Softmax(Scored):
+    """Each slot draws an item in proportion to exp(score / temperature).
+
+    scores: (n, A) or (A,).
+    """
+
+    def __init__(
+        self,
+        scores: ArrayLike,
+        temperature: float = 1.0,
+        repeats: bool = False,
+        top_k: int | None = None,
+    ) -> None:
+        super().__init__(scores, repeats, top_k)
+        self.temperature = float(floats("temperature", temperature, ()))
+        if not 0 < self.temperature < np.inf:
+            raise InputError(
+                f"temperature must be positive and finite, not {temperature}; "
+                "use a greedy policy for a fixed ranking"
+            )
+
+    def _logits(self, scores: Array) -> Array:
+        """score / temperature, shifted so that each row's largest is 0."""
+        logits = scores - _peak(scores)
+        logits /= self.temperature
+        return logits
+
+    def _first(self, scores: Array) -> Array:
+        masses = np.exp(self._logits(scores))
+        masses /= np.maximum(masses.sum(axis=1, keepdims=True), 1.0)
+        return masses
+
+    def _sequence(self, scores: Array, items: Array) -> Array:
+        # The mass left is added up from the last slot. Taking it off the total would cancel.
+        logits = self._logits(scores)
+        taken = fresh(scores, items)
+        own = np.where(taken, pick(logits, items), -np.inf)
+        logits[marks(items, scores.shape[1])] = -np.inf
+        peak = _peak(logits)
+        never_shown = peak + log(np.exp(logits - peak).sum(axis=1, keepdims=True))
+        left = np.logaddexp.accumulate(np.hstack([never_shown, own[:, ::-1]]), axis=1)[:, :0:-1]
+        return np.exp(own - np.where(taken, left, 0.0))
+
+    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
+        from ope_core.policies.plackett_luce import marginals
+
+        return marginals(self._logits(scores), items, draws)
+
+    def _draws(self, scores: Array, uniforms: Array) -> Array:
+        from ope_core.policies.plackett_luce import sample
+
+        return sample(self._logits(scores), uniforms)
+
+
+def _peak(values: Array) -> Array:
+    """(n, 1) each row's largest value, or 0 if all are -inf."""
+    peak = values.max(axis=1, keepdims=True)
+    return np.where(peak > -np.inf, peak, 0.0)
