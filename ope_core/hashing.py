@@ -33,3 +33,9 @@ def user_buckets(users: ArrayLike, own: Array) -> Array:
     if ids.dtype.kind in "fO":
         return np.where(np.isin(ids.astype(str), ["None", "nan", "<NA>"]), own, buckets)
     return buckets
+
+
+def keyed_uniforms(keys: Array, slots: int, stream: int) -> Array:
+    """(n, slots) numbers in [0, 1) that depend only on the key, the slot and the `stream`."""
+    state = mix(mix(keys) + np.uint64(stream))
+    return (mix(state[:, None] + np.arange(slots, dtype=np.uint64)) >> np.uint64(11)) / 2.0**53

@@ -150,6 +150,14 @@ class Slates:
             return self.shown
         return self.shown & ~np.isin(self.slot_positions, self.pinned)
 
+    def by_position(self, values: Array) -> Array:
+        """Per-slot `values` (n, L) with a column a position: spread out, in a slot-level log."""
+        if self.positions is None:
+            return values
+        spread = np.zeros((len(self), self.positions.max(initial=0) + 1))
+        np.put_along_axis(spread, self.slot_positions, values, axis=1)
+        return spread
+
     def take(self, rows: Rows) -> "Slates":
         """The slates at `rows` (indices, a mask or a slice), with their buckets and keys."""
         taken = copy.copy(self)

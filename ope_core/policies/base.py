@@ -92,6 +92,10 @@ class Policy:
         drawn = self._sample(slates, uniforms)
         return None if drawn is None else np.where(slates.free, drawn, slates.items)
 
+    def covers(self, slates: Slates, repeats: bool) -> bool:
+        """True if it is known that the policy can show every slate, with or without `repeats`."""
+        return False
+
     # A subclass with closed forms overrides the next three. What they return for pinned slots and
     # past the end is ignored.
 
@@ -139,6 +143,14 @@ class Policy:
         if slates.pinned and not self.repeats:
             pool = pool & ~marks(np.where(slates.free, -1, slates.items), width)
         return pool
+
+
+def sized(slates: Slates, *policies: Policy | None) -> Slates:
+    """`slates`, with the number of candidates taken from a policy if they do not give it."""
+    sizes = [p.n_candidates for p in policies if p is not None and p.n_candidates is not None]
+    if slates.n_candidates is None and sizes:
+        return slates.replace(n_candidates=sizes[0])
+    return slates
 
 
 def marks(items: Array, width: int) -> Array:

@@ -10,7 +10,7 @@ from ope_core.slates import Slates
 
 
 class Greedy(Scored):
-    """At each slot the best item left with probability 1 - epsilon, else a uniform one of those left.
+    """Each slot takes the best item left with probability 1 - epsilon, else a uniform one.
 
     scores: (n, A) or (A,). Ties go to the smaller index.
     """

@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from ope_core.arrays import Array, floats, log, require
 from ope_core.errors import InputError
-from ope_core.policies.base import Policy
+from ope_core.policies.base import Policy, sized
 from ope_core.slates import Rows, Slates
 
 
 class Mixture(Policy):
-    """One of `policies` is drawn for each slate, in proportion to `weights`, and fills all of it."""
+    """One of `policies`, drawn in proportion to `weights`, fills the whole slate."""
 
     def __init__(self, policies: Sequence[Policy], weights: ArrayLike) -> None:
         shares = floats("weights", weights, (len(policies),))
@@ -36,6 +36,9 @@ class Mixture(Policy):
         if parts is None or above is None:
             return None
         return (self._posterior(above)[:, :, -1:] * parts).sum(axis=0)
+
+    def covers(self, slates: Slates, repeats: bool) -> bool:
+        return any(policy.covers(sized(slates, self), repeats) for policy in self.policies)
 
     def _conditionals(self, slates: Slates, items: Array) -> Array | None:
         parts = self._each(slates, lambda policy, s: policy.conditionals(s, items))
@@ -67,7 +70,6 @@ class Mixture(Policy):
 
     def _each(self, slates: Slates, ask: Callable[[Policy, Slates], Array | None]) -> Array | None:
         """Every component's answer, stacked, or None if one has none."""
-        if slates.n_candidates is None and self.n_candidates is not None:
-            slates = slates.replace(n_candidates=self.n_candidates)
+        slates = sized(slates, self)
         answers = [answer for p in self.policies if (answer := ask(p, slates)) is not None]
         return np.stack(answers) if len(answers) == len(self.policies) else None

@@ -64,6 +64,11 @@ class Scored(Policy, ABC):
             p[spent] = marks(ranking(rest)[:, :1], p.shape[1])
         return p
 
+    def covers(self, slates: Slates, repeats: bool) -> bool:
+        # Taking items out of a pool never makes one of the others impossible.
+        possible = self._first(self._truncate(self._pool_scores(slates))) > 0
+        return self.repeats >= repeats and bool((possible == self._pool(slates)).all())
+
     def _conditionals(self, slates: Slates, items: Array) -> Array | None:
         if not self._one_pool(slates):
             return super()._conditionals(slates, items)

@@ -1,0 +1,128 @@
+"""The sums from which a policy's support is judged.
+
+Each has a column a position, or one column where only whole-slate weights are known. v is the
+down-sampling weight, w the importance weight, w' the weight of the slots above, and ρ = w / w'.
+Marginal and whole-slate weights do not build up down the slate: for them w' = 1.
+
+    slates, base, base_squared    1, v, v²
+    weight, weight_squared        v w, (v w)²
+    overlap, overlap_ratio        v min(w', 1), and that times ρ: their ratio has mean 1 under
+                                  support, like w, but only one slot's worth of tail
+    reach, lost                   v w', and that times the target's mass that is known to lie on
+                                  items that the logger could not show next
+    probe, probe_base             one column a probe (see `_probes`): v × its weight, and v
+    positive                      slates with a weight above 0
+    chained, whole, undeclared    slates with prefix weights, with whole-slate weights, and whose
+                                  `lost` is incomplete because the logger's distribution is unknown
+"""
+
+import numpy as np
+
+from ope_core.arrays import Array, divide, pick
+from ope_core.policies import Policy, Uniform
+from ope_core.policies.base import sized
+from ope_core.slates import Slates
+from ope_core.tally import Tally
+from ope_core.weights import LARGEST_WEIGHT, importance_weights, with_logger
+
+TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
+CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
+PROBES = ("its favourite items", "the items it likes", "the items it avoids")
+
+
+def tally_support(slates: Slates, policy: Policy, logging: Policy | None = None) -> Tally:
+    """Reduce `slates` to what `summarise_support` and `judge_propensities` need of one policy."""
+    slates = with_logger(sized(slates, policy, logging), logging, marginals=False)
+    weights = importance_weights(slates, policy, marginals=False)
+    if weights.prefix is None:
+        slates = with_logger(slates, logging)
+        weights = importance_weights(slates, policy)
+    n, shown = len(slates), slates.shown
+    chained = whole = False
+    if weights.prefix is not None and weights.ratios is not None:
+        chained, weight, ratio, logged = True, weights.prefix, weights.ratios, slates.propensities
+    elif weights.marginal is not None:
+        weight, ratio, logged = weights.marginal, weights.marginal, slates.marginal_propensities
+    elif weights.slate is not None and slates.slate_propensities is not None:
+        whole, shown, logged = True, shown[:, :1], slates.slate_propensities[:, None]
+        weight = ratio = weights.slate[:, None]
+    else:
+        return Tally()
+    assert logged is not None
+
+    lost = None
+    if logging is not None and logging.covers(slates, policy.repeats):
+        lost = np.zeros(shown.shape)
+    elif logging is not None and not whole:
+        lost = _outside_logger(slates, policy, logging, chained)
+    undeclared = lost is None
+    if lost is None:
+        lost = np.where(logged > CERTAIN, np.maximum(1 - ratio, 0.0), 0.0)
+
+    v = slates.weights[:, None] * shown
+    above = np.hstack([np.ones((n, 1)), weight[:, :-1]]) if chained else 1.0
+    overlap = v * np.minimum(above, 1.0)
+    slots = {
+        "slates": shown,
+        "base": v,
+        "base_squared": v**2,
+        "weight": v * weight,
+        "weight_squared": (v * weight) ** 2,
+        "overlap": overlap,
+        "overlap_ratio": overlap * ratio,
+        "reach": v * above,
+        "lost": v * above * lost,
+    }
+    sums = {name: slates.by_position(values) for name, values in slots.items()}
+    tail = weight[:, -1] if chained else (weight * shown).max(axis=1)
+    flags = {"chained": chained, "whole": whole, "undeclared": undeclared}
+    sums |= {name: np.full(n, flag) for name, flag in flags.items()} | {"positive": tail > 0}
+    if not whole:
+        sums |= _probes(slates, policy, logged, chained)
+    largest = {name: sums[name] for name in ("base", "weight", "overlap_ratio")}
+    return Tally.of(slates.buckets, sums, largest) + Tally.of(
+        slates.buckets, {}, {"tail": tail}, keep=TAIL + 1
+    )
+
+
+def _slot_distribution(slates: Slates, policy: Policy, slot: int, chained: bool) -> Array | None:
+    """(n, A) the probabilities for one column, of the same kind as the log's propensities."""
+    if chained:
+        return policy.distribution(slates, slates.items[:, :slot])
+    return policy.position_distribution(slates, slot)
+
+
+def _outside_logger(slates: Slates, policy: Policy, logging: Policy, chained: bool) -> Array | None:
+    """(n, L) the target's mass on items to which the declared logger gives none."""
+    lost = np.zeros(slates.items.shape)
+    for slot in range(slates.n_slots):
+        target = _slot_distribution(slates, policy, slot, chained)
+        logger = _slot_distribution(slates, logging, slot, chained)
+        if target is None or logger is None:
+            return None
+        lost[:, slot] = (target * (logger == 0)).sum(axis=1)
+    return lost
+
+
+def _probes(slates: Slates, policy: Policy, logged: Array, chained: bool) -> dict[str, Array]:
+    """Weights of three made-up targets for the first free slot, each uniform on one of PROBES.
+
+    A server that leans toward or away from the target's items can leave the target's own mean
+    weight near 1, as errors of both signs cancel. On these sets they do not.
+    """
+    free = [slot for slot in range(slates.n_slots) if slot not in slates.pinned]
+    slot = 0 if slates.positions is not None else min(free, default=None)
+    if slot is None or (target := _slot_distribution(slates, policy, slot, chained)) is None:
+        return {}
+    even = _slot_distribution(slates, Uniform(repeats=True), slot, chained)
+    assert even is not None
+    liked = target > even * (1 + 1e-9)
+    favourite = target >= target.max(axis=1, keepdims=True) * (1 - 1e-9)
+    shown = slates.items[:, slot : slot + 1]
+    chances = [
+        divide(pick(members, shown), np.count_nonzero(members, axis=1, keepdims=True))
+        for members in (favourite, liked, ~liked & (even > 0))
+    ]
+    v = (slates.weights * slates.free[:, slot])[:, None]
+    propensity = np.maximum(logged[:, slot : slot + 1], 1 / LARGEST_WEIGHT)
+    return {"probe": v * np.hstack(chances) / propensity, "probe_base": v.repeat(len(PROBES), 1)}
