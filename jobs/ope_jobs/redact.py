@@ -5,7 +5,9 @@ from typing import Any
 
 _SECRET_KEY = re.compile(r"secret|passw|token|credential|[._-]key\b|apikey|\.sas\b|extraJava", re.I)
 _URI_PASSWORD = re.compile(r"(://[^/:@\s]*):[^/\s]*@")
-_QUERY_SECRET = re.compile(r"([?&;][\w.-]*(?:secret|passw|token|sig|key|credential)\w*=)[^&;\s]+", re.I)
+_QUERY_SECRET = re.compile(
+    r"([?&;][\w.-]*(?:secret|passw|token|sig|key|credential)\w*=)[^&;\s]+", re.I
+)
 HIDDEN = "***"
 
 

@@ -43,7 +43,7 @@ class PolicySpec(Section):
     """Slots are drawn independently, so an item may show twice."""
     score: Name | None = None
     """The candidates' score column."""
-    model: str | None = None
+    model: Location | None = None
     """An MLflow model URI that gives the scores, in place of `score`."""
     inputs: Names = []
     """Context and candidate columns handed to the model or the class."""
@@ -73,7 +73,9 @@ class PolicySpec(Section):
     """The parts of a mixture. One is drawn for each slate."""
     weight: Positive = 1.0
     """This part's share of a mixture, relative to the others."""
-    class_path: Annotated[str, Field(pattern=r"^[\w.]+[:.]\w+$")] | None = Field(None, alias="class")
+    class_path: Annotated[str, Field(pattern=r"^[\w.]+[:.]\w+$")] | None = Field(
+        None, alias="class"
+    )
     """A subclass of ope_core.Policy, as module:Class."""
     file: Location | None = None
     """The module's .py file, where it is not installed. It is sent to Spark's workers."""
@@ -100,6 +102,11 @@ class PolicySpec(Section):
     @property
     def is_grid(self) -> bool:
         return len(self.temperature) > 1 or len(self.epsilon) > 1
+
+    @property
+    def score_key(self) -> str:
+        """Equal for policies that have the same scores."""
+        return repr((self.score, self.model, self.inputs, self.allow_pickle))
 
     def walk(self) -> list["PolicySpec"]:
         """This policy and every part of it."""

@@ -1,10 +1,15 @@
 """Metrics, the reward model, the gate and Spark."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ope_jobs.config.base import Keyword, Name, Section, Share
+from ope_jobs.errors import nearest
+
+if TYPE_CHECKING:
+    from ope_core.calibration import PropensityLimits
+    from ope_core.support import SupportLimits
 
 
 class MetricSpec(Section):
@@ -59,6 +64,22 @@ class Gate(Section):
     """Thresholds for the tests of the propensities."""
     expectations: list[Expectation] = []
     """Your own expectations on the night's slots."""
+
+    @model_validator(mode="after")
+    def _known_thresholds(self) -> Self:
+        if self.support or self.propensities:
+            self.limits()
+        return self
+
+    def limits(self) -> "tuple[SupportLimits, PropensityLimits]":
+        """The thresholds as `ope_core` takes them. It is imported late: DAG files read configs."""
+        from ope_core.calibration import PropensityLimits
+        from ope_core.support import SupportLimits
+
+        for given, kind in ((self.support, SupportLimits), (self.propensities, PropensityLimits)):
+            for key in given.keys() - vars(kind()).keys():
+                raise ValueError(f"unknown threshold {key!r}. {nearest(key, vars(kind()))}")
+        return SupportLimits(**self.support), PropensityLimits(**self.propensities)
 
 
 class Spark(Section):

@@ -13,6 +13,8 @@ from ope_jobs.config.policies import Logging, PolicySpec
 from ope_jobs.config.reporting import Review, Tracking
 from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark
 from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable
+from ope_jobs.errors import nearest
+from ope_jobs.layout import Group
 
 
 def _unique(names: Iterable[str | None]) -> list[str]:
@@ -58,12 +60,39 @@ class Config(Section):
             raise ValueError("`propensity: recomputed` needs `logging.policy`.")
         if not self.has_candidates and any(spec.kind != "logged" for spec in self.specs):
             raise ValueError("`candidates` is required: the policies choose among them.")
+        inline = self.candidates and not (self.candidates.path or self.candidates.table)
+        unnamed = self.candidates and "item" not in self.candidates.columns
+        if inline and unnamed and not self.impressions.is_dsjson:
+            raise ValueError("`candidates` needs a `path`, or `columns.item` to name a list.")
         if self.items and not self.candidates:
             raise ValueError("`items` adds features to the candidates, so give `candidates` too.")
         if self.impressions.pinned and any(spec.repeats for spec in self.specs):
             raise ValueError("`impressions.pinned` is only for policies without `repeats`.")
         if self.impressions.is_dsjson and (self.clicks or self.users):
             raise ValueError("dsjson holds its rewards and context. Remove `clicks` and `users`.")
+        return self
+
+    @model_validator(mode="after")
+    def _mapped_names_are_used(self) -> Self:
+        """A slip such as `usr: member_id` would otherwise drop the user without a word."""
+        slots = ["slate_id", "timestamp", "position", "item"]
+        optional = ["marginal_propensity", "arm", "user", "sample_weight", "keep_probability"]
+        of_log = [*self.context, *self.segments, *self.rewards, *self.slot_columns]
+        names = {
+            "impressions": [*slots, "propensity", *optional, "click", *of_log],
+            "clicks": [*slots, "click", *self.rewards],
+            "candidates": ["slate_id", "timestamp", "item", *self.candidate_columns],
+            "items": ["item", *self.item_features],
+            "users": ["user", *self.user_features],
+        }
+        for section, known in names.items():
+            source = getattr(self, section)
+            for ours in source.columns if source else []:
+                if ours not in known:
+                    raise ValueError(
+                        f"{section}.columns maps our name to yours, and nothing uses the name "
+                        f"{ours!r}. {nearest(ours, known)}"
+                    )
         return self
 
     @property
@@ -101,7 +130,15 @@ class Config(Section):
 
     @property
     def context(self) -> list[str]:
-        return _unique([*self.impressions.context, *(self.users.features if self.users else [])])
+        return _unique([*self.impressions.context, *self.user_features])
+
+    @property
+    def user_features(self) -> list[str]:
+        return self.users.features if self.users else []
+
+    @property
+    def item_features(self) -> list[str]:
+        return self.items.features if self.items else []
 
     @property
     def features(self) -> list[str]:
@@ -119,6 +156,21 @@ class Config(Section):
         return _unique([*self.features, *self.scores, *inputs])
 
     @property
+    def own_candidate_columns(self) -> list[str]:
+        """Those that the items table does not give."""
+        return [name for name in self.candidate_columns if name not in self.item_features]
+
+    @property
     def slot_columns(self) -> list[str]:
         """The impressions' columns that hold a policy's own probabilities."""
         return _unique(name for spec in self.specs for name in (spec.conditional, spec.marginal))
+
+    @property
+    def stored_columns(self) -> dict[Group, list[str]]:
+        return {
+            "reward": self.rewards,
+            "slot": self.slot_columns,
+            "context": self.context,
+            "segment": self.segments,
+            "candidate": self.candidate_columns,
+        }

@@ -1,0 +1,1 @@
+"""Stored slates as `ope_core` arrays inside Spark's workers, and their tallies after."""

@@ -1,0 +1,93 @@
+"""The `ope` command. Each subcommand is a module with `add_arguments` and `run`.
+
+Those modules import nothing heavy until they run, so that `ope --help` is instant.
+"""
+
+import argparse
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from ope_jobs.cli.output import guard_stdout, print_json
+from ope_jobs.errors import PermanentError, nearest
+from ope_jobs.redact import redact_text
+
+COMMANDS = {
+    "run": "evaluate a night, or a range of nights",
+    "check": "test a config against the real columns",
+    "init": "draft a config from a log",
+    "schema": "print the config's JSON Schema, for editors",
+    "study": "run the paper's experiments",
+}
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"slate-ope {version('slate-ope')}")
+        parser.exit()
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ope", description="What would a new ranking policy have earned?", allow_abbrev=False
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        module = importlib.import_module(f"ope_jobs.cli.{name}")
+        command = commands.add_parser(
+            name, help=summary, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = build_parser()
+    if argv and not argv[0].startswith("-") and argv[0] not in COMMANDS:
+        parser.error(f"unknown command {argv[0]!r}. {nearest(argv[0], COMMANDS)}")
+    args = parser.parse_args(argv)
+    as_json = getattr(args, "json", False)
+    _log_to_stderr()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with guard_stdout(as_json):
+        try:
+            return int(args.run(args))
+        except KeyboardInterrupt:
+            status, message = 130, "Stopped. What had finished is kept."
+        except PermanentError as error:
+            status, message = error.exit_status, str(error)
+        except Exception as error:
+            if os.environ.get("OPE_DEBUG"):
+                raise
+            status, message = 1, _unexpected(error)
+        print(f"ope: {redact_text(message)}", file=sys.stderr)
+        if as_json:
+            print_json(
+                {"format": 1, "status": "error", "exit": status, "error": redact_text(message)}
+            )
+        return status
+
+
+def _unexpected(error: Exception) -> str:
+    lines = [line for line in str(error).splitlines() if line.strip() and line[0] not in " \t"]
+    summary = "\n".join(dict.fromkeys(lines[:2] + lines[-1:]))[:1500]
+    return (
+        f"{type(error).__name__}: {summary}\nFinished steps are kept, so run it again once the "
+        "cause is gone. OPE_DEBUG=1 shows the traceback."
+    )
+
+
+def _log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    log = logging.getLogger("ope")
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)

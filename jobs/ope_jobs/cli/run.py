@@ -1,0 +1,89 @@
+"""Extract, validate, fit, estimate and log to MLflow: one night, or a range, pooled."""
+
+import argparse
+import sys
+from datetime import date
+from typing import TYPE_CHECKING
+
+from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
+from ope_jobs.cli.output import print_json
+from ope_jobs.errors import BlockedError, EmptyDayError, InputError, nearest
+from ope_jobs.redact import redact_text
+
+if TYPE_CHECKING:
+    from ope_jobs.config import Config
+    from ope_jobs.pool import Pool
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_days(parser)
+    parser.add_argument(
+        "--policy",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="evaluate only this policy, and keep the others' stored results; may be repeated",
+    )
+    parser.add_argument(
+        "--stored", action="store_true", help="start from the stored slates, not the raw logs"
+    )
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ope_jobs.config import load_config
+
+    first, last = day_range(args)
+    config = load_config(args.config)
+    only = [target for name in args.policy for target in _targets(config, name)]
+    pool = run_nights(config, first, last, only, args.stored)
+
+    from ope_jobs.cli.table import result_table
+    from ope_jobs.result import result_document
+
+    result = result_document(pool)
+    if args.json:
+        print_json(result)
+    else:
+        print(result_table(result))
+    blocked = any(record and not record.usable for record in pool.nights.values())
+    return BlockedError.exit_status if blocked else 0
+
+
+def run_nights(
+    config: "Config", first: date, last: date, only: list[str], stored: bool = False
+) -> "Pool":
+    """In a range, a night that is empty or blocked is reported, and the others go on."""
+    from ope_jobs.days import days_between
+    from ope_jobs.pipeline import NightRun
+    from ope_jobs.pool import Pool
+    from ope_jobs.record import Record
+
+    nights: dict[date, Record | None] = {}
+    empty: list[EmptyDayError] = []
+    for day in days_between(first, last):
+        night = NightRun(config, day, only)
+        try:
+            nights[day] = night.run(stored=stored)
+        except BlockedError as error:
+            print(f"ope: {redact_text(str(error))}", file=sys.stderr)
+            nights[day] = night.record
+        except EmptyDayError as error:
+            nights[day] = None
+            empty.append(error)
+    if len(empty) == len(nights):
+        raise empty[0]
+    for missing in empty:
+        print(f"ope: {redact_text(str(missing))}", file=sys.stderr)
+    return Pool(config, nights)
+
+
+def _targets(config: "Config", name: str) -> list[str]:
+    if name in config.policies:
+        return list(config.policies[name].expand(name))
+    if name in config.targets:
+        return [name]
+    raise InputError(
+        f"--policy: the config has no policy {name!r}. {nearest(name, config.policies)}"
+    )

@@ -1,0 +1,111 @@
+"""A result as text that a person can read at a glance."""
+
+import math
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from ope_jobs.cli.output import columns, plain
+
+Document = dict[str, Any]
+_BESIDE = ("cdr", "dr", "rips", "iips", "ips")
+_UNREMARKABLE = (
+    *("slates", "used_slates", "impressions", "used_impressions"),
+    *("clicks", "attributed_clicks"),
+)
+
+
+def result_table(result: Document) -> str:
+    days = (
+        result["from"] if result["from"] == result["to"] else f"{result['from']} to {result['to']}"
+    )
+    size = f"{result['counts']['slates']:,} {result['unit']}s"
+    lines = [f"{result['name']}, {days}: {size}, status {result['status']}"]
+    for metric in dict.fromkeys(row["metric"] for row in result["verdicts"]):
+        lines += ["", *_metric(result, metric)]
+    if remarks := list(dict.fromkeys(_remarks(result))):
+        lines.append("")
+        for remark in remarks:
+            lines += textwrap.wrap(
+                plain(remark), 100, subsequent_indent="  ", break_on_hyphens=False
+            )
+    return "\n".join(lines)
+
+
+def _metric(result: Document, metric: str) -> list[str]:
+    arms = {row["arm"]: row for row in result["on_policy"] if row["metric"] == metric}
+    estimates = {
+        (e["policy"], e["estimator"]): e for e in result["estimates"] if e["metric"] == metric
+    }
+    scale = max((abs(row["value"]) for row in arms.values()), default=0) or 0.1
+    digits = (
+        min(max(3 - math.floor(math.log10(scale)), 0), 12)
+        if scale >= 1
+        else 2 - math.floor(math.log10(scale))
+    )
+
+    def number(value: float, sign: str = "") -> str:
+        return f"{round(value, digits) + 0.0:{sign},.{digits}f}"
+
+    def interval(row: Document, prefix: str = "", sign: str = "") -> str:
+        value, low, high = (
+            number(row[k], sign) for k in (prefix[:-1] or "value", f"{prefix}low", f"{prefix}high")
+        )
+        return f"{value} [{low}, {high}]"
+
+    beside = [name for name in _BESIDE if any(key[1] == name for key in estimates)]
+    arm_of = {policy["policy"]: policy["arm"] for policy in result["policies"]}
+    rows = [["policy", "verdict", "estimate [95%]", "lift [95%]", *beside]]
+    for verdict in (row for row in result["verdicts"] if row["metric"] == metric):
+        policy = verdict["policy"]
+        best = estimates.get((policy, "recommended"))
+        others = (estimates.get((policy, name)) for name in beside)
+        rows.append(
+            [
+                policy,
+                verdict["verdict"],
+                *([interval(best), interval(best, "lift_", "+")] if best else ["-", "-"]),
+                *(number(row["value"]) if row else "-" for row in others),
+            ]
+        )
+    for arm, row in arms.items():
+        ran = [policy for policy, own in arm_of.items() if own == arm]
+        role = (
+            "logging arm"
+            if arm in result["logging_arms"]
+            else f"ran {ran[0]}"
+            if ran
+            else "measured"
+        )
+        rows.append([f"arm {arm}", role, interval(row), "", *[""] * len(beside)])
+    return [plain(f"{metric} per {result['unit']}"), *columns(rows, "  ")]
+
+
+def _remarks(result: Document) -> Iterator[str]:
+    several = len(result["nights"]) > 1
+    for night in result["nights"]:
+        if not night["pooled"]:
+            state = night["status"] if night["status"] in ("blocked", "missing") else "a repeat"
+            yield f"{night['day']} is {state}. {' '.join(night['reasons'])}"
+    unsupported = set()
+    for verdict in result["verdicts"]:
+        if verdict["verdict"] == "unsupported" and verdict["policy"] not in unsupported:
+            unsupported.add(verdict["policy"])
+            yield f"Do not trust {verdict['policy']}: {' '.join(verdict['reasons'][:2])}"
+    for policy in result["policies"]:
+        pooled = sum(night["pooled"] for night in result["nights"])
+        if 0 < len(policy["nights"]) < pooled:
+            used = f"{len(policy['nights'])} of {pooled} nights"
+            yield f"{policy['policy']} is new or changed, and rests on {used}."
+    for check in result["checks"] if result["status"] != "blocked" else []:
+        if (
+            not check["passed"]
+            and check["consequence"] != "block"
+            and check["policy"] not in unsupported
+        ):
+            about = [check["policy"], check["day"] if several else None]
+            yield f"{', '.join(['Warning', *filter(None, about)])}: {check['message']}"
+    yield from (f"Note: {note}" for note in result["notes"])
+    counts = [(name, n) for name, n in result["counts"].items() if n and name not in _UNREMARKABLE]
+    if counts:
+        yield "Counted: " + ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in counts) + "."

@@ -1,0 +1,140 @@
+"""Scores from an MLflow model."""
+
+import hashlib
+import io
+import os
+import re
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ope_core.arrays import Array
+from ope_jobs.batches.arrays import Batch
+from ope_jobs.config import Config
+from ope_jobs.config.policies import PolicySpec
+from ope_jobs.errors import InputError, nearest
+from ope_jobs.home import quiet_libraries
+from ope_jobs.policies.resource import Resource
+from ope_jobs.redact import redact_text
+from ope_jobs.track.client import connect, tracking_uri
+
+_REGISTERED = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))")
+_WRONG_URI = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE", "NOT_FOUND")
+_loaded: dict[str, tuple[Any, tempfile.TemporaryDirectory[str]]] = {}
+
+
+def fetch_model(spec: PolicySpec, config: Config) -> Resource:
+    """Resolve an alias once, so that every worker scores with the same version."""
+    client = connect()
+    from mlflow.artifacts import download_artifacts
+    from mlflow.exceptions import MlflowException
+
+    uri = str(spec.model)
+    identity: dict[str, Any] = {"uri": redact_text(uri)}
+    try:
+        if match := _REGISTERED.fullmatch(uri):
+            name, alias, number = match.groups()
+            if alias:
+                number = client.get_model_version_by_alias(name, alias).version
+            elif number == "latest":
+                versions = client.get_registered_model(name).latest_versions
+                number = max((int(found.version) for found in versions), default=1)
+            uri = f"models:/{name}/{number}"
+            identity = {"uri": uri, "name": name, "version": str(number)}
+        with tempfile.TemporaryDirectory() as scratch, _registry():
+            folder = Path(download_artifacts(uri, dst_path=scratch, tracking_uri=tracking_uri()))
+            files = {
+                str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()
+            }
+    except MlflowException as error:
+        if error.error_code not in _WRONG_URI:
+            raise
+        raise InputError(f"the model {identity['uri']} cannot be fetched: {error}") from None
+    if "MLmodel" not in files:
+        raise InputError(f"{identity['uri']} holds no MLmodel file. Give an MLflow model's URI.")
+    buffer, digest = io.BytesIO(), hashlib.sha256()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for path, data in sorted(files.items()):
+            archive.writestr(path, data)
+            digest.update(data)
+    return Resource(identity | {"digest": digest.hexdigest()[:16]}, buffer.getvalue())
+
+
+def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
+    """(n, A) the model's output for a frame with one row for each slate and candidate."""
+    import pandas as pd
+
+    model, config = _load(spec, resource), batch.shape.config
+    schema = model.metadata.get_input_schema()
+    named = schema is not None and schema.has_input_names()
+    known = [*config.context, *config.candidate_columns]
+    names = spec.inputs or (schema.input_names() if named else [*config.context, *config.features])
+    slate, candidate = np.nonzero(batch.exists)
+    columns = {}
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"the model needs {name!r}, which is neither context nor a feature. "
+                f"{nearest(name, known)}"
+            )
+        if name in config.context:
+            values = batch.column("context", name).take(slate)
+        else:
+            stored = batch.column("candidate", name)
+            values = stored.flatten() if batch.shape.catalogue is None else stored.take(candidate)
+        columns[name] = values.to_numpy(zero_copy_only=False)
+    frame = pd.DataFrame(columns)
+    if named:  # stored numbers are all doubles, which MLflow will not narrow by itself
+        kinds = zip(schema.input_names(), schema.numpy_types(), strict=True)
+        frame = frame.astype(
+            {name: kind for name, kind in kinds if name in frame and kind.kind in "biuf"}
+        )
+    output = np.asarray(model.predict(frame), dtype=float).reshape(len(frame), -1)
+    if output.shape[1] > 2:
+        raise InputError(f"the model gives {output.shape[1]} values for each row. Give one score.")
+    scores = np.full(batch.exists.shape, np.nan)
+    scores[batch.exists] = output[:, -1]  # of two class probabilities, the positive one
+    return scores
+
+
+def _load(spec: PolicySpec, resource: Resource) -> Any:
+    key = f"{resource.identity['digest']}:{spec.allow_pickle}"
+    if key not in _loaded:
+        quiet_libraries()
+        from mlflow.exceptions import MlflowException
+        from mlflow.pyfunc import load_model
+
+        folder = tempfile.TemporaryDirectory()
+        zipfile.ZipFile(io.BytesIO(resource.payload)).extractall(folder.name)
+        os.environ["MLFLOW_ALLOW_PICKLE_DESERIALIZATION"] = str(spec.allow_pickle).lower()
+        try:
+            _loaded[key] = load_model(folder.name, suppress_warnings=True), folder
+        except MlflowException as error:
+            if "pickle" not in str(error).lower() or spec.allow_pickle:
+                raise
+            raise InputError(
+                "the model is stored as a pickle, and loading one runs its code. Log it in "
+                "another format, such as skops, or set `allow_pickle: true` if you trust it."
+            ) from None
+    return _loaded[key][0]
+
+
+@contextmanager
+def _registry() -> Iterator[None]:
+    """MLflow resolves `models:/` against its global store, not against a client's."""
+    import mlflow
+
+    before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else ""
+    variable = os.environ.get("MLFLOW_TRACKING_URI")
+    mlflow.set_tracking_uri(tracking_uri())
+    try:
+        yield
+    finally:
+        mlflow.set_tracking_uri(before)
+        os.environ.pop("MLFLOW_TRACKING_URI", None)
+        os.environ.update({"MLFLOW_TRACKING_URI": variable} if variable else {})

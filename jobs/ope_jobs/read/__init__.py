@@ -1,0 +1,1 @@
+"""From a source in the config to a Spark frame of typed columns under our names."""

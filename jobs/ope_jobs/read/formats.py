@@ -1,0 +1,91 @@
+"""Open files of one dialect as a Spark frame. A new format is a function and a line in READERS."""
+
+from collections.abc import Callable
+
+from pyspark.sql import Column, DataFrame, DataFrameReader
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType, StructField, StructType
+
+from ope_jobs import limits
+from ope_jobs.read.sniff import Dialect
+
+BROKEN = "_ope_broken"
+"""The column that holds a line which could not be parsed, and null for every other."""
+FILE = "_ope_file"
+LINE = "_ope_line"
+Reader = Callable[[DataFrameReader, list[str], Dialect], DataFrame]
+
+
+def _file() -> Column:
+    return F.col("_metadata.file_path").alias(FILE)
+
+
+def _columnar(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    frame = reader.load(paths, format=dialect.format, mergeSchema=len(paths) > 1)
+    return frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
+
+
+def _csv(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    """Every cell as text. Titles, headers and empty rows are told by their content."""
+    cells = [f"_ope_{index}" for index in range(len(dialect.header))]
+    frame = reader.load(
+        paths,
+        format="csv",
+        schema=StructType([StructField(name, StringType()) for name in [*cells, BROKEN]]),
+        sep=dialect.delimiter,
+        encoding=dialect.encoding,
+        multiLine=dialect.whole,
+        escape=dialect.escape,
+        ignoreLeadingWhiteSpace=True,
+        ignoreTrailingWhiteSpace=True,
+        columnNameOfCorruptRecord=BROKEN,
+        maxCharsPerColumn=limits.LINE_BYTES,
+    )
+    first = F.btrim(F.coalesce(F.col(cells[0]), F.lit("")), F.lit('\ufeff" \x1a\xa0'))
+    rest = [F.coalesce(F.col(name), F.lit("")) for name in cells[1:]]
+    row = [first, *rest]
+    is_header = F.array(*row[:4]) == F.array(*map(F.lit, dialect.header[:4]))
+    is_empty = (first == "") & (F.concat(F.lit(""), *rest) == "")
+    is_title = first.isin(*filter(None, dialect.titles), "sep=")
+    # A row is whole if it only has empty cells past the header's last name.
+    named = max(index for index, name in enumerate(dialect.header) if name)
+    broken = F.col(BROKEN)
+    if named < len(cells) - 1:
+        broken = F.when(F.col(cells[named]).isNull() | (F.concat(*rest[named:]) != ""), broken)
+    partitions = [frame[f"`{name}`"] for name in frame.columns[len(cells) + 1 :]]
+    return frame.where(~(is_header | is_empty | is_title)).select(
+        *(
+            F.col(cell).alias(name or cell)
+            for cell, name in zip(cells, dialect.header, strict=True)
+        ),
+        *partitions,
+        _file(),
+        broken.alias(BROKEN),
+    )
+
+
+def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    """Every value as text, so that a long id keeps its digits and mixed types lose nothing."""
+    reader.options(
+        primitivesAsString=True, multiLine=dialect.whole, columnNameOfCorruptRecord=BROKEN
+    )
+    if dialect.encoding != "utf-8":
+        reader.options(encoding=dialect.encoding, lineSep=dialect.line_end)
+    frame = reader.load(paths, format="json")
+    if BROKEN in frame.columns:
+        return frame.select("*", _file())
+    return frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
+
+
+def _lines(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    line = F.btrim(F.col("value"), F.lit("\ufeff \t\r"))
+    return reader.load(paths, format="text").select(line.alias(LINE), _file()).where(line != "")
+
+
+READERS: dict[str, Reader] = {
+    "parquet": _columnar,
+    "orc": _columnar,
+    "csv": _csv,
+    "json": _json,
+    "dsjson": _lines,
+}

@@ -1,0 +1,112 @@
+"""Which files a night reads. In a folder partitioned by date, other days are never opened."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date
+
+from ope_jobs.config import Config
+from ope_jobs.config.sources import Source
+from ope_jobs.errors import InputError, nearest
+from ope_jobs.files import Entry, Files, files_at, local_path
+from ope_jobs.text import fold
+
+DATE_KEYS = ("date", "dt", "ds", "day", "event_date", "log_date", "partition_date")
+_DATE = re.compile(r"((?:19|20)\d\d)[-/]?(\d\d)[-/]?(\d\d)(?:[T ].*|-?\d\d)?")
+_NESTED = re.compile(r"(?:^|/)(?:year=)?((?:19|20)\d\d)/(?:month=)?(\d\d?)/(?:day=)?(\d\d?)$")
+
+
+@dataclass(frozen=True)
+class Days:
+    """The partitions to read. A snapshot is the latest one, up to `last`."""
+
+    first: date = date.min
+    last: date = date.max
+    snapshot: bool = False
+
+
+@dataclass(frozen=True)
+class Listing:
+    base: str
+    """The folder below which `key=value` folders are columns."""
+    files: list[Entry]
+    partitions: list[date]
+    """Every day that has a folder, read or not."""
+
+
+def list_source(config: Config, source: Source, days: Days) -> dict[str | None, Listing]:
+    return {
+        arm: _list(files_at(path, config.spark), path, days, source.partition)
+        for arm, path in source.paths.items()
+    }
+
+
+def _list(files: Files, location: str, days: Days, partition: str | None) -> Listing:
+    found = files.find(location)
+    if not found:
+        raise InputError(f"{location}: no such file or folder. {_hint(files, location)}")
+    exact = len(found) == 1 and found[0].path.rstrip("/") == _plain(location).rstrip("/")
+    if exact:
+        base = found[0].path if found[0].is_folder else found[0].path.rpartition("/")[0]
+    else:
+        base = re.split(r"[\[{*?]", _plain(location))[0].rpartition("/")[0]
+        found = [entry for entry in found if not _hidden(entry)]
+    keys = (fold(partition),) if partition else DATE_KEYS
+    leaves = [leaf for entry in found for leaf in _walk(files, entry, base, keys)]
+    partitions = sorted({day for day, _ in leaves if day})
+    wanted = {day for day in partitions if days.first <= day <= days.last}
+    if days.snapshot:
+        wanted = set([day for day in partitions if day <= days.last][-1:])
+    chosen = {
+        file.path: file
+        for day, entry in leaves
+        if day is None or day in wanted
+        for _, file in _walk(files, entry, base, keys=None)
+        if file.size
+    }
+    return Listing(base, list(chosen.values()), partitions)
+
+
+def _plain(location: str) -> str:
+    return str(local_path(location) or location)
+
+
+def _hidden(entry: Entry) -> bool:
+    return entry.name.startswith((".", "~$")) or (entry.name[0] == "_" and "=" not in entry.name)
+
+
+def _walk(
+    files: Files, entry: Entry, base: str, keys: tuple[str, ...] | None
+) -> Iterator[tuple[date | None, Entry]]:
+    """The files below an entry. Given date keys, it stops at each day's folder instead."""
+    folder = entry.path if entry.is_folder else entry.path.rpartition("/")[0]
+    day = _day(folder[len(base) :].strip("/"), keys) if keys else None
+    if day or not entry.is_folder:
+        yield day, entry
+        return
+    for child in files.children(entry.path):
+        if not _hidden(child):
+            yield from _walk(files, child, base, keys)
+
+
+def _day(folder: str, keys: tuple[str, ...]) -> date | None:
+    names = folder.split("/")
+    for depth, name in enumerate(names, start=1):
+        key, _, value = name.rpartition("=")
+        match = _DATE.fullmatch(value) if not key or fold(key) in keys else None
+        if match := match or _NESTED.search("/".join(names[:depth])):
+            try:
+                return date(*map(int, match.groups()))
+            except ValueError:
+                continue
+    return None
+
+
+def _hint(files: Files, location: str) -> str:
+    """The nearest name in the deepest folder of the path that exists."""
+    parent, _, name = _plain(location).rstrip("/").rpartition("/")
+    while parent.strip("/") and not parent.endswith(":/"):
+        if beside := files.children(parent):
+            return f"In {parent}: " + nearest(name, [e.name for e in beside if not _hidden(e)])
+        parent, _, name = parent.rpartition("/")
+    return "Check `path`; relative paths start at the config file."

@@ -1,0 +1,147 @@
+"""Open a source as parts: frames that each have one dialect and, maybe, one arm."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from ope_jobs.config import Config
+from ope_jobs.config.sources import Source
+from ope_jobs.errors import EmptyDayError, InputError, nearest
+from ope_jobs.files import files_at, spark_path
+from ope_jobs.read.formats import BROKEN, FILE, READERS
+from ope_jobs.read.listing import DATE_KEYS, Days, Listing, list_source
+from ope_jobs.read.sniff import Dialect, sniff
+from ope_jobs.text import LEGACY_ENCODING, fold
+
+_DAMAGED = re.compile(
+    r"CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|COLUMN_DATA_TYPE_MISMATCH|not a Parquet file"
+    r"|PARQUET_TYPE_ILLEGAL|ParquetDecodingException|Malformed ORC|ZipException|TextParsingExc"
+    r"|Unexpected end of input stream|UnsupportedCharset|INVALID_PARAMETER_VALUE.CHARSET"
+    r"|DATETIME_PATTERN_RECOGNITION|INVALID_DATETIME_PATTERN|CAST_INVALID_INPUT"
+)
+
+
+@dataclass(frozen=True)
+class Part:
+    section: str
+    source: Source
+    label: str
+    """Names the part in messages: its path or its table."""
+    frame: DataFrame
+    dialect: Dialect
+    arm: str | None = None
+
+    @property
+    def is_text(self) -> bool:
+        return self.dialect.format not in ("parquet", "orc")
+
+    @property
+    def notes(self) -> list[str]:
+        if self.dialect.encoding == LEGACY_ENCODING and not self.source.encoding:
+            return [
+                f"{self.label} is not UTF-8 and was read as {LEGACY_ENCODING}. "
+                f"Set `{self.section}.encoding` to confirm or correct that."
+            ]
+        return []
+
+
+def open_parts(
+    spark: SparkSession, config: Config, section: str, source: Source, days: Days
+) -> list[Part]:
+    if source.table:
+        return [_filtered(_catalog(spark, section, source, days))]
+    parts = []
+    listings = list_source(config, source, days)
+    for arm, listing in listings.items():
+        label = source.paths[arm]
+        files = files_at(label, config.spark)
+        by_dialect = defaultdict(list)
+        for file in listing.files:
+            by_dialect[sniff(files, file, source)].append(file.path)
+        for dialect, paths in by_dialect.items():
+            reader = spark.read
+            folders = {name for p in paths for name in p[len(listing.base) :].split("/")[1:-1]}
+            if folders and all("=" in name for name in folders):
+                reader = reader.option("basePath", spark_path(listing.base, escape=False))
+            name = paths[0] if len(paths) == 1 or len(by_dialect) > 1 else label
+            with explained(name):
+                frame = READERS[dialect.format](reader, list(map(spark_path, paths)), dialect)
+            parts.append(_filtered(Part(section, source, name, frame, dialect, arm)))
+    if not parts:
+        raise _nothing(section, source, days, list(listings.values()))
+    return parts
+
+
+@contextmanager
+def explained(label: str) -> Iterator[None]:
+    """Turn Spark's report of an unreadable file or a wrong query into a message."""
+    try:
+        yield
+    except (Py4JJavaError, PySparkException) as error:
+        text = str(error)
+        if not (isinstance(error, AnalysisException) or _DAMAGED.search(text)):
+            raise
+        lines = [line for line in text.splitlines() if _DAMAGED.search(line)] or text.splitlines()
+        cause = re.sub(
+            r"^.*(Exception|Error): | SQLSTATE.*", "", lines[-1 if _DAMAGED.search(text) else 0]
+        )
+        file = re.search(r"(?:reading file|footer for file:?) (\S+?)\.?\s", text)
+        raise InputError(
+            f"{file[1] if file else label} cannot be read: {cause[:400]} "
+            "Mend the file, or its settings in the config."
+        ) from None
+
+
+def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> Part:
+    label = f"table {source.table}"
+    try:
+        frame = spark.table(str(source.table))
+        partitions = [c.name for c in spark.catalog.listColumns(str(source.table)) if c.isPartition]
+    except AnalysisException:
+        database, _, name = str(source.table).rpartition(".")
+        exists = not database or spark.catalog.databaseExists(database)
+        known = (
+            [table.name for table in spark.catalog.listTables(database or None)] if exists else []
+        )
+        raise InputError(
+            f"{section}.table: Spark's catalog has no {label}. {nearest(name, known)} "
+            "The catalog itself is set in `spark.settings`."
+        ) from None
+    key = source.partition or next((name for name in partitions if fold(name) in DATE_KEYS), None)
+    if key:
+        if key not in frame.columns:
+            raise InputError(f"{label} has no column {key!r}. {nearest(key, frame.columns)}")
+        digits = F.substring(F.replace(frame[key].cast("string"), F.lit("-"), F.lit("")), 1, 8)
+        first, last = (day.isoformat().replace("-", "") for day in (days.first, days.last))
+        if days.snapshot:
+            first = last = frame.where(digits <= last).agg(F.max(digits)).collect()[0][0]
+        frame = frame.where(digits.between(first, last))
+    frame = frame.withColumns({FILE: F.lit(label), BROKEN: F.lit(None).cast("string")})
+    return Part(section, source, label, frame, Dialect("parquet"))
+
+
+def _filtered(part: Part) -> Part:
+    condition = part.source.filter
+    if not condition or part.dialect.format == "dsjson":
+        return part
+    with explained(f"{part.label}, with `{part.section}.filter`,"):
+        kept = F.expr(condition) | F.col(BROKEN).isNotNull()
+        return replace(part, frame=part.frame.where(kept))
+
+
+def _nothing(section: str, source: Source, days: Days, listings: list[Listing]) -> InputError:
+    where = ", ".join(source.paths.values())
+    partitions = [day for listing in listings for day in listing.partitions]
+    kind = EmptyDayError if section == "impressions" else InputError
+    if not partitions:
+        return kind(f"{where} holds no rows. Check `{section}.path`.")
+    closest = min(partitions, key=lambda day: abs(day - days.last))
+    span = f"up to {days.last}" if days.snapshot else f"from {days.first} to {days.last}"
+    return kind(f"{where} has no files {span}. The nearest day with a folder is {closest}.")

@@ -1,0 +1,198 @@
+"""Select typed columns from a part. A value that cannot be read marks its row; it is no null."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from ope_jobs.config.sources import Impressions
+from ope_jobs.errors import InputError
+from ope_jobs.files import local_path
+from ope_jobs.read import values
+from ope_jobs.read.columns import Found, find, missing
+from ope_jobs.read.formats import BROKEN, FILE
+from ope_jobs.read.parts import Part, explained
+from ope_jobs.text import fold
+
+Kind = Literal["id", "time", "position", "number", "score", "text"]
+FAULT = "fault"
+"""Null, or JSON that says what is wrong with the row, and holds the row."""
+EMPTY_LIST = "the list of items is empty"
+SKIPPED = "the event is marked as not to be learnt from"
+SAMPLE_ROWS = 1000
+
+_SPARK_TYPES = {"time": "timestamp", "position": "int", "number": "double", "score": "double"}
+_PROBLEMS = {
+    "id": "is not a usable id. Ids must be present, in the file's encoding, and not rounded floats",
+    "time": "is not an ISO 8601 or epoch time. Set `{section}.time_format` or `time_unit`",
+    "position": "is not a whole number",
+    "number": "is not a finite number. See `{section}.decimal` and `{section}.categorical`",
+    "score": "is not a number. See `{section}.decimal` and `{section}.categorical`",
+    "text": "is not in the file's encoding. Set `{section}.encoding`",
+}
+_NUMBER = re.compile(r"[-+\u2212]?(?!0\d)[\d.,]*\d[\d.,]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.I)
+
+
+@dataclass(frozen=True)
+class Want:
+    ours: str
+    kind: Kind
+    required: bool = True
+    """Whether the column must exist. An absent one is all null."""
+    nullable: bool = False
+    """Whether an id, a time or a position may be blank. Other kinds always may."""
+
+
+def select(part: Part, wants: Mapping[str, Want]) -> DataFrame:
+    """One row for each slot, click or candidate, with the columns `wants` names and FAULT."""
+    found = {name: find(part, want.ours) for name, want in wants.items()}
+    item = found.get("item")
+    listed = item is not None and is_list(part, item)
+    for name, want in wants.items():
+        if found[name] is None and want.required and not (listed and name == "position"):
+            raise missing(part, want.ours)
+    present = {name: column for name, column in found.items() if column}
+    frame = part.frame.select(*(f.column.alias(name) for name, f in present.items()), FILE, BROKEN)
+    faults = [
+        _fault(F.col(BROKEN) == SKIPPED, SKIPPED, F.lit("")),
+        _fault(F.col(BROKEN).isNotNull(), "the line cannot be parsed", F.col(BROKEN)),
+    ]
+    if listed:
+        lists = [name for name, column in present.items() if is_list(part, column)]
+        frame = _one_row_per_item(frame, lists)
+        if not isinstance(part.source, Impressions):  # no clicks, or no candidates
+            frame = frame.where(F.col("_ope_index").isNotNull() | F.col(BROKEN).isNotNull())
+        elif "position" not in present:
+            frame = frame.withColumn("position", F.col("_ope_index") + part.source.first_position)
+        faults += [
+            _fault(F.col("_ope_size") == 0, EMPTY_LIST, F.lit("")),
+            _fault(F.col("_ope_uneven"), "the row's lists differ in length", F.col("_ope_size")),
+        ]
+    typed = []
+    for name, want in wants.items():
+        if name not in frame.columns:
+            typed.append(F.lit(None).cast(_SPARK_TYPES.get(want.kind, "string")).alias(name))
+            continue
+        kind, path = frame.schema[name].dataType, part.source.columns.get(want.ours, want.ours)
+        if not isinstance(kind, T.AtomicType | T.NullType):
+            raise InputError(
+                f"{part.label}: column {path!r} is {kind.simpleString():.100}, not one value. "
+                f"Name a field inside it in `{part.section}.columns`."
+            )
+        value, bad = _convert(F.col(name), kind, want, part)
+        typed.append(value.alias(name))
+        problem = f"column {path!r} {_PROBLEMS[want.kind].format(section=part.section)}"
+        faults.append(_fault(bad, problem, F.col(name)))
+    row = F.to_json(F.struct(*(F.col(name).alias(f.path) for name, f in present.items())))
+    fault = F.coalesce(*faults)
+    report = F.struct(fault.alias("cause"), F.col(FILE).alias("file"), row.alias("row"))
+    with explained(part.label):
+        return frame.select(*typed, F.when(fault.isNotNull(), F.to_json(report)).alias(FAULT))
+
+
+def fault_prefix(problem: str) -> str:
+    """How the FAULT of a row with this problem begins."""
+    return f'{{"cause":{{"problem":"{problem}"'
+
+
+def is_unreadable() -> Column:
+    """Whether a row's FAULT is a real one, and not an event that is meant to be passed over."""
+    fault = F.col(FAULT)
+    harmless = fault.startswith(fault_prefix(SKIPPED)) | fault.startswith(fault_prefix(EMPTY_LIST))
+    return fault.isNotNull() & ~harmless
+
+
+def describe_fault(fault: str) -> str:
+    report = json.loads(fault)
+    cause, file = report["cause"], local_path(report["file"]) or report["file"]
+    return f"{file}: {cause['problem']}. It holds {cause['value']!r}, in {report['row']:.300}"
+
+
+def categories(part: Part, names: Sequence[str]) -> list[str]:
+    """Those of the named columns that hold categories. In text formats, a sample decides."""
+    undecided, result = {}, []
+    for name in names:
+        found = find(part, name)
+        if found is None:
+            raise missing(part, name)
+        kind = found.kind.elementType if isinstance(found.kind, T.ArrayType) else found.kind
+        if name in part.source.categorical:
+            result.append(name)
+        elif part.is_text:
+            undecided[name] = found
+        elif not isinstance(kind, T.NumericType | T.BooleanType):
+            result.append(name)
+    for name, cells in zip(undecided, sample(part, list(undecided.values())), strict=True):
+        filled = [cell for cell in map(str.lower, cells) if cell not in values.BLANKS]
+        numbers = sum(cell in values.TRUTHS or bool(_NUMBER.fullmatch(cell)) for cell in filled)
+        if not filled or numbers < 0.9 * len(filled):
+            result.append(name)
+    return result
+
+
+def sample(part: Part, columns: Sequence[Found]) -> list[list[str]]:
+    """Each column's values in the first rows, as text, with lists flattened."""
+    if not columns:
+        return []
+    with explained(part.label):
+        whole = part.frame.where(F.col(BROKEN).isNull())
+        rows = whole.select(*(found.column for found in columns)).limit(SAMPLE_ROWS).collect()
+    result = []
+    for index in range(len(columns)):
+        lists = (row[index] if isinstance(row[index], list) else [row[index]] for row in rows)
+        cells = [str(cell).strip() for cells in lists for cell in cells if cell is not None]
+        unpacked = (re.split(r",\s*", c[1:-1]) if c[:1] + c[-1:] == "[]" else [c] for c in cells)
+        result.append([cell for cells in unpacked for cell in cells])
+    return result
+
+
+def is_list(part: Part, found: Found) -> bool:
+    if part.dialect.format != "csv":
+        return isinstance(found.kind, T.ArrayType)
+    return fold(found.path) in part.dialect.lists
+
+
+def _one_row_per_item(frame: DataFrame, lists: list[str]) -> DataFrame:
+    written = [name for name in lists if isinstance(frame.schema[name].dataType, T.StringType)]
+    frame = frame.withColumns({name: F.from_json(name, "array<string>") for name in written})
+    size = F.array_size("item")
+    uneven = F.array_max(F.array(*(F.array_size(name) != size for name in lists)))
+    zipped = F.arrays_zip(*(F.coalesce(F.col(name), F.array()).alias(name) for name in lists))
+    scalars = [name for name in frame.columns if name not in lists]
+    return frame.select(
+        *scalars,
+        size.alias("_ope_size"),
+        uneven.alias("_ope_uneven"),
+        F.posexplode_outer(zipped).alias("_ope_index", "_ope_slot"),
+    ).select("*", "_ope_slot.*")
+
+
+def _convert(column: Column, kind: T.DataType, want: Want, part: Part) -> tuple[Column, Column]:
+    """The typed value, and whether the cell could not be read."""
+    blank = values.is_blank(column, kind)
+    if want.kind in ("id", "text"):
+        value = values.text(column, kind)
+        if not isinstance(kind, T.StringType):
+            value = F.when(~blank, value)
+        garbled = column.contains("\ufffd") if part.is_text else F.lit(False)
+        needed = F.lit(want.kind == "id" and not want.nullable)
+        return value, garbled | (value.isNull() & (needed | ~blank))
+    if want.kind == "time":
+        value = values.time(column, kind, part.source)
+        return value, value.isNull() & ~(blank & F.lit(want.nullable))
+    value = values.number(column, kind, part.dialect.decimal)
+    if want.kind == "position":
+        value = F.when(value == F.rint(value), value.try_cast("int"))
+        return value, value.isNull() & ~(blank & F.lit(want.nullable))
+    infinite = F.lit(False) if want.kind == "score" else F.abs(value) == float("inf")
+    return value, infinite | (value.isNull() & ~blank)
+
+
+def _fault(condition: Column, problem: str, value: Column) -> Column:
+    shown = F.coalesce(F.substring(value.cast("string"), 1, 200), F.lit(""))
+    return F.when(condition, F.struct(F.lit(problem).alias("problem"), shown.alias("value")))

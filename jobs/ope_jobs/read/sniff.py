@@ -1,0 +1,166 @@
+"""What a file's first bytes say about how to read it."""
+
+import bz2
+import codecs
+import csv
+import io
+import re
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+
+from ope_jobs import limits
+from ope_jobs.config.sources import Format, Source
+from ope_jobs.errors import InputError
+from ope_jobs.files import Entry, Files
+from ope_jobs.text import decode, detect_encoding, fold
+
+_HEAD_BYTES = 2**20
+_SUFFIXES: dict[str, Format] = {
+    "parquet": "parquet",
+    "pq": "parquet",
+    "orc": "orc",
+    "csv": "csv",
+    "tsv": "csv",
+    "json": "json",
+    "jsonl": "json",
+    "ndjson": "json",
+    "dsjson": "dsjson",
+}
+_DECIMAL_COMMA = re.compile(r"[-+]?(0,\d+|[\d.]+,(\d{1,2}|\d{4,})|\d+,\d+[eE][-+]?\d+)")
+_DECIMAL_POINT = re.compile(r"[-+]?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    format: Format
+    encoding: str = "utf-8"
+    whole: bool = False
+    """A record may span lines, or lines cannot be told apart in bytes: parse the file as one."""
+    delimiter: str = ","
+    escape: str = '"'
+    decimal: str = "."
+    header: tuple[str, ...] = ()
+    titles: tuple[str, ...] = ()
+    """The first cells of the lines above the header."""
+    lists: tuple[str, ...] = ()
+    """The folded names of the columns whose cells are lists, such as [1, 2]."""
+    line_end: str = "\n"
+
+
+def sniff(files: Files, file: Entry, source: Source) -> Dialect:
+    suffix = re.sub(r"\.(gz|bz2)$", "", file.name.lower()).rpartition(".")[2]
+    declared = source.format or _SUFFIXES.get(suffix)
+    if declared in ("parquet", "orc"):
+        return Dialect(declared)
+    head = _head(files, file, _HEAD_BYTES)
+    if head.startswith((b"PAR1", b"ORC")) and (declared is None or b"\0" in head):
+        return Dialect("parquet" if head.startswith(b"PAR1") else "orc")
+    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"Obj\x01")):
+        raise InputError(f"{file.path} is a spreadsheet, archive or Avro file. Save it as CSV.")
+    if len(head) == _HEAD_BYTES and not re.search(rb"[\r\n]", head):
+        head = _head(files, file, limits.LINE_BYTES + 1)
+        if len(head) > limits.LINE_BYTES and not re.search(rb"[\r\n]", head):
+            raise InputError(
+                f"{file.path}: the first line is past the limit of {limits.LINE_BYTES:,} bytes. "
+                "Write one record on each line."
+            )
+    encoding = _java_name(source.encoding or detect_encoding(head), head)
+    text = decode(head, encoding)
+    kind = declared or ("json" if text.lstrip().startswith(("{", "[")) else "csv")
+    if kind == "csv":
+        return _csv(file, text, encoding, source, complete=len(head) < _HEAD_BYTES)
+    is_array = text.lstrip().startswith("[")
+    return Dialect(kind, encoding, is_array, line_end="\r\n" if "\r\n" in text else "\n")
+
+
+def _head(files: Files, file: Entry, size: int) -> bytes:
+    try:
+        data = files.read(file.path, size)
+    except PermissionError:
+        raise InputError(f"{file.path}: permission denied. Let this user read it.") from None
+    gzipped = data.startswith(b"\x1f\x8b")
+    if gzipped != file.name.endswith(".gz"):
+        remedy = "is gzipped, so its name must end in .gz" if gzipped else "is not gzipped"
+        raise InputError(f"{file.path} {remedy}. Rename it.")
+    try:
+        if gzipped:
+            return zlib.decompressobj(wbits=31).decompress(data, size)
+        return bz2.BZ2Decompressor().decompress(data, size) if file.name.endswith(".bz2") else data
+    except (zlib.error, OSError) as error:
+        raise InputError(f"{file.path} cannot be unpacked ({error}). Copy it again.") from None
+
+
+def _java_name(encoding: str, head: bytes) -> str:
+    """A name for the encoding that both Python and Java know."""
+    name = codecs.lookup(encoding).name
+    if name in ("utf-16", "utf-32", "utf-8-sig"):
+        return detect_encoding(head)
+    name = re.sub(r"^cp(125\d)$", r"windows-\1", name)
+    return re.sub(r"^iso8859", "iso-8859", re.sub(r"-(le|be)$", r"\1", name))
+
+
+def _csv(file: Entry, text: str, encoding: str, source: Source, complete: bool) -> Dialect:
+    hint = re.match(r'"?sep=(.)"?\s*[\r\n]', text)
+    options = source.delimiter or (hint[1] if hint else ",;\t|")
+    # Spark writes a quote inside a cell as \", and everything else writes it as "".
+    escape = "\\" if re.search(r'\\"[^,;\t|\r\n"]', text) else '"'
+    tables = {delimiter: _rows(text, delimiter, escape, complete) for delimiter in options}
+    delimiter = max(tables, key=lambda option: _regularity(tables[option]))
+    rows = tables[delimiter]
+    if not rows:
+        raise InputError(f"{file.path} has no header and no rows. Remove it or write it again.")
+    top = _header_row(rows)
+    cells = [cell.strip() for row in rows[top + 1 :] for cell in row]
+    commas, points = (
+        sum(bool(pattern.fullmatch(cell)) for cell in cells)
+        for pattern in (_DECIMAL_COMMA, _DECIMAL_POINT)
+    )
+    return Dialect(
+        "csv",
+        encoding,
+        whole=encoding.startswith(("utf-16", "utf-32"))
+        or any("\n" in cell or "\r" in cell for row in rows for cell in row),
+        delimiter=delimiter,
+        escape=escape,
+        decimal=source.decimal or ("," if commas > points else "."),
+        header=tuple(cell.strip() for cell in rows[top]),
+        titles=tuple(row[0].strip() for row in rows[:top]),
+        lists=tuple(
+            fold(column[0])
+            for column in zip(*rows[top : top + 20], strict=False)
+            if column[1:] and all(re.fullmatch(r"\[.*\]", cell.strip()) for cell in column[1:])
+        ),
+    )
+
+
+def _rows(text: str, delimiter: str, escape: str, complete: bool) -> list[list[str]]:
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES + 1))
+    reader = csv.reader(
+        io.StringIO(text.replace("\0", ""), newline=""),
+        delimiter=delimiter,
+        escapechar=None if escape == '"' else escape,
+        skipinitialspace=True,
+    )
+    rows = list(islice((row for row in reader if "".join(row).strip()), 2000))
+    return rows if complete or len(rows) < 2 else rows[:-1]
+
+
+def _regularity(rows: list[list[str]]) -> tuple[bool, int, int]:
+    """Best for the delimiter that splits the most rows into the same number of cells."""
+    width, count = max(
+        Counter(map(len, rows)).items(), key=lambda pair: (pair[0] > 1, pair[1]), default=(0, 0)
+    )
+    return width > 1, count, width
+
+
+def _header_row(rows: list[list[str]]) -> int:
+    """The first row that is about as full as the table's rows. A title fills few cells."""
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    usual = sorted(filled)[len(filled) // 2]
+    width = _regularity(rows)[2]
+    for index, row in enumerate(rows[:50]):
+        if filled[index] >= usual - (len(row) >= width > 3) and not row[0].startswith("# "):
+            return index
+    return 0

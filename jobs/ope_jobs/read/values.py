@@ -1,0 +1,88 @@
+"""Spark expressions that turn a column of any type into an id, a number or a time.
+
+Each gives null for what it cannot read. `select.py` tells those nulls from the blanks.
+"""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from ope_jobs.config.sources import Source
+
+BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-")
+TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+HAS_OFFSET = r"(?i)\d:\d\d(:\d\d([.,]\d+)?)? ?(z|utc|gmt|[-+]\d\d?(:?\d\d)?)$"
+_MICROS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
+_SPACE = " \t\r\n\xa0\u202f\ufeff\u200b"
+
+
+def trimmed(column: Column) -> Column:
+    return F.btrim(column, F.lit(_SPACE))
+
+
+def is_blank(column: Column, kind: T.DataType) -> Column:
+    if isinstance(kind, T.StringType):
+        return column.isNull() | F.lower(trimmed(column)).isin(*BLANKS)
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        return column.isNull() | F.isnan(column)
+    return column.isNull()
+
+
+def text(column: Column, kind: T.DataType) -> Column:
+    """An id or a category. The number 7, 7.0 and the text '7' are one; '007' is another."""
+    if isinstance(kind, T.StringType):
+        return F.nullif(trimmed(column), F.lit(""))
+    if isinstance(kind, T.BinaryType):
+        return F.hex(column)
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        exact = 2.0 ** (24 if isinstance(kind, T.FloatType) else 53)  # past it, digits are lost
+        whole = F.when(F.abs(column) <= exact, column.try_cast("long").cast("string"))
+        return F.when(column == F.rint(column), whole).otherwise(column.cast("string"))
+    return column.cast("string")
+
+
+def number(column: Column, kind: T.DataType, decimal: str) -> Column:
+    if not isinstance(kind, T.StringType):
+        return column.try_cast("double")
+    digits = F.translate(trimmed(column), "\u2212", "-")
+    if decimal == ",":
+        # Points are thousands only beside a decimal comma: '1.234' alone could be either.
+        grouped = digits.rlike(r"^[-+]?\d{1,3}(\.\d{3})+,\d+$")
+        digits = F.when(grouped, F.translate(digits, ",.", ".")).when(
+            ~digits.rlike(r"^[-+]?[1-9]\d{0,2}(\.\d{3})+$"), F.translate(digits, ",", ".")
+        )
+    word = F.lower(digits)
+    truth = F.create_map(*(F.lit(part) for pair in TRUTHS.items() for part in pair))
+    # Java reads '3d' and '3f' as 3.
+    plain = F.when(~F.right(word, F.lit(1)).isin("d", "f") | word.endswith("inf"), digits)
+    return F.coalesce(plain.try_cast("double"), F.try_element_at(truth, word))
+
+
+def time(column: Column, kind: T.DataType, source: Source) -> Column:
+    zone = source.time_zone or "UTC"
+    if isinstance(kind, T.TimestampType):
+        return column
+    if isinstance(kind, T.TimestampNTZType | T.DateType):
+        return F.to_utc_timestamp(column.cast("timestamp"), zone)
+    if isinstance(kind, T.NumericType) and not source.time_format:
+        return _epoch(column.cast("double"), source.time_unit)
+    written = trimmed(column.cast("string"))
+    if source.time_format:
+        parsed = F.try_to_timestamp(written, F.lit(source.time_format))
+        zoned = any(letter in source.time_format.split("'")[-1] for letter in "XxZzVO")
+        return parsed if zoned else F.to_utc_timestamp(parsed, zone)
+    iso = F.regexp_replace(written, r"^(\d{4})/(\d\d?)/", "$1-$2-")
+    parsed = F.translate(iso, ",", ".").try_cast("timestamp")
+    if zone != "UTC":
+        local = F.to_utc_timestamp(parsed, zone)
+        parsed = F.when(iso.rlike(HAS_OFFSET), parsed).otherwise(local)
+    epoch = _epoch(F.translate(written, ",", ".").try_cast("double"), source.time_unit)
+    return F.when(iso.rlike(r"^\d{4}-\d\d?-\d"), parsed).otherwise(epoch)
+
+
+def _epoch(value: Column, unit: str | None) -> Column:
+    """Between 1973 and 2200 no two units share a size, so the size tells the unit."""
+    scaled = [value * scale for name, scale in _MICROS.items() if unit in (None, name)]
+    lowest = 0 if unit else 1e14
+    micros = F.coalesce(*(F.when(option.between(lowest, 7.3e15), option) for option in scaled))
+    return F.timestamp_micros(F.rint(micros).cast("long"))

@@ -1,0 +1,1 @@
+"""Start Spark, sized for the machine and the input."""

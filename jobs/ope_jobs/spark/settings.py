@@ -1,0 +1,92 @@
+"""Spark's settings: what results depend on, what suits the machine, and what the user chose."""
+
+import os
+import re
+from pathlib import Path
+
+import psutil
+
+from ope_jobs.config.settings import Spark
+from ope_jobs.errors import InputError
+from ope_jobs.home import ope_home
+
+MIB = 2**20
+SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
+THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+_EVERYWHERE = {
+    "spark.app.name": "slate-ope",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.legacy.javaCharsets": "true",
+    "spark.sql.legacy.timeParserPolicy": "CORRECTED",
+    "spark.sql.legacy.parquet.nanosAsLong": "true",
+    # With pruning, a CSV row that has too few or too many cells passes unnoticed.
+    "spark.sql.csv.parser.columnPruning.enabled": "false",
+    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "0",
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(24 * MIB),
+    # The default of 4,096 rows is sized for flat rows, not for slates with their candidates.
+    "spark.sql.parquet.columnarReaderBatchSize": "1024",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    **{f"spark.executorEnv.{pool}": "1" for pool in THREAD_POOLS},
+}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory() -> int:
+    """Bytes that this process may use: the machine's, or its container's."""
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if limit.exists() else ""
+    return min(psutil.virtual_memory().total, int(text) if text.isdigit() else 2**62)
+
+
+def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, str]:
+    """Under spark-submit the JVM is running already, so only the SQL settings are ours."""
+    settings = dict(_EVERYWHERE)
+    chosen = {key: _expand(key, value) for key, value in spark.settings.items()}
+    if not submitted:
+        # A task's JVM share and its Python worker need about 1.5 GiB together.
+        tasks = max(1, min(cores(), memory() // (1536 * MIB) - 1))
+        heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
+        logging = Path(__file__).with_name("log4j2.properties").as_uri()
+        quick_start = " -XX:TieredStopAtLevel=1" if small else ""
+        settings |= {
+            "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
+            "spark.driver.memory": f"{heap}m",
+            "spark.driver.defaultJavaOptions": (
+                f"-Dlog4j2.configurationFile={logging} -XX:+UseParallelGC{quick_start}"
+            ),
+            "spark.sql.warehouse.dir": str(ope_home() / "warehouse"),
+        }
+        if settings["spark.master"].startswith("local"):
+            settings |= {"spark.driver.host": "127.0.0.1", "spark.driver.bindAddress": "127.0.0.1"}
+    return settings | chosen
+
+
+def job_settings(input_bytes: int | None, parallelism: int) -> dict[str, str]:
+    """Settings for one step, from the size of its files where that is known."""
+    small = input_bytes is not None and input_bytes < SMALL_INPUT
+    by_size = 200 if input_bytes is None else input_bytes // (64 * MIB)
+    waves = max(2, -(-by_size // parallelism))
+    return {
+        "spark.sql.shuffle.partitions": str(1 if small else waves * parallelism),
+        "spark.sql.adaptive.enabled": str(not small).lower(),
+        "spark.sql.codegen.wholeStage": str(not small).lower(),
+    }
+
+
+def _expand(key: str, value: str | bool) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+
+    def read(match: re.Match[str]) -> str:
+        if match[1] not in os.environ:
+            raise InputError(f"spark.settings.{key} needs the variable {match[1]}. Export it.")
+        return os.environ[match[1]]
+
+    return re.sub(r"\$\{(\w+)\}", read, value)

@@ -1,0 +1,42 @@
+"""A night's tallies in one file.
+
+The keys:
+    ("arm", arm, metric)          the arm's own rewards
+    ("policy", policy, metric)    the estimators' sums
+    ("support", policy)           the policy's weights
+    ("propensities",)             the tests of the logged propensities
+    ("unscored", policy)          slates for which the policy has no scores
+    ("unlogged",)                 slates for which the declared logging policy has none
+A segment's keys are (column, value, *key), for the "policy" and "support" keys.
+"""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+
+from ope_core.tally import Tally
+from ope_jobs.errors import InputError
+
+Key = tuple[str, ...]
+
+
+def dump_tallies(tallies: Mapping[Key, Tally]) -> bytes:
+    buffer = io.BytesIO()
+    keys = sorted(tallies)
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("keys.json", json.dumps(keys))
+        for index, key in enumerate(keys):
+            archive.writestr(f"{index}.npz", tallies[key].to_bytes())
+    return buffer.getvalue()
+
+
+def load_tallies(data: bytes, path: str) -> dict[Key, Tally]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return {
+                tuple(key): Tally.from_bytes(archive.read(f"{index}.npz"))
+                for index, key in enumerate(json.loads(archive.read("keys.json")))
+            }
+    except (zipfile.BadZipFile, KeyError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({error}). Remove its folder and run again.") from None

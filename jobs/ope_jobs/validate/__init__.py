@@ -1,0 +1,1 @@
+"""The gate: one pass over the slates measures, and Great Expectations judges."""
