@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ope_core.arrays import Array, booleans, floats, integers, require
+from ope_core.convert import frame_arguments, obp_arguments
 from ope_core.errors import InputError
 from ope_core.hashing import user_buckets
 from ope_core.tally import BUCKETS
@@ -114,6 +115,45 @@ class Slates:
             buckets=_buckets(n, users, buckets, keys),
             keys=np.arange(n) if keys is None else integers("keys", keys, (n,)),
         )
+
+    @classmethod
+    def from_obp(cls, bandit_feedback: Mapping[str, Any], **options: Any) -> "Slates":
+        """From Open Bandit Pipeline's `bandit_feedback`. `options` are arguments of `Slates`.
+
+        Slate feedback is ordered by `slate_id`. Single actions with a `position` make a slot-level
+        log, and those without one make slates of one slot.
+        """
+        return cls(**obp_arguments(bandit_feedback) | options)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        propensity: str | None,
+        rewards: str | Sequence[str] = "click",
+        context: Sequence[str] = (),
+        columns: Mapping[str, str] | None = None,
+        first_position: int = 1,
+        catalogue: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> "Slates":
+        """From a pandas frame with a row a slot. `options` are arguments of `Slates`.
+
+        The columns are slate_id, position, item and propensity, and optionally
+        marginal_propensity, user and weight; `columns` maps these names to yours. Slates come
+        ordered by slate_id. Without one, the frame is a slot-level log and keeps its order.
+
+        propensity: "conditional", "prefix", "marginal", "slate", or None if none was logged.
+        rewards, context: column names. Context columns that are not numbers are categories.
+        catalogue: the item ids in the order of the candidates axis. By default the shown ones,
+            sorted: give it if some candidate was never shown.
+        """
+        names = [rewards] if isinstance(rewards, str) else rewards
+        arguments = frame_arguments(
+            frame, propensity, names, context, columns or {}, first_position, catalogue
+        )
+        return cls(**arguments | options)
 
     def __len__(self) -> int:
         return len(self.items)
