@@ -83,7 +83,7 @@ def with_logger(slates: Slates, logging: Policy | None, *, marginals: bool = Tru
         least = tiny
         if slates.propensities is not None:
             least = np.maximum(slates.propensities.cumprod(axis=1), tiny)
-        changes["marginal_propensities"] = np.where(p > 1e-12, p, np.maximum(p, least))
+        changes["marginal_propensities"] = np.where(p > 1e-9, p, np.maximum(p, least))
     return slates.replace(**changes) if changes else slates
 
 

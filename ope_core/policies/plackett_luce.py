@@ -11,27 +11,15 @@ trapezoid rule converges geometrically. The cost is O(candidates × slots) a nod
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
 
 from ope_core.arrays import Array
+from ope_core.compiled import compiled
 
-NODES = 32  # evaluated together, as vector lanes
+NODES = 32  # vector lanes; the kernels read it off shapes, or it is unrolled
 RUNG = 36.0  # a clock with s t above this has rung, to double precision
-SILENT = -30.0  # a clock with log(s t) below this has not
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and cache beside the package or else in the user's cache folder."""
-    # Sums may be reordered, which vectorises them. Infinities keep their meaning.
-    options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder at all
-        return numba.njit(**options)(function)
+SILENT = -23.0  # a clock with log(s t) below this has not
 
 
 def marginals(logits: Array, items: Array, draws: Array) -> Array:
@@ -47,8 +35,8 @@ def marginals(logits: Array, items: Array, draws: Array) -> Array:
         np.empty((width, NODES)),
         np.empty((pairs + 1, depth, NODES)),
         np.empty((depth, NODES)),
-        np.empty(NODES),
-        np.empty(2 * width, dtype=np.int64),
+        np.empty((2, NODES)),
+        np.empty((2, width), dtype=np.int64),
     )
     return np.minimum(out, 1.0)
 
@@ -61,7 +49,7 @@ def sample(logits: Array, uniforms: Array) -> Array:
     return out
 
 
-@_compiled
+@compiled
 def _rung(x: float) -> float:
     """1 - exp(-x), by a series at x / 256 and eight doublings. Unlike libm's, it vectorises."""
     y = min(x, RUNG) / 256
@@ -71,17 +59,18 @@ def _rung(x: float) -> float:
     return q
 
 
-@_compiled
+@compiled
 def _add_clock(counts: Array, q: Array, depth: int) -> None:
-    """Update the distribution `counts` (depth, NODES) of clocks rung for one more clock."""
+    """Update the distribution `counts` (depth, nodes) of clocks rung for one more clock."""
+    nodes = len(q)
     for k in range(depth - 1, 0, -1):
-        for node in range(NODES):
+        for node in range(nodes):
             counts[k, node] += q[node] * (counts[k - 1, node] - counts[k, node])
-    for node in range(NODES):
+    for node in range(nodes):
         counts[0, node] -= q[node] * counts[0, node]
 
 
-@_compiled
+@compiled
 def _integrate(
     logits: Array,
     items: Array,
@@ -90,117 +79,137 @@ def _integrate(
     q: Array,
     below: Array,
     above: Array,
-    growth: Array,
-    first: Array,
+    grid: Array,
+    pairs: Array,
 ) -> None:
     """Add the integrals to `out`. The arguments after it are work space."""
+    nodes, t, dt, first, last = q.shape[1], grid[0], grid[1], pairs[0], pairs[1]
     for row in range(len(logits)):
         logit, item, draw = logits[row], items[row], draws[row]
-        depth = _index_pairs(logit, item, draw, first)
+        depth = _index_pairs(logit, item, draw, first, last)
         if depth == 0:
             continue
-        # The integrand narrows as 1 / √depth. This step keeps the rule's error under 1e-7.
-        step = min(0.33, 0.78 / math.sqrt(depth))
         total = 0.0
         for a in range(len(logit)):
             total += math.exp(logit[a])
-        for node in range(NODES):
-            growth[node] = math.exp(step * node)
-        # Later draws need two clocks to ring, which before this time has a chance under 1e-8.
-        log_t = math.log(1e-4 / total)
-        while True:
-            log_t = _next_start(logit, item, draw, log_t)
-            if log_t == math.inf:
-                break
-            for a in range(len(logit)):
-                rate = math.exp(min(logit[a] + log_t, 5.0))
-                for node in range(NODES):
-                    q[a, node] = _rung(rate * growth[node])
+        for j in range(len(item)):
+            if draw[j] == 0:
+                out[row, j] = math.exp(logit[item[j]]) / total
+        # The integrand narrows as 1 / √depth. This step keeps the rule's error under 1e-7.
+        step = min(0.3, 0.78 / math.sqrt(depth))
+        # With log t = u - exp(knee - u), the nodes thin out before the first clock is likely to
+        # ring. Later draws need two clocks, a chance under 1e-9 before the first node.
+        knee = -1 - math.log(total)
+        u = _next_start(logit, item, draw, knee - 2.1)
+        while u < math.inf:
+            for node in range(nodes):  # t and dt in units of exp(u)
+                warp = math.exp(knee - u - step * node)
+                t[node] = math.exp(step * node - warp)
+                dt[node] = t[node] * (1 + warp) * step
+            _ring(logit, u, t, q)
             _count_from_below(q, item, first, depth, below)
             _clear(above, depth)
             for j in range(len(item)):
                 a = item[j]
-                if draw[j] < 0 or first[a] != j:
+                if draw[j] < 0 or first[a] != j or q[a, nodes - 1] == 0:
                     continue
-                rate = math.exp(min(logit[a] + log_t, 5.0))
-                for pair in range(j, first[len(logit) + a] + 1):
-                    if item[pair] == a and 0 < draw[pair] < depth:
-                        area = _area(above, below[j + 1], q[a], growth, draw[pair])
-                        out[row, pair] += step * rate * area
+                rate = _rate(logit[a], u)
+                for pair in range(j, last[a] + 1):
+                    if item[pair] == a and draw[pair] > 0:
+                        out[row, pair] += rate * _area(above, below[j + 1], q[a], dt, draw[pair])
                 _add_clock(above, q[a], depth)
             unfinished = 0.0  # P(fewer than `depth` clocks have rung) bounds what is left
             for k in range(depth):
-                unfinished += below[0, k, NODES - 1]
-            if unfinished < 1e-12:
+                unfinished += below[0, k, nodes - 1]
+            if unfinished < 1e-10:
                 break
-            log_t += step * NODES
-        for j in range(len(item)):
-            if draw[j] == 0:
-                out[row, j] = math.exp(logit[item[j]]) / total
+            u = _next_start(logit, item, draw, u + step * nodes)
 
 
-@_compiled
-def _index_pairs(logit: Array, item: Array, draw: Array, first: Array) -> int:
+@compiled
+def _rate(logit: float, u: float) -> float:
+    """A clock's rate in units of exp(-u), cut off where it has long since rung."""
+    return math.exp(min(logit + u, 5.0))
+
+
+@compiled
+def _ring(logit: Array, u: float, t: Array, q: Array) -> None:
+    """q[a, node]: the chance that clock a has rung."""
+    for a in range(len(logit)):
+        rate = _rate(logit[a], u)
+        if rate * t[-1] < 1e-14:
+            for node in range(len(t)):
+                q[a, node] = 0.0
+        else:
+            for node in range(len(t)):
+                q[a, node] = _rung(rate * t[node])
+
+
+@compiled
+def _index_pairs(logit: Array, item: Array, draw: Array, first: Array, last: Array) -> int:
     """Note each item's first and last pair, or -1, and return the number of draws that matter."""
-    width, depth = len(logit), 0
-    for a in range(width):
+    depth = 0
+    for a in range(len(logit)):
         first[a] = -1
     for j in range(len(item)):
         if draw[j] >= 0 and logit[item[j]] > -math.inf:
             depth = max(depth, draw[j] + 1)
             if first[item[j]] < 0:
                 first[item[j]] = j
-            first[width + item[j]] = j
+            last[item[j]] = j
     return depth
 
 
-@_compiled
-def _next_start(logit: Array, item: Array, draw: Array, log_t: float) -> float:
-    """The first time from `log_t` on at which a clock of interest may ring; inf if all have.
+@compiled
+def _next_start(logit: Array, item: Array, draw: Array, u: float) -> float:
+    """The first log time from `u` on at which a clock of interest may ring; inf if all have.
 
     Jumping over the silence keeps the cost bounded however far apart the scores are.
     """
     start = math.inf
     for j in range(len(item)):
-        if draw[j] > 0 and logit[item[j]] + log_t < math.log(RUNG):
-            start = min(start, max(log_t, SILENT - logit[item[j]]))
+        if draw[j] > 0 and logit[item[j]] + u < math.log(RUNG):
+            start = min(start, max(u, SILENT - logit[item[j]]))
     return start
 
 
-@_compiled
+@compiled
 def _clear(counts: Array, depth: int) -> None:
+    nodes = counts.shape[1]
     for k in range(depth):
-        for node in range(NODES):
+        for node in range(nodes):
             counts[k, node] = k == 0
 
 
-@_compiled
+@compiled
 def _count_from_below(q: Array, item: Array, first: Array, depth: int, below: Array) -> None:
     """below[j]: clocks rung among the items of pairs j and later, and the items in no pair."""
+    nodes = q.shape[1]
     rest = below[len(item)]
     _clear(rest, depth)
     for a in range(len(q)):
-        if first[a] < 0 and q[a, NODES - 1] > 0:
+        if first[a] < 0 and q[a, nodes - 1] > 0:
             _add_clock(rest, q[a], depth)
     for j in range(len(item) - 1, -1, -1):
         for k in range(depth):
-            for node in range(NODES):
+            for node in range(nodes):
                 below[j, k, node] = below[j + 1, k, node]
-        if item[j] >= 0 and first[item[j]] == j:
+        if item[j] >= 0 and first[item[j]] == j and q[item[j], nodes - 1] > 0:
             _add_clock(below[j], q[item[j]], depth)
 
 
-@_compiled
-def _area(above: Array, below: Array, q: Array, growth: Array, draw: int) -> float:
-    """Σ over the nodes of t (1 - q) P(`draw` clocks rung in the two groups together)."""
+@compiled
+def _area(above: Array, below: Array, q: Array, dt: Array, draw: int) -> float:
+    """Σ over the nodes of dt (1 - q) P(`draw` clocks rung in the two groups together)."""
+    nodes = len(q)
     area = 0.0
     for k in range(draw + 1):
-        for node in range(NODES):
-            area += growth[node] * (1 - q[node]) * above[k, node] * below[draw - k, node]
+        for node in range(nodes):
+            area += dt[node] * (1 - q[node]) * above[k, node] * below[draw - k, node]
     return area
 
 
-@_compiled
+@compiled
 def _draw(logits: Array, masses: Array, uniforms: Array, out: Array) -> None:
     for row in range(len(logits)):
         logit, mass = logits[row], masses[row]

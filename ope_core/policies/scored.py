@@ -126,9 +126,14 @@ class Scored(Policy, ABC):
         return scores
 
     def _truncate(self, scores: Array) -> Array:
-        if self.top_k is None:
+        if self.top_k is None or self.top_k >= scores.shape[1]:
             return scores
-        return np.where(marks(ranking(scores)[:, : self.top_k], scores.shape[1]), scores, -np.inf)
+        ascending = np.sort(scores, axis=1)
+        last_in, first_out = ascending[:, -self.top_k], ascending[:, -self.top_k - 1]
+        kept = scores >= last_in[:, None]
+        tied = np.flatnonzero((last_in == first_out) & (last_in > -np.inf))
+        kept[tied] = marks(ranking(scores[tied])[:, : self.top_k], scores.shape[1])
+        return np.where(kept, scores, -np.inf)
 
 
 def ranking(scores: Array) -> Array:
