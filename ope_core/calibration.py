@@ -9,12 +9,13 @@ from ope_core.arrays import Array, divide
 from ope_core.calibration_tally import KINDS, tally_propensities
 from ope_core.evidence import damping, log_evidence_above, log_mean_exp, sign_limit, sign_score
 from ope_core.findings import Finding, check_limits
-from ope_core.support_tally import PROBES
+from ope_core.probes import POLICY_PROBES
 from ope_core.tally import Tally
 
 __all__ = ["PropensityLimits", "judge_propensities", "tally_propensities"]
 
 MOST = 0.98  # the share of slates that must fit a pattern before it is named as the cause
+REFERENCES = {"uniform": "a uniform policy", "likeliest": "the logger's likeliest item"}
 WRONG_KIND = {
     "whole-slate": "one whole-slate probability is repeated on every slot",
     "prefix": "the values are prefix propensities, the running product down the slate",
@@ -73,8 +74,8 @@ def _against_declared(tally: Tally, limits: PropensityLimits) -> Iterator[Findin
     else:
         cause = (
             "Likely causes: the declared temperature, epsilon, score or `repeats` is not the "
-            "server's; a re-ranker moved items after sampling; or the candidates are not those "
-            "that the server had. Correct the declaration or the log."
+            "server's; a re-ranker moved items after sampling; a pinned slot is not declared; or "
+            "the candidates are not those that the server had. Correct the declaration or the log."
         )
     message = (
         f"In {share:.1%} of slates the propensities are not those that the declared logging "
@@ -134,10 +135,10 @@ def _by_mean_weight(
     cause = (
         _wrong_kind(kind)
         if kind
-        else "Likely causes: the server sampled at another temperature than it logged; a re-ranker "
-        "moved items after sampling; the propensities are of another kind than declared "
-        "(marginal, not conditional); or they are rounded too coarsely. Log the probabilities "
-        "with which the final slate was really drawn."
+        else "Likely causes: the server used another temperature or epsilon than it logged; a "
+        "re-ranker moved items after sampling; the propensities are of another kind than "
+        "declared (marginal, not conditional), or rounded too coarsely; or the candidates' rows "
+        "depend on what was shown. Log the probabilities with which the final slate was drawn."
     )
     message = (
         f"The propensities contradict what was shown. The mean weight {labels[worst]} is "
@@ -159,20 +160,25 @@ def _ratio_sums(
         return [f"of {who} {_at(i, count)}" for i in range(count)], gained, staked
 
     for kind in KINDS:
-        if f"{kind}/base" in tally:
-            yield slots("a uniform policy", tally[f"{kind}/uniform"], tally[f"{kind}/base"])
+        for name, who in REFERENCES.items():
+            if f"{kind}/{name}" in tally:
+                yield slots(who, tally[f"{kind}/{name}"], tally[f"{kind}/base"])
+    if "probe" in tally:
+        features = range(1, tally["probe"].shape[1] // 2 + 1)
+        labels = [f"of items {side} in feature {j}" for j in features for side in ("high", "low")]
+        yield labels, tally["probe"], tally["probe_base"]
     for name, support in supports.items():
         if "overlap" in support:
             yield slots(f"policy {name}", support["overlap_ratio"], support["overlap"])
         if "probe" in support:
-            labels = [f"of policy {name} on {probe}" for probe in PROBES]
+            labels = [f"of policy {name} on {probe}" for probe in POLICY_PROBES]
             yield labels, support["probe"], support["probe_base"]
 
 
 def _by_pattern(tally: Tally) -> Iterator[Finding]:
     """Names a wrong kind also in a log too short for the mean weight to prove it."""
     kind = _pattern(tally)
-    if kind and "conditional/base" in tally:
+    if kind and "conditional/uniform" in tally:
         later = [tally.total(f"conditional/{name}")[1:].sum() for name in ("uniform", "base")]
         mean = float(divide(*later))
         message = (

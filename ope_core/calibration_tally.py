@@ -1,8 +1,10 @@
 """The sums from which the logged propensities are judged. v is the down-sampling weight.
 
 rows, slots, explored         slates; Σ v and Σ v (1 - propensity) over the free slots
-<kind>/uniform, <kind>/base   by position, v × the uniform policy's ratio, and v, for each kind of
-                              propensity in the log
+<kind>/base                   by position, v, for each kind of propensity in the log
+<kind>/uniform                v × the ratio of the uniform policy
+<kind>/likeliest              v × the ratio of a policy that shows the logger's odds-on item, if any
+probe, probe_base             two columns an item feature (see `probes`): v × the weight, and v
 long, constant, falling       slates of several slots; those whose conditional propensities are all
                               equal; and those where they never rise
 compared, mismatched          slates held against the declared logger; those that disagree with it
@@ -17,6 +19,7 @@ from ope_core.arrays import Array, pick
 from ope_core.hashing import keyed_uniforms
 from ope_core.policies import Policy, Uniform
 from ope_core.policies.base import draw, sized
+from ope_core.probes import feature_probes
 from ope_core.slates import Slates
 from ope_core.tally import Tally
 from ope_core.weights import LARGEST_WEIGHT, with_logger
@@ -24,6 +27,7 @@ from ope_core.weights import LARGEST_WEIGHT, with_logger
 KINDS = ("conditional", "marginal", "whole-slate")
 AGREEMENT = 0.02  # the relative gap left for single precision and for scores stored rounded
 DECIMALS = range(2, 7)  # a logged value may also be the true one rounded to so many places
+MAJORITY = 0.51  # only one item can have a propensity above this
 TWIN_CLIP = 3.0  # so that a few impossible slots do not decide the test
 TWIN_STREAM = 0x7715
 
@@ -33,7 +37,10 @@ def tally_propensities(slates: Slates, logging: Policy | None = None) -> Tally:
     slates = sized(slates, logging)
     sums = {"rows": np.ones(len(slates))} | _shapes(slates)
     for kind, logged in _logged(slates).items():
-        sums |= _uniform_ratios(slates, kind, logged)
+        sums |= _reference_ratios(slates, kind, logged)
+    per_slot = slates.marginal_propensities if slates.propensities is None else slates.propensities
+    if per_slot is not None:
+        sums |= feature_probes(slates, per_slot)
     if logging is not None:
         declared = logging.conditionals(slates)
         sums |= _against_declared(slates, logging, declared)
@@ -68,19 +75,15 @@ def _as_kind(slates: Slates, policy: Policy, kind: str, conditionals: Array | No
     return prefix if kind == "prefix" else prefix[:, -1:]
 
 
-def _uniform_ratios(slates: Slates, kind: str, logged: Array) -> dict[str, Array]:
-    if slates.n_candidates is None:
-        return {}
-    uniform = Uniform(repeats=kind == "marginal")
-    p = _as_kind(slates, uniform, kind, uniform.conditionals(slates))
-    if p is None:
-        return {}
+def _reference_ratios(slates: Slates, kind: str, logged: Array) -> dict[str, Array]:
     v = _free_weights(slates, kind)
-    ratios = p / np.maximum(logged, 1 / LARGEST_WEIGHT)
-    return {
-        f"{kind}/uniform": slates.by_position(v * ratios),
-        f"{kind}/base": slates.by_position(v),
-    }
+    weight = v / np.maximum(logged, 1 / LARGEST_WEIGHT)
+    sums = {"base": v, "likeliest": weight * (logged > MAJORITY)}
+    if slates.n_candidates is not None:
+        uniform = Uniform(repeats=kind == "marginal")
+        conditionals = None if kind == "marginal" else uniform.conditionals(slates)
+        sums["uniform"] = weight * _as_kind(slates, uniform, kind, conditionals)
+    return {f"{kind}/{name}": slates.by_position(values) for name, values in sums.items()}
 
 
 def _shapes(slates: Slates) -> dict[str, Array]:

@@ -10,7 +10,7 @@ Marginal and whole-slate weights do not build up down the slate: for them w' = 1
                                   support, like w, but only one slot's worth of tail
     reach, lost                   v w', and that times the target's mass that is known to lie on
                                   items that the logger could not show next
-    probe, probe_base             one column a probe (see `_probes`): v × its weight, and v
+    probe, probe_base             one column a probe (see `probes`): v × its weight, and v
     positive                      slates with a weight above 0
     chained, whole, undeclared    slates with prefix weights, with whole-slate weights, and whose
                                   `lost` is incomplete because the logger's distribution is unknown
@@ -18,16 +18,16 @@ Marginal and whole-slate weights do not build up down the slate: for them w' = 1
 
 import numpy as np
 
-from ope_core.arrays import Array, divide, pick
-from ope_core.policies import Policy, Uniform
+from ope_core.arrays import Array
+from ope_core.policies import Policy
 from ope_core.policies.base import sized
+from ope_core.probes import policy_probes, slot_distribution
 from ope_core.slates import Slates
 from ope_core.tally import Tally
-from ope_core.weights import LARGEST_WEIGHT, importance_weights, with_logger
+from ope_core.weights import importance_weights, with_logger
 
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
 CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
-PROBES = ("its favourite items", "the items it likes", "the items it avoids")
 
 
 def tally_support(slates: Slates, policy: Policy, logging: Policy | None = None) -> Tally:
@@ -78,51 +78,20 @@ def tally_support(slates: Slates, policy: Policy, logging: Policy | None = None)
     flags = {"chained": chained, "whole": whole, "undeclared": undeclared}
     sums |= {name: np.full(n, flag) for name, flag in flags.items()} | {"positive": tail > 0}
     if not whole:
-        sums |= _probes(slates, policy, logged, chained)
+        sums |= policy_probes(slates, policy, logged, chained)
     largest = {name: sums[name] for name in ("base", "weight", "overlap_ratio")}
     return Tally.of(slates.buckets, sums, largest) + Tally.of(
         slates.buckets, {}, {"tail": tail}, keep=TAIL + 1
     )
 
 
-def _slot_distribution(slates: Slates, policy: Policy, slot: int, chained: bool) -> Array | None:
-    """(n, A) the probabilities for one column, of the same kind as the log's propensities."""
-    if chained:
-        return policy.distribution(slates, slates.items[:, :slot])
-    return policy.position_distribution(slates, slot)
-
-
 def _outside_logger(slates: Slates, policy: Policy, logging: Policy, chained: bool) -> Array | None:
     """(n, L) the target's mass on items to which the declared logger gives none."""
     lost = np.zeros(slates.items.shape)
     for slot in range(slates.n_slots):
-        target = _slot_distribution(slates, policy, slot, chained)
-        logger = _slot_distribution(slates, logging, slot, chained)
+        target = slot_distribution(slates, policy, slot, chained)
+        logger = slot_distribution(slates, logging, slot, chained)
         if target is None or logger is None:
             return None
         lost[:, slot] = (target * (logger == 0)).sum(axis=1)
     return lost
-
-
-def _probes(slates: Slates, policy: Policy, logged: Array, chained: bool) -> dict[str, Array]:
-    """Weights of three made-up targets for the first free slot, each uniform on one of PROBES.
-
-    A server that leans toward or away from the target's items can leave the target's own mean
-    weight near 1, as errors of both signs cancel. On these sets they do not.
-    """
-    free = [slot for slot in range(slates.n_slots) if slot not in slates.pinned]
-    slot = 0 if slates.positions is not None else min(free, default=None)
-    if slot is None or (target := _slot_distribution(slates, policy, slot, chained)) is None:
-        return {}
-    even = _slot_distribution(slates, Uniform(repeats=True), slot, chained)
-    assert even is not None
-    liked = target > even * (1 + 1e-9)
-    favourite = target >= target.max(axis=1, keepdims=True) * (1 - 1e-9)
-    shown = slates.items[:, slot : slot + 1]
-    chances = [
-        divide(pick(members, shown), np.count_nonzero(members, axis=1, keepdims=True))
-        for members in (favourite, liked, ~liked & (even > 0))
-    ]
-    v = (slates.weights * slates.free[:, slot])[:, None]
-    propensity = np.maximum(logged[:, slot : slot + 1], 1 / LARGEST_WEIGHT)
-    return {"probe": v * np.hstack(chances) / propensity, "probe_base": v.repeat(len(PROBES), 1)}
