@@ -24,18 +24,30 @@ from ope_core.policies.base import sized
 from ope_core.probes import policy_probes, slot_distribution
 from ope_core.slates import Slates
 from ope_core.tally import Tally
-from ope_core.weights import importance_weights, with_logger
+from ope_core.weights import Weights, importance_weights, with_logger
 
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
 CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
 
 
-def tally_support(slates: Slates, policy: Policy, logging: Policy | None = None) -> Tally:
-    """Reduce `slates` to what `summarise_support` and `judge_propensities` need of one policy."""
+def tally_support(
+    slates: Slates,
+    policy: Policy,
+    logging: Policy | None = None,
+    *,
+    weights: Weights | None = None,
+    probes: bool = True,
+) -> Tally:
+    """Reduce `slates` to what `summarise_support` and `judge_propensities` need of one policy.
+
+    weights: the policy's `importance_weights`, if they are at hand.
+    probes: False leaves out the sums that only `judge_propensities` reads.
+    """
     slates = with_logger(sized(slates, policy, logging), logging, marginals=False)
-    weights = importance_weights(slates, policy, marginals=False)
+    weights = weights or importance_weights(slates, policy, marginals=False)
     if weights.prefix is None:
         slates = with_logger(slates, logging)
+    if weights.prefix is None and weights.marginal is None:
         weights = importance_weights(slates, policy)
     n, shown = len(slates), slates.shown
     chained = whole = False
@@ -77,7 +89,7 @@ def tally_support(slates: Slates, policy: Policy, logging: Policy | None = None)
     tail = weight[:, -1] if chained else (weight * shown).max(axis=1)
     flags = {"chained": chained, "whole": whole, "undeclared": undeclared}
     sums |= {name: np.full(n, flag) for name, flag in flags.items()} | {"positive": tail > 0}
-    if not whole:
+    if probes and not whole:
         sums |= policy_probes(slates, policy, logged, chained)
     largest = {name: sums[name] for name in ("base", "weight", "overlap_ratio")}
     return Tally.of(slates.buckets, sums, largest) + Tally.of(

@@ -19,11 +19,11 @@ from ope_core.compiled import compiled
 
 NODES = 32  # vector lanes; the kernels read it off shapes, or it is unrolled
 RUNG = 36.0  # a clock with s t above this has rung, to double precision
-SILENT = -23.0  # a clock with log(s t) below this has not
+SILENT = -24.2  # a clock with log(s t) below this has not
 
 
 def marginals(logits: Array, items: Array, draws: Array) -> Array:
-    """(n, m) P(items[i, j] comes at draws[i, j]); 0 for draw -1. A row's largest logit is 0."""
+    """(n, m) P(items[i, j] comes at draws[i, j]); 0 for draw -1."""
     width, pairs = logits.shape[1], items.shape[1]
     depth = int(draws.max(initial=0)) + 1
     out = np.zeros(items.shape)
@@ -89,18 +89,16 @@ def _integrate(
         depth = _index_pairs(logit, item, draw, first, last)
         if depth == 0:
             continue
-        total = 0.0
-        for a in range(len(logit)):
-            total += math.exp(logit[a])
+        log_total = _log_rate_left(logit, -math.inf)
         for j in range(len(item)):
             if draw[j] == 0:
-                out[row, j] = math.exp(logit[item[j]]) / total
+                out[row, j] = math.exp(logit[item[j]] - log_total)
         # The integrand narrows as 1 / √depth. This step keeps the rule's error under 1e-7.
         step = min(0.3, 0.78 / math.sqrt(depth))
         # With log t = u - exp(knee - u), the nodes thin out before the first clock is likely to
         # ring. Later draws need two clocks, a chance under 1e-9 before the first node.
-        knee = -1 - math.log(total)
-        u = _next_start(logit, item, draw, knee - 2.1)
+        knee = -1 - log_total
+        u = knee - 2.1
         while u < math.inf:
             for node in range(nodes):  # t and dt in units of exp(u)
                 warp = math.exp(knee - u - step * node)
@@ -115,7 +113,7 @@ def _integrate(
                     continue
                 rate = _rate(logit[a], u)
                 for pair in range(j, last[a] + 1):
-                    if item[pair] == a and draw[pair] > 0:
+                    if item[pair] == a and draw[pair] > 0 and rate * t[0] < RUNG:
                         out[row, pair] += rate * _area(above, below[j + 1], q[a], dt, draw[pair])
                 _add_clock(above, q[a], depth)
             unfinished = 0.0  # P(fewer than `depth` clocks have rung) bounds what is left
@@ -123,24 +121,29 @@ def _integrate(
                 unfinished += below[0, k, nodes - 1]
             if unfinished < 1e-10:
                 break
-            u = _next_start(logit, item, draw, u + step * nodes)
+            u += step * nodes
+            log_left = _log_rate_left(logit, u)
+            if log_left + u < SILENT:  # jump the silence, however far apart the scores are
+                knee = -1 - log_left
+                u = knee - 3  # earlier than at the start: one clock is now enough
 
 
 @compiled
 def _rate(logit: float, u: float) -> float:
     """A clock's rate in units of exp(-u), cut off where it has long since rung."""
-    return math.exp(min(logit + u, 5.0))
+    return math.exp(min(logit + u, 30.0))
 
 
 @compiled
 def _ring(logit: Array, u: float, t: Array, q: Array) -> None:
     """q[a, node]: the chance that clock a has rung."""
+    silent = math.log(1e-14 / t[-1])
     for a in range(len(logit)):
-        rate = _rate(logit[a], u)
-        if rate * t[-1] < 1e-14:
+        if logit[a] + u < silent:
             for node in range(len(t)):
                 q[a, node] = 0.0
         else:
+            rate = _rate(logit[a], u)
             for node in range(len(t)):
                 q[a, node] = _rung(rate * t[node])
 
@@ -161,16 +164,16 @@ def _index_pairs(logit: Array, item: Array, draw: Array, first: Array, last: Arr
 
 
 @compiled
-def _next_start(logit: Array, item: Array, draw: Array, u: float) -> float:
-    """The first log time from `u` on at which a clock of interest may ring; inf if all have.
-
-    Jumping over the silence keeps the cost bounded however far apart the scores are.
-    """
-    start = math.inf
-    for j in range(len(item)):
-        if draw[j] > 0 and logit[item[j]] + u < math.log(RUNG):
-            start = min(start, max(u, SILENT - logit[item[j]]))
-    return start
+def _log_rate_left(logit: Array, u: float) -> float:
+    """The log of the total rate of the clocks that may not have rung by log time `u`."""
+    rung, peak, total = math.log(RUNG) - u, -math.inf, 0.0
+    for a in range(len(logit)):
+        if logit[a] < rung:
+            peak = max(peak, logit[a])
+    for a in range(len(logit)):
+        if peak - 40 < logit[a] < rung:
+            total += math.exp(logit[a] - peak)
+    return peak + math.log(total)
 
 
 @compiled

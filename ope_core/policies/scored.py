@@ -26,8 +26,11 @@ class Scored(Policy, ABC):
         if top_k is not None and not (isinstance(top_k, int | np.integer) and top_k >= 1):
             raise InputError(f"top_k must be a whole number of at least 1, not {top_k!r}")
         self.scores = floats("scores", scores, (None, None), (None,))
+        if repeats:  # their probabilities are kept, so the caller must not be able to change them
+            self.scores = self.scores.copy()
         self.repeats = repeats
         self.top_k = top_k
+        self._kept: tuple[Array, Array] | None = None  # a pool, and each slot's probabilities on it
 
     @abstractmethod
     def _first(self, scores: Array) -> Array:
@@ -53,7 +56,15 @@ class Scored(Policy, ABC):
         taken = copy.copy(self)
         if self.scores.ndim == 2:
             taken.scores = self.scores[rows]
+        taken._kept = None
+        if self._kept is not None and self.scores.ndim == 2:
+            taken._kept = self._kept[0][rows], self._kept[1][rows]
         return taken
+
+    def distribution(self, slates: Slates, prefix: Array) -> Array | None:
+        if self.repeats and slates.eligible is None and prefix.shape[1] not in slates.pinned:
+            return self._any_slot(slates).copy()
+        return super().distribution(slates, prefix)
 
     def next_item(self, slates: Slates, prefix: Array, allowed: Array) -> Array:
         scores = self._pool_scores(slates)
@@ -66,23 +77,23 @@ class Scored(Policy, ABC):
 
     def covers(self, slates: Slates, repeats: bool) -> bool:
         # Taking items out of a pool never makes one of the others impossible.
-        possible = self._first(self._truncate(self._pool_scores(slates))) > 0
+        possible = self._any_slot(slates) > 0
         return self.repeats >= repeats and bool((possible == self._pool(slates)).all())
 
     def _conditionals(self, slates: Slates, items: Array) -> Array | None:
         if not self._one_pool(slates):
             return super()._conditionals(slates, items)
-        scores = self._truncate(self._pool_scores(slates))
         if self.repeats:
-            return pick(self._first(scores), items)
+            return pick(self._any_slot(slates), items)
+        scores = self._truncate(self._pool_scores(slates))
         return self._sequence(scores, np.where(slates.free[:, : items.shape[1]], items, -1))
 
     def _marginals(self, slates: Slates, items: Array, positions: Array) -> Array | None:
         if self.repeats and slates.eligible is not None:
             return self._independent_marginals(slates, slates.eligible, items, positions)
-        scores = self._pool_scores(slates)
         if self.repeats:
-            return pick(self._first(self._truncate(scores)), items)
+            return pick(self._any_slot(slates), items)
+        scores = self._pool_scores(slates)
         # A slot-level row does not say which item a pinned slot took out of the pool.
         if slates.eligible is not None or (slates.pinned and slates.positions is not None):
             return None
@@ -106,13 +117,23 @@ class Scored(Policy, ABC):
     def _sample(self, slates: Slates, uniforms: Array) -> Array | None:
         if not self._one_pool(slates):
             return super()._sample(slates, uniforms)
-        scores = self._truncate(self._pool_scores(slates))
         if self.repeats:
-            return draw(self._first(scores), uniforms)
+            return draw(self._any_slot(slates), uniforms)
+        scores = self._truncate(self._pool_scores(slates))
         free = np.setdiff1d(np.arange(slates.n_slots), slates.pinned).astype(int)
         drawn = np.full(slates.items.shape, -1)
         drawn[:, free] = self._draws(scores, uniforms[:, free])
         return drawn
+
+    def _any_slot(self, slates: Slates) -> Array:
+        """(n, A) probabilities of one draw from the full pool. With repeats, every slot's."""
+        pool, kept = self._pool(slates), self._kept
+        if kept is not None and np.array_equal(kept[0], pool):
+            return kept[1]
+        p = self._first(self._truncate(self._pool_scores(slates)))
+        if self.repeats:
+            self._kept = pool.copy(), p
+        return p
 
     def _one_pool(self, slates: Slates) -> bool:
         """Whether every slot draws from the same pool, which the closed forms need."""

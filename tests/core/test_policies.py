@@ -161,6 +161,14 @@ def test_slot_level_rows_get_the_marginals_of_whole_slates(make):
     assert policy.conditionals(slots) is None
 
 
+def test_a_policy_can_be_used_again_on_other_candidates():
+    policy = Softmax(np.zeros((2, 4)), repeats=True)
+    for exists, expected in (([1, 1, 1, 1], 1 / 4), ([1, 1, 0, 0], 1 / 2)):
+        slates = logged([[0], [1]], candidates=exists)
+        np.testing.assert_allclose(policy.take([1]).conditionals(slates.take([1])), expected)
+        np.testing.assert_allclose(policy.conditionals(slates), expected)
+
+
 def test_uniform_marginal_is_a_third_for_three_items_and_two_slots():
     np.testing.assert_allclose(Uniform().marginals(logged([[0, 1]], n_candidates=3)), 1 / 3)
 
