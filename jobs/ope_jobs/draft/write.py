@@ -83,7 +83,7 @@ def _impressions(log: Survey, folder: Path) -> Iterator[str]:
 def _policies(log: Survey, scores: list[str]) -> Iterator[str]:
     live = next((s for s in scores if re.search(r"live|prod|control|logg|current", s, re.I)), None)
     arms = sorted(set(log.values.get(log.roles.get("arm", ""), [])))
-    yield "logging:"
+    yield "logging:" if len(arms) > 1 else "# logging:"
     if len(arms) > 1:
         control = next((arm for arm in arms if re.match(r"control|base|live", arm, re.I)), arms[0])
         yield f"  arm: {_quote(control)}  # CHECK: the rows to estimate from, of {_list(arms[:10])}"

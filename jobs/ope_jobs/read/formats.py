@@ -69,17 +69,33 @@ def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFr
     reader.options(
         primitivesAsString=True, multiLine=dialect.whole, columnNameOfCorruptRecord=BROKEN
     )
-    if dialect.encoding != "utf-8":
-        reader.options(encoding=dialect.encoding, lineSep=dialect.line_end)
-    frame = reader.load(paths, format="json")
+    if dialect.encoding == "utf-8":
+        frame, file = reader.load(paths, format="json"), _file()
+    else:
+        lines = _decoded(reader, paths, dialect)
+        frame, file = reader.json(lines.select(LINE)), F.lit(paths[0]).alias(FILE)
     if BROKEN in frame.columns:
-        return frame.select("*", _file())
-    return frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
+        return frame.select("*", file)
+    return frame.select("*", file, F.lit(None).cast("string").alias(BROKEN))
+
+
+def _decoded(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    """The lines of files that are not UTF-8, which Spark's line readers decode wrongly."""
+    whole = F.decode(F.col("value").cast("binary"), dialect.encoding)
+    texts = F.array(whole) if dialect.whole else F.split(whole, "\n")
+    files = reader.load(paths, format="text", wholetext=True)
+    return _filled(files.select(F.explode(texts).alias("value"), _file()))
 
 
 def _lines(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    if dialect.encoding != "utf-8":
+        return _decoded(reader, paths, dialect)
+    return _filled(reader.load(paths, format="text").select("value", _file()))
+
+
+def _filled(lines: DataFrame) -> DataFrame:
     line = F.btrim(F.col("value"), F.lit("\ufeff \t\r"))
-    return reader.load(paths, format="text").select(line.alias(LINE), _file()).where(line != "")
+    return lines.where(line != "").select(line.alias(LINE), FILE)
 
 
 READERS: dict[str, Reader] = {

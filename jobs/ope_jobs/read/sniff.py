@@ -46,7 +46,6 @@ class Dialect:
     """The first cells of the lines above the header."""
     lists: tuple[str, ...] = ()
     """The folded names of the columns whose cells are lists, such as [1, 2]."""
-    line_end: str = "\n"
 
 
 def sniff(files: Files, file: Entry, source: Source) -> Dialect:
@@ -71,8 +70,7 @@ def sniff(files: Files, file: Entry, source: Source) -> Dialect:
     kind = declared or ("json" if text.lstrip().startswith(("{", "[")) else "csv")
     if kind == "csv":
         return _csv(file, text, encoding, source, complete=len(head) < _HEAD_BYTES)
-    is_array = text.lstrip().startswith("[")
-    return Dialect(kind, encoding, is_array, line_end="\r\n" if "\r\n" in text else "\n")
+    return Dialect(kind, encoding, whole=text.lstrip().startswith("["))
 
 
 def _head(files: Files, file: Entry, size: int) -> bytes:
