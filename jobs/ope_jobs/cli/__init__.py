@@ -21,7 +21,6 @@ COMMANDS = {
     "check": "test a config against the real columns",
     "init": "draft a config from a log",
     "schema": "print the config's JSON Schema, for editors",
-    "study": "run the paper's experiments",
 }
 
 
