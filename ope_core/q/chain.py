@@ -1,0 +1,61 @@
+"""The paper's Q̂ chain: one regression a position, fitted backward from the last slot.
+
+Q̂_l ← argmin E_n[w_1:l (Q(x, a_1:l) − α_l r_l − E_a'[Q̂_l+1(x, a_1:l, a')])²]
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from ope_core.arrays import Array
+from ope_core.policies import Policy
+from ope_core.slates import Slates
+
+
+class Link(Protocol):
+    """Q̂ at one position."""
+
+    def values(self, slates: Slates, policy: Policy, slot: int) -> tuple[Array, Array]:
+        """(n,) Q̂ of the shown item, and its mean over the items that `policy` would show."""
+
+
+FitLink = Callable[[Slates, int, Array, Array], Link]  # (slates, slot, targets, weights)
+Values = tuple[Array, Array]  # (n, L) Q̂_l and E_a'[Q̂_l], 0 past a slate's end
+
+
+def fit_chain(
+    slates: Slates, policy: Policy, gains: Array, weights: Array, fit_link: FitLink
+) -> tuple[list[Link], Values]:
+    """The links for `gains` α r (n, L) and `weights` w_1:l (n, L), and their values here."""
+    links: list[Link] = []
+    shown, expected = np.zeros((2, slates.n_slots + 1, len(slates)))
+    for slot in reversed(range(int(slates.lengths.max()))):
+        rows = _reaching(slates, slot)
+        part = slates.take(rows)
+        targets = gains[rows, slot] + expected[slot + 1, rows]
+        links.insert(0, fit_link(part, slot, targets, weights[rows, slot] * part.weights))
+        shown[slot, rows], expected[slot, rows] = links[0].values(part, policy.take(rows), slot)
+    return links, (shown[:-1].T, expected[:-1].T)
+
+
+def chain_values(links: list[Link], slates: Slates, policy: Policy) -> Values:
+    """The chain on any slates. Positions that the sample never reached have Q̂ = 0."""
+    shown, expected = np.zeros((2, slates.n_slots, len(slates)))
+    for slot, link in enumerate(links[: slates.lengths.max()]):
+        rows = _reaching(slates, slot)
+        values = link.values(slates.take(rows), policy.take(rows), slot)
+        shown[slot, rows], expected[slot, rows] = values
+    return shown.T, expected.T
+
+
+def next_items(slates: Slates, policy: Policy, slot: int) -> Array | None:
+    """(n, A) what `policy` would show at `slot`, below the logged items."""
+    if slates.positions is not None:
+        return policy.position_distribution(slates)
+    return policy.distribution(slates, slates.items[:, :slot])
+
+
+def _reaching(slates: Slates, slot: int) -> Array | slice:
+    reached = slates.shown[:, slot]
+    return slice(None) if reached.all() else np.flatnonzero(reached)

@@ -1,0 +1,111 @@
+"""Which features the slot model has, sized to the sample. `kernels._fill` computes them."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ope_core.arrays import Array, divide
+from ope_core.q.encoding import KEPT, Encoder, candidate_mask
+from ope_core.slates import Slates
+
+REACH = 6  # how many slots on either side can bear on a slot
+CROSSING_LEVELS = 16  # context categories that are crossed with the item
+CROSSED_COLUMNS = 300  # budget for item levels × context
+PAIRED = 12  # item levels that get a coefficient for each pair
+COMMON = 50  # rewards to be expected from a level's showings before it is crossed or paired
+
+
+class Layout(NamedTuple):
+    positions: int
+    levels: int
+    crossed_numbers: int
+    crossed_levels: int
+    paired: int
+    sides: int
+
+
+@dataclass(frozen=True)
+class Design:
+    encoder: Encoder
+    positions: int
+    sides: int  # 0: the slot alone; 1: also the items above; 2: also those below
+    event_rate: float  # the share of slots with a reward
+
+    @property
+    def layout(self) -> Layout:
+        common = int(np.sum(self.encoder.item_levels.counts * self.event_rate >= COMMON))
+        return Layout(
+            self.positions,
+            len(self.encoder.item_levels),
+            min(self.encoder.item_numbers.width, KEPT),
+            min(common, CROSSED_COLUMNS // (self._crossing + 8)),
+            min(common, PAIRED),
+            self.sides,
+        )
+
+    @property
+    def groups(self) -> Array:
+        """The penalty group of each coefficient, numbered from 0."""
+        encoder, (positions, _, numbers, crossed, paired, _) = self.encoder, self.layout
+        context = encoder.context_numbers.width
+        kind = np.where(encoder.item_levels.columns == 0, "id", "category").tolist()
+        item = ["number"] * numbers + kind[:crossed]
+        names = [
+            "intercept",
+            *["position"] * positions,
+            *["context"] * context,
+            *["context bend"] * (2 * context),
+            *["context level"] * len(encoder.context_levels),
+            *["candidates' mean"] * numbers,
+            *["component"] * (encoder.item_numbers.width - numbers),
+            *["number"] * numbers,
+            *["bend"] * (2 * numbers),
+            *kind,
+            *[f"{name} × context" for name in item] * self._crossing,
+        ]
+        for side in ("above", "below")[: self.sides]:
+            for name in item:
+                names += [f"{name} {side}", *[f"{name} {side} × context"] * self._crossing]
+            names += [f"number {side}"] * numbers + [f"likeness {side}"] * numbers
+            names += [f"repeats {side}"] * self._level_columns + [f"pair {side}"] * paired**2
+        number = {name: k for k, name in enumerate(dict.fromkeys(names))}
+        return np.array([number[name] for name in names])
+
+    @property
+    def width(self) -> int:
+        """A bound on the features of one slot that are not zero, plus room for a zero."""
+        encoder, (_, _, numbers, crossed, _, sides) = self.encoder, self.layout
+        context, columns = encoder.context_numbers.width, self._level_columns
+        categories = len(np.unique(encoder.context_levels.columns))
+        crossing = 1 + context + categories
+        own = 3 + 2 * context + categories + encoder.item_numbers.width + 2 * numbers
+        side = (numbers + min(crossed, REACH * columns)) * crossing + (REACH + 1) * columns
+        return own + (numbers + columns) * crossing + sides * (side + 2 * numbers)
+
+    def inputs(self, slates: Slates) -> tuple[Array, ...]:
+        """What the kernels read: context, the part of it that is crossed, and the candidates."""
+        context, hot = self.encoder.context(slates)
+        numbers, levels = self.encoder.items(slates)
+        # Scores count only against those of the rivals, so the model sees the candidates' mean.
+        exists = candidate_mask(slates).astype(float)
+        crossed = numbers[..., numbers.shape[2] - self.layout.crossed_numbers :]
+        rivals = divide((exists[:, None, :] @ crossed)[:, 0], exists.sum(axis=1, keepdims=True))
+        bends = np.maximum(np.hstack([context, -context]) - 0.5, 0.0)
+        arrays = (
+            np.hstack([context, bends, hot, rivals]),
+            np.hstack([context, hot[:, :CROSSING_LEVELS]]),
+            numbers,
+            levels,
+            slates.slot_positions[:, 0],
+        )
+        return tuple(np.require(array, requirements=["C", "W"]) for array in arrays)
+
+    @property
+    def _crossing(self) -> int:
+        levels = min(len(self.encoder.context_levels), CROSSING_LEVELS)
+        return self.encoder.context_numbers.width + levels
+
+    @property
+    def _level_columns(self) -> int:
+        return 1 + int(self.encoder.shape[2])

@@ -1,0 +1,191 @@
+"""Context and item columns as model inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ope_core.arrays import Array, divide, pick
+from ope_core.errors import InputError
+from ope_core.hashing import mix
+from ope_core.slates import Slates
+
+KEPT = 8  # of a wide table, the last columns stay as they are: that is where the scores lie
+COMPONENTS = 16  # and the others are reduced to this many principal components
+CONTEXT_LEVELS = 64
+ITEM_LEVELS = 400
+RAREST = 10  # a level seen fewer times is treated as unknown
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Numeric columns, clipped to their range in the sample and standardised. Missing reads 0."""
+
+    columns: Array
+    bounds: Array
+    mean: Array
+    scale: Array
+    components: Array  # (leading columns, COMPONENTS), or empty
+
+    @classmethod
+    def fit(cls, table: Array, categorical: tuple[int, ...]) -> "Numbers":
+        known = np.isfinite(table)
+        low = np.min(table, axis=0, where=known, initial=np.inf)
+        high = np.max(table, axis=0, where=known, initial=-np.inf)
+        columns = np.setdiff1d(np.flatnonzero(low < high), categorical).astype(np.int64)
+        values = np.where(known, table, np.nan)[:, columns]
+        mean, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        bounds = np.stack([low[columns], high[columns]])
+        components = np.empty((0, 0))
+        if len(columns) > KEPT + COMPONENTS:
+            wide = np.nan_to_num(divide(values - mean, scale))[:, :-KEPT]
+            variances, vectors = np.linalg.eigh(wide.T @ wide / len(wide))
+            spread = np.sqrt(np.maximum(variances[-COMPONENTS:], 1.0))
+            components = vectors[:, -COMPONENTS:] / spread
+        return cls(columns, bounds, mean, divide(1.0, scale), components)
+
+    @property
+    def width(self) -> int:
+        return len(self.columns) - len(self.components) + self.components.shape[1]
+
+    def __call__(self, table: Array) -> Array:
+        values = table.take(self.columns, axis=-1)
+        np.clip(values, *self.bounds, out=values)
+        values -= self.mean
+        values *= self.scale
+        values[np.isnan(values)] = 0.0
+        if self.components.size:
+            leading = len(self.components)
+            reduced = values[..., :leading] @ self.components
+            values = np.concatenate([reduced, values[..., leading:]], axis=-1)
+        return values
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The commonest (column, code) pairs, numbered from the most frequent. Others read -1."""
+
+    keys: Array  # sorted
+    ranks: Array
+    counts: Array  # by rank
+    columns: Array  # by rank
+
+    @classmethod
+    def fit(cls, codes: Array, most: int, rarest: float = RAREST) -> "Levels":
+        keys, first, counts = np.unique(_keys(codes), return_index=True, return_counts=True)
+        order = np.argsort(-counts, kind="stable")[:most]
+        order = order[(counts[order] >= rarest) & (counts[order] < len(codes))]
+        ranks = np.argsort(keys[order])
+        return cls(keys[order][ranks], ranks, counts[order], first[order] % max(codes.shape[1], 1))
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def __call__(self, codes: Array) -> Array:
+        if not len(self):
+            return np.full(codes.shape, -1)
+        keys = _keys(codes)
+        at = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
+        return np.where(self.keys[at] == keys, self.ranks[at], -1)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    context_numbers: Numbers
+    context_levels: Levels
+    item_numbers: Numbers
+    item_levels: Levels  # column 0 is the item's id
+    shape: Array  # context columns, item feature columns, categorical item features
+
+    @classmethod
+    def fit(cls, sample: Slates, event_rate: float = 1.0) -> "Encoder":
+        """An item level is kept if, at `event_rate` rewards a slot, it should have earned three."""
+        features = _features(sample)
+        rows = min(len(features), 1 + 4_000_000 // max(features[0].size, 1))
+        table = features[:rows][candidate_mask(sample)[:rows]] if rows > 1 else features[0]
+        codes = _item_codes(sample)
+        codes = np.broadcast_to(codes, (len(sample), *codes.shape[1:]))
+        shown = pick_rows(codes, sample.items)[sample.shown]
+        return cls(
+            Numbers.fit(sample.context, sample.categorical),
+            Levels.fit(_codes(sample.context[:, sample.categorical]), CONTEXT_LEVELS),
+            Numbers.fit(table, sample.categorical_features),
+            Levels.fit(shown, ITEM_LEVELS, max(RAREST, 3 / event_rate)),
+            _shape(sample),
+        )
+
+    def context(self, slates: Slates) -> tuple[Array, Array]:
+        """(n, numbers) and the one-hot (n, levels)."""
+        if not np.array_equal(_shape(slates), self.shape):
+            raise InputError(
+                "The Q model was fitted on other columns: it expects "
+                f"{self.shape[0]} of context and {self.shape[1]} of item features, but the slates "
+                f"have {slates.context.shape[1]} and {_shape(slates)[1]}. Fit it again."
+            )
+        hot = np.zeros((len(slates), len(self.context_levels) + 1))
+        ranks = self.context_levels(_codes(slates.context[:, slates.categorical]))
+        np.put_along_axis(hot, ranks, 1.0, axis=1)  # -1 lands in the spare last column
+        return self.context_numbers(slates.context), hot[:, :-1]
+
+    def items(self, slates: Slates) -> tuple[Array, Array]:
+        """(n, A, numbers) and the ranks (n, A, levels); n is 1 for what all slates share."""
+        return self.item_numbers(_features(slates)), self.item_levels(_item_codes(slates))
+
+
+def candidate_mask(slates: Slates) -> Array:
+    """(n, A) which candidates exist."""
+    if slates.candidates is None:
+        return np.broadcast_to(True, (len(slates), _width(slates)))
+    return slates.candidates
+
+
+def item_ids(slates: Slates) -> Array:
+    """(n, A) each candidate's id."""
+    if slates.item_ids is None:
+        return np.broadcast_to(np.arange(_width(slates)), (len(slates), _width(slates)))
+    return slates.item_ids
+
+
+def shown_ids(slates: Slates) -> Array:
+    """(n, L) the id of each shown item."""
+    return slates.items if slates.item_ids is None else pick(slates.item_ids, slates.items)
+
+
+def pick_rows(table: Array, items: Array) -> Array:
+    """table[i, items[i, j], :], where a leading axis of 1 serves every row."""
+    rows = np.arange(len(items))[:, None] if len(table) > 1 else 0
+    return table[rows, np.maximum(items, 0)]
+
+
+def _width(slates: Slates) -> int:
+    return slates.n_candidates or int(slates.items.max(initial=0)) + 1
+
+
+def _shape(slates: Slates) -> Array:
+    widths = slates.context.shape[1], _features(slates).shape[2], len(slates.categorical_features)
+    return np.array(widths)
+
+
+def _once(array: Array) -> Array:
+    """The first row alone, if the array is one catalogue viewed by every slate."""
+    return array[:1] if array.strides[0] == 0 else array
+
+
+def _features(slates: Slates) -> Array:
+    if slates.item_features is None:
+        return np.empty((1, _width(slates), 0))
+    return _once(slates.item_features)
+
+
+def _item_codes(slates: Slates) -> Array:
+    categories = _codes(_features(slates)[..., slates.categorical_features])
+    columns = np.broadcast_arrays(_once(item_ids(slates)), *np.moveaxis(categories, -1, 0))
+    return np.stack(columns, axis=-1)
+
+
+def _codes(values: Array) -> Array:
+    """Category codes as integers: their bit patterns, with one for all missing values."""
+    return np.where(np.isnan(values), np.inf, values + 0.0).view(np.int64)
+
+
+def _keys(codes: Array) -> Array:
+    return codes.astype(np.uint64) ^ mix(np.arange(codes.shape[-1]))

@@ -1,0 +1,121 @@
+"""Fit the models that a `q_model` setting calls for."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ope_core.errors import InputError
+from ope_core.estimators import selected
+from ope_core.metrics import Metric
+from ope_core.policies import Policy
+from ope_core.policies.base import sized
+from ope_core.q import storage
+from ope_core.q.chain import FitLink, Link, Values, fit_chain, next_items
+from ope_core.q.design import Design
+from ope_core.q.encoding import Encoder, Levels, Numbers
+from ope_core.q.paper_tree import PaperTree
+from ope_core.q.regressor import RegressorLink
+from ope_core.q.slot_model import SAMPLE, SlotModel
+from ope_core.slates import Slates
+from ope_core.weights import Weights, importance_weights, with_logger
+
+PAPER_SAMPLE = 200_000
+
+
+@dataclass(frozen=True)
+class FittedQ:
+    """The slot model, on which `recommended` always rests, and the chains of a `q_model`."""
+
+    kind: str  # "default", "paper", "zero" or "regressor"
+    slot_model: SlotModel | None
+    whole_model: SlotModel | None  # also sees the items below; fitted only if they seem to matter
+    chains: dict[str, dict[str, list[Link]]]  # by policy and metric
+    diagnostics: dict[str, dict[str, float]]  # by metric: the slot model's held-out fit
+    rollouts: int  # for each slate and policy: more where the log is small
+    seed: int
+
+    def to_bytes(self) -> bytes:
+        return storage.dumps(self)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "FittedQ":
+        parts = SlotModel, Design, Encoder, Numbers, Levels, PaperTree, RegressorLink
+        return storage.loads(data, (cls, *parts))
+
+
+@dataclass
+class Memo:
+    """Work that fitting and scoring share when the sample is the whole log."""
+
+    weights: dict[str, Weights] = field(default_factory=dict)
+    chain_values: dict[tuple[str, str], Values] = field(default_factory=dict)
+
+
+def sample_size(q_model: Any) -> int:
+    """The most slates worth fitting on."""
+    return PAPER_SAMPLE if _kind(q_model) == "paper" else SAMPLE
+
+
+def fit_q(
+    sample: Slates,
+    policies: Mapping[str, Policy],
+    metrics: Mapping[str, Metric],
+    q_model: Any = "default",
+    logging: Policy | None = None,
+    seed: int = 0,
+    *,
+    estimators: Collection[str] | None = None,
+    memo: Memo | None = None,
+) -> FittedQ:
+    """Fit `q_model`: "default", "paper", "zero" or a scikit-learn regressor.
+
+    All but "paper" are cross-fitted over folds of buckets, so a slate, in the sample or not, is
+    scored by a model that has not seen its user. What `estimators` do not need is skipped.
+    """
+    kind, wanted, memo = _kind(q_model), selected(estimators), memo or Memo()
+    if not len(sample):
+        raise InputError("There are no slates to fit a Q model on")
+    sample = with_logger(sized(sample, *policies.values(), logging), logging, marginals=False)
+    modelled = not wanted.isdisjoint({"cdr", "dr", "dm"})
+    slot_model = whole_model = None
+    diagnostics: dict[str, dict[str, float]] = {name: {} for name in metrics}
+    if "recommended" in wanted or (modelled and kind == "default"):
+        from ope_core.q.slot_fit import fit_slot_models
+
+        slot_model, whole_model, diagnostics = fit_slot_models(sample, policies, metrics, seed)
+
+    chains: dict[str, dict[str, list[Link]]] = {}
+    if modelled and kind in ("paper", "regressor"):
+        fit_link: FitLink = PaperTree.fit
+        if kind == "regressor":
+            fit_link = partial(RegressorLink.fit, q_model, Encoder.fit(sample), seed)
+        for name, policy in policies.items():
+            slot_level = sample.positions is not None
+            weights = memo.weights.get(name)
+            weights = weights or importance_weights(sample, policy, logging, marginals=slot_level)
+            w = weights.marginal if slot_level else weights.prefix
+            first = np.arange(1)
+            if w is None or next_items(sample.take(first), policy.take(first), 0) is None:
+                continue
+            chains[name] = {}
+            for label, metric in metrics.items():
+                gains = metric.alpha(sample) * metric.rewards(sample)
+                fitted = fit_chain(sample, policy, gains, w, fit_link)
+                chains[name][label], memo.chain_values[name, label] = fitted
+    rollouts = 2 ** int(np.clip(np.log2(50_000 / len(sample)), 1, 4))
+    return FittedQ(kind, slot_model, whole_model, chains, diagnostics, rollouts, seed)
+
+
+def _kind(q_model: Any) -> str:
+    if isinstance(q_model, str) and q_model in ("default", "paper", "zero"):
+        return q_model
+    methods = all(hasattr(q_model, name) for name in ("fit", "predict", "get_params"))
+    if methods and not isinstance(q_model, type):
+        return "regressor"
+    raise InputError(
+        f"q_model is {q_model!r}: give 'default', 'paper', 'zero' or a scikit-learn regressor, "
+        "such as Ridge()"
+    )

@@ -1,0 +1,134 @@
+"""Fit the slot model, and a second that also sees the items below if those seem to matter."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ope_core.arrays import Array, divide
+from ope_core.metrics import Metric
+from ope_core.policies import Policy
+from ope_core.q import kernels
+from ope_core.q.design import Design
+from ope_core.q.encoding import Encoder
+from ope_core.q.head import Head
+from ope_core.q.sampling import at_most, uniforms
+from ope_core.q.slot_model import SAMPLE, SlotModel
+from ope_core.slates import Slates
+
+NONZEROS = 25_000_000  # bounds the memory and time of a fit on wide tables
+PROBE = 3_000  # slates on which the model's own uncertainty is worked out
+WORSE = 1.02  # a model with this much more held-out error than the constants gives way to them
+TELLING = 1.6  # mean z² of the features below, about 1 under a cascade, that earns a second fit
+
+Diagnostics = dict[str, dict[str, float]]
+
+
+def fit_slot_models(
+    sample: Slates, policies: Mapping[str, Policy], metrics: Mapping[str, Metric], seed: int
+) -> tuple[SlotModel, SlotModel | None, Diagnostics]:
+    """The cascade model, the whole-slate model if any, and the first's held-out fit by metric."""
+    pool = sample.take(at_most(sample, SAMPLE))
+    design = _design(pool, metrics)
+    training = pool.take(at_most(pool, int(NONZEROS / design.width / pool.lengths.mean()) + 1))
+    inputs = design.inputs(training)
+
+    rows = at_most(sample, PROBE)
+    probe = sample.take(rows)
+    drawn = {name: _one_rollout(probe, p.take(rows), seed) for name, p in policies.items()}
+
+    def fit(design: Design) -> tuple[SlotModel, Diagnostics]:
+        x = _matrix(design, inputs, training.items)
+        rewards = dict.fromkeys(metric.reward for metric in metrics.values())
+        heads = {name: Head.fit(x, training, training.rewards[name], design) for name in rewards}
+        model = SlotModel(
+            design,
+            list(heads),
+            np.stack([head.coefficients for head in heads.values()], axis=1),
+            np.stack([head.bounds for head in heads.values()], axis=1),
+            np.stack([head.baseline for head in heads.values()], axis=1),
+            _errors(design, heads, probe, drawn, metrics),
+        )
+        fits = _held_out_fit(model, training, inputs)
+        for k, (name, head) in enumerate(heads.items()):
+            if fits[name]["replaced_by_constant"]:
+                model.coefficients[:, k], model.bounds[:, k] = head.as_constant()
+        return model, {name: fits[metric.reward] for name, metric in metrics.items()}
+
+    cascade, diagnostics = fit(design)
+    whole = None
+    if design.sides == 1 and _evidence_below(cascade, training, inputs) > TELLING:
+        whole, _ = fit(replace(design, sides=2))
+    return cascade, whole, diagnostics
+
+
+def _design(sample: Slates, metrics: Mapping[str, Metric]) -> Design:
+    events = max(np.count_nonzero(metric.rewards(sample)) for metric in metrics.values())
+    event_rate = float(max(events, 1) / sample.lengths.sum())
+    positions = int(sample.slot_positions[sample.shown].max()) + 1
+    # Marginal weights can correct only a model that ignores the other slots.
+    joint = sample.propensities is not None or sample.slate_propensities is not None
+    sides = int(joint and sample.lengths.max() > 1)
+    return Design(Encoder.fit(sample, event_rate), positions, sides, event_rate)
+
+
+def _matrix(design: Design, inputs: tuple[Array, ...], items: Array) -> csr_array:
+    items = np.require(items, requirements=["C", "W"])
+    arrays = kernels.design(inputs, tuple(design.layout), design.width, items)
+    return csr_array(arrays, shape=(len(arrays[2]) - 1, len(design.groups)))
+
+
+def _held_out_fit(model: SlotModel, sample: Slates, inputs: tuple[Array, ...]) -> Diagnostics:
+    share = sample.weights[:, None] * sample.shown / (sample.weights @ sample.lengths)
+    fitted, constant = model.predict(sample, inputs), model.constant(sample)
+    fits = {}
+    for name in model.rewards:
+        y = sample.rewards[name]
+        mse, constant_mse = (float(np.sum(share * (y - q[name]) ** 2)) for q in (fitted, constant))
+        fits[name] = {
+            "slates": float(len(sample)),
+            "mse": mse,
+            "constant_mse": constant_mse,
+            "r2": float(divide(constant_mse - mse, constant_mse)),
+            "mean_residual": float(np.sum(share * (y - fitted[name]))),
+            "replaced_by_constant": float(mse > WORSE * constant_mse),
+        }
+    return fits
+
+
+def _evidence_below(model: SlotModel, sample: Slates, inputs: tuple[Array, ...]) -> float:
+    """The mean squared score of the features below against the residuals, for the worst reward."""
+    x = _matrix(replace(model.design, sides=2), inputs, sample.items)
+    squares = csr_array((x.data**2, x.indices, x.indptr), shape=x.shape)
+    below, evidence = slice(len(model.design.groups), None), 0.0
+    for name, fitted in model.predict(sample, inputs).items():
+        residuals = (sample.weights[:, None] * (sample.rewards[name] - fitted))[sample.shown]
+        score, variance = (x.T @ residuals)[below], (squares.T @ residuals**2)[below]
+        evidence = max(evidence, divide(score**2, variance).sum() / max(np.sum(variance > 0), 1))
+    return evidence
+
+
+def _one_rollout(probe: Slates, policy: Policy, seed: int) -> Array:
+    items = policy.sample(probe, uniforms(probe, seed))
+    if items is None:
+        return probe.items
+    return np.where(np.logical_and.accumulate(items >= 0, axis=1), items, -1)
+
+
+def _errors(
+    design: Design,
+    heads: Mapping[str, Head],
+    probe: Slates,
+    drawn: Mapping[str, Array],
+    metrics: Mapping[str, Metric],
+) -> dict[str, dict[str, float]]:
+    inputs, share = design.inputs(probe), probe.weights[:, None] / probe.weights.sum()
+    errors = {}
+    for policy, items in drawn.items():
+        x = _matrix(design, inputs, items)
+        errors[policy] = {
+            name: heads[metric.reward].error(x, (share * metric.alpha(probe))[items >= 0])
+            for name, metric in metrics.items()
+        }
+    return errors

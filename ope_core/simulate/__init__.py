@@ -1,0 +1,1 @@
+"""Seeded worlds in which the true value of a policy is known."""

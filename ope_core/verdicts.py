@@ -1,0 +1,38 @@
+"""Better, worse, inconclusive or unsupported, and why."""
+
+from typing import Literal
+
+from ope_core.inference import LEVEL, Jackknife, Uncertain
+from ope_core.support import Support
+
+Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
+
+
+def judge(
+    jackknife: Jackknife, found: Uncertain | None, support: Support | None, comparisons: int
+) -> tuple[Verdict, tuple[str, ...]]:
+    """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates."""
+    if support is not None and not support.supported:
+        return "unsupported", (*support.reasons, "Its numbers are shown but are not to be trusted.")
+    if found is None:
+        return "unsupported", ("The log gives this policy no importance weights.",)
+    low, high = jackknife.interval(found.lift, 1 - (1 - LEVEL) / comparisons)
+    if low == high == 0:
+        return "inconclusive", ("On these slates it is the logging policy, so its lift is 0.",)
+
+    lift, base = found.lift.centre, float(jackknife.logged[0])
+    relative = f" ({lift / base:+.1%})" if base > 0 else ""
+    widened = f", widened for {comparisons} candidates," if comparisons > 1 else ""
+    verdict: Verdict = "better" if low > 0 else "worse" if high < 0 else "inconclusive"
+    reading = {
+        "better": "all of it above 0",
+        "worse": "all of it below 0",
+        "inconclusive": "so the log cannot tell a gain from a loss",
+    }[verdict]
+    reasons = [
+        f"The lift over the logging policy is {lift:+.3g}{relative}. Its {LEVEL:.0%} "
+        f"interval{widened} runs from {low:+.3g} to {high:+.3g}, {reading}."
+    ]
+    if not jackknife.tally.total("size"):
+        reasons.append("The log holds no reward at all.")
+    return verdict, (*reasons, *found.notes)
