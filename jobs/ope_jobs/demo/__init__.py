@@ -1,0 +1,1 @@
+"""A simulated shop, whose true values are known."""
