@@ -21,6 +21,9 @@ COMMANDS = {
     "check": "test a config against the real columns",
     "init": "draft a config from a log",
     "schema": "print the config's JSON Schema, for editors",
+    "airflow": "find the DAG files, or start an embedded Airflow",
+    "step": "run one step of a night",
+    "completion": "print a shell's completion script",
 }
 
 

@@ -1,0 +1,186 @@
+"""The DAGs' operators: they turn a DAG run into a day, and our errors into Airflow's."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from airflow.sdk import (
+    Asset,
+    AssetAlias,
+    BaseOperator,
+    BaseOperatorLink,
+    BaseSensorOperator,
+    Context,
+)
+from airflow.sdk.exceptions import AirflowFailException, AirflowSensorTimeout
+
+from ope_jobs.airflow.readiness import awaited, settling_time
+from ope_jobs.airflow.surfaces import Surface, off_cluster
+from ope_jobs.config import Config
+from ope_jobs.errors import BlockedError, InputError, PermanentError
+from ope_jobs.progress import log
+from ope_jobs.redact import redact_text
+
+
+def nights_asset(config: Config) -> Asset:
+    """Gets an event whenever a night of the surface has a new result."""
+    return Asset(f"ope_{config.name}", uri=f"ope://nights/{config.name}")
+
+
+def run_day(config: Config, context: Context) -> date:
+    """The day of a scheduled run's interval; by hand, `day` or else the last closed day."""
+    run, zone = context["dag_run"], ZoneInfo(config.timezone)
+    start, end = run.data_interval_start, run.data_interval_end
+    if run.run_type in ("scheduled", "backfill") and start and end:
+        # The middle, since some zones have no midnight on the day the clocks change.
+        return (start + (end - start) / 2).astimezone(zone).date()
+    asked = (run.logical_date or run.run_after).astimezone(zone).date()
+    return day_parameter(context, "day") or asked - timedelta(days=1)
+
+
+def parameter(context: Context, name: str) -> Any:
+    """From the run's conf even where Airflow is set not to let it override params."""
+    return (context["dag_run"].conf or {}).get(name) or context["params"].get(name)
+
+
+def day_parameter(context: Context, name: str) -> date | None:
+    value = parameter(context, name)
+    try:
+        return date.fromisoformat(str(value)) if value else None
+    except ValueError:
+        raise InputError(f"{name}: {value!r} is not a day. Write it as 2026-03-02.") from None
+
+
+@contextmanager
+def _no_retry_if_permanent() -> Iterator[None]:
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    except PermanentError as error:
+        raise AirflowFailException(redact_text(str(error))) from None
+
+
+class WaitForLogs(BaseSensorOperator):
+    """Gives its worker back between looks."""
+
+    def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
+        schedule = surface.config.schedule
+        timeout = settling_time(surface.config) + schedule.timeout
+        super().__init__(mode="reschedule", poke_interval=schedule.poll, timeout=timeout, **kwargs)
+        self.surface = surface
+        self._waiting = ""
+
+    def poke(self, context: Context) -> bool:
+        config = off_cluster(self.surface.config)
+        with _no_retry_if_permanent():
+            day = run_day(config, context)
+            missing = awaited(config, day, datetime.now(UTC))
+        self._waiting = redact_text(f"{day} waits for {'; '.join(missing)}")
+        log.info("%s", self._waiting if missing else f"{day} is ready")
+        return not missing
+
+    def execute(self, context: Context) -> None:
+        try:
+            super().execute(context)
+        except AirflowSensorTimeout:
+            raise AirflowSensorTimeout(f"Timed out: {self._waiting}") from None
+
+
+class MlflowLink(BaseOperatorLink):
+    name = "MLflow run"
+
+    def get_link(self, operator: Any, *, ti_key: Any) -> str:
+        """Airflow asks on the worker, after the task has succeeded or failed, and stores it."""
+        return str(operator.mlflow_url)
+
+
+class SurfaceOperator(BaseOperator):
+    def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.surface = surface
+        self.mlflow_url = ""
+
+    def work(self, config: Config, context: Context) -> Any:
+        raise NotImplementedError
+
+    def execute(self, context: Context) -> Any:
+        with _no_retry_if_permanent():
+            return self.work(self.surface.config, context)
+
+    def on_kill(self) -> None:
+        """Stop Spark's driver too, or its job would run on beside the next attempt."""
+        import psutil
+
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.NoSuchProcess):
+                child.terminate()
+
+
+class NightStep(SurfaceOperator):
+    """Runs the step that its task id names."""
+
+    operator_extra_links = (MlflowLink(),)
+
+    def work(self, config: Config, context: Context) -> dict[str, Any] | None:
+        from ope_jobs.airflow.tasks import run_step, summary
+
+        day = run_day(config, context)
+        try:
+            run_step(self.surface, day, self.task_id)
+        except BlockedError:
+            with suppress(Exception):  # a missing link must not turn the block into a retry
+                self.mlflow_url = summary(config, day)["mlflow_url"]
+            raise
+        if self.task_id != "track":
+            return None
+        night = summary(config, day)
+        self.mlflow_url = night["mlflow_url"]
+        for asset in self.outlets:
+            context["outlet_events"][asset].extra = night
+        return night
+
+
+class LateData(SurfaceOperator):
+    def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
+        # An Asset as outlet gets an event on every success; through an alias, only when told.
+        self._alias = AssetAlias(f"ope_{surface.config.name}_late")
+        super().__init__(surface=surface, outlets=[self._alias], **kwargs)
+
+    def work(self, config: Config, context: Context) -> list[str]:
+        if context["dag_run"].run_type == "backfill" or not config.schedule.late_days:
+            return []
+        from ope_jobs.airflow.tasks import reevaluate, summary
+
+        days = reevaluate(self.surface, run_day(config, context))
+        for day in days:
+            context["outlet_events"][self._alias].add(nights_asset(config), summary(config, day))
+        return [day.isoformat() for day in days]
+
+
+class ExpireSlates(SurfaceOperator):
+    def work(self, config: Config, context: Context) -> int:
+        from ope_jobs.retention import expire
+
+        return len(expire(off_cluster(config), run_day(config, context)))
+
+
+class WriteReview(SurfaceOperator):
+    operator_extra_links = (MlflowLink(),)
+
+    def work(self, config: Config, context: Context) -> dict[str, Any]:
+        from ope_jobs.airflow.review import publish_review
+
+        day, first, last = (day_parameter(context, name) for name in ("day", "from", "to"))
+        if day and (first or last):
+            raise InputError("Give either `day`, or `from` and `to`.")
+        policy = parameter(context, "policy")
+        review = publish_review(off_cluster(config), first or day, last or day, policy)
+        self.mlflow_url = review["mlflow_url"]
+        required = review["required"]
+        if required and not required["met"]:
+            reasons = " ".join(required["reasons"])
+            raise PermanentError(f"{policy} is not cleared. {reasons} See {review['page']}")
+        return review

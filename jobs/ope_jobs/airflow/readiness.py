@@ -1,0 +1,78 @@
+"""Can a day be evaluated yet, and has an evaluated day's input changed since?"""
+
+from datetime import date, datetime, timedelta
+
+from ope_jobs.config import Config
+from ope_jobs.config.sources import Source
+from ope_jobs.days import day_bounds, days_between
+from ope_jobs.errors import InputError
+from ope_jobs.files import files_at
+from ope_jobs.read.listing import Days, Listing, list_source
+
+
+def settling_time(config: Config) -> timedelta:
+    """From the day's end until its last click can have been logged and delivered."""
+    return (config.clicks.window if config.clicks else timedelta()) + config.schedule.delay
+
+
+def awaited(config: Config, day: date, now: datetime) -> list[str]:
+    """What the day still waits for, a line each."""
+    due = day_bounds(day, config.timezone)[1] + settling_time(config)
+    if now < due:
+        return [f"the day and its click window to close, at {due:%Y-%m-%d %H:%M} UTC"]
+    from ope_jobs.extract.span import sources
+
+    missing = [
+        f"the marker {marker}"
+        for marker in config.schedule.markers(day)
+        if not files_at(marker, config.spark).find(marker)
+    ]
+    for section, source in sources(config).items():
+        missing += _missing_files(config, section, source, day)
+    return missing
+
+
+def changed_nights(config: Config, day: date) -> list[date]:
+    """The evaluated nights, within `late_days` before the day, that would read other files now."""
+    from ope_jobs.extract.span import Span, lineage
+    from ope_jobs.record import load_record
+    from ope_jobs.store import Store
+
+    def changed(earlier: date) -> bool:
+        record = load_record(Store(config), earlier)
+        if record is None:
+            return False
+        inputs = lineage(config, Span.of(config, earlier))
+        return inputs != record.inputs or not all(entry["version"] for entry in inputs)
+
+    recent = days_between(day - timedelta(days=config.schedule.late_days), day)[:-1]
+    return [earlier for earlier in recent if changed(earlier)]
+
+
+def _missing_files(config: Config, section: str, source: Source, day: date) -> list[str]:
+    try:
+        listings = list_source(config, source, Days(day, day))
+    except InputError as error:
+        return [f"{section}: {error}"]
+    missing = [arm for arm, listing in listings.items() if not _arrived(section, listing, day)]
+    ended = [arm for arm in missing if _ended(listings[arm], day)]
+    if len(ended) < len(listings):
+        missing = [arm for arm in missing if arm not in ended]
+    return [f"{section} of {day} in {source.paths[arm]}" for arm in missing]
+
+
+def _arrived(section: str, listing: Listing, day: date) -> bool:
+    if listing.files or not listing.partitions:
+        return bool(listing.files)
+    if section == "impressions":
+        return False
+    if section == "clicks":  # a day may have none, which shows once a later day has landed
+        return listing.partitions[-1] > day
+    # The others may be snapshots. Only a table that has been written daily is due daily.
+    daily = {day - timedelta(days=1), day - timedelta(days=2)} <= set(listing.partitions)
+    return listing.partitions[-1] > day or (listing.partitions[0] < day and not daily)
+
+
+def _ended(listing: Listing, day: date) -> bool:
+    """An arm that did not run on the day before either is over, or has not begun."""
+    return bool(listing.partitions) and day - timedelta(days=1) not in listing.partitions

@@ -1,0 +1,65 @@
+"""The review DAG's task. A worker's disk may vanish, so the page goes to the store and MLflow."""
+
+from datetime import date, timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from ope_jobs.airflow.links import run_url
+from ope_jobs.config import Config
+from ope_jobs.errors import InputError
+from ope_jobs.redact import redact_text
+from ope_jobs.review.step import write_review
+from ope_jobs.store import FORMAT, Folder, Store, fingerprint
+from ope_jobs.track.client import connect, experiment_id
+from ope_jobs.track.names import safe_name
+from ope_jobs.track.runs import KEY, live_runs, log
+
+_PAGE = "review.html"
+
+
+def publish_review(
+    config: Config, first: date | None, last: date | None, policy: str | None
+) -> dict[str, Any]:
+    """Replaces an earlier review of the same days and policy. Returns where it is."""
+    store = Store(config)
+    last = last or _latest_night(store)
+    first = first or last - timedelta(days=next(iter(config.review.windows), 1) - 1)
+    if first > last:
+        raise InputError(f"`from`, {first}, is after `to`, {last}.")
+    name = f"{first}_{last}" + (f"_{safe_name(policy)}" if policy else "")
+    folder = Folder(store.files, f"{store.path}/reviews/{name}")
+    with TemporaryDirectory() as draft:
+        required = write_review(config, first, last, Path(draft, _PAGE), policy).get("required")
+        for file in Path(draft).iterdir():
+            folder.write(file.name, file.read_bytes())
+        run_id = _track(config, name, draft, required or {})
+    return {
+        "from": first.isoformat(),
+        "to": last.isoformat(),
+        "page": redact_text(f"{folder.path}/{_PAGE}"),
+        "mlflow_run_id": run_id,
+        "mlflow_url": f"{run_url(run_id)}/artifacts/{_PAGE}",
+        "required": required,
+    }
+
+
+def _latest_night(store: Store) -> date:
+    for day in sorted(store.days(), reverse=True):
+        if store.night(day).output("record"):
+            return day
+    raise InputError(f"No stored night in {store.path}. Run the nightly DAG first.")
+
+
+def _track(config: Config, name: str, files: str, required: dict[str, Any]) -> str:
+    client = connect()
+    experiment, key = experiment_id(client, config.name), fingerprint("review", name)
+    earlier = live_runs(client, experiment, key)
+    tags = {KEY: key, "ope.format": str(FORMAT)}
+    run_id = str(client.create_run(experiment, tags=tags, run_name=f"review {name}").info.run_id)
+    client.log_artifacts(run_id, files)
+    log(client, run_id, tags={"required": required.get("policy"), "met": required.get("met")})
+    client.set_terminated(run_id)
+    for run in earlier:
+        client.delete_run(run.info.run_id)
+    return run_id

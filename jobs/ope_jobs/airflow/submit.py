@@ -1,0 +1,88 @@
+"""Run a step through spark-submit, with the driver on this worker."""
+
+import os
+import shutil
+import subprocess
+import sys
+from datetime import date
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+
+from ope_jobs.airflow.surfaces import Surface
+from ope_jobs.errors import BlockedError, InputError
+from ope_jobs.progress import log
+from ope_jobs.redact import redact_text
+from ope_jobs.spark.java import java_home
+from ope_jobs.spark.settings import session_settings
+
+_APPLICATION = Path(__file__).parents[1] / "__main__.py"
+_ERRORS = {error.exit_status: error for error in (InputError, BlockedError)}
+_MESSAGE = "ope: "
+
+
+def submit_step(surface: Surface, day: date, step: str) -> None:
+    """Raises what the step would raise in this process, as far as its exit status tells."""
+    config = surface.config
+    program, *options = config.schedule.spark_submit
+    settings = session_settings(config.spark, small=False, submitted=True)
+    settings["spark.app.name"] += f" {config.name} {day} {step}"
+    if config.spark.master:
+        settings.setdefault("spark.master", config.spark.master)
+    # Settings may hold secrets, so they go in a private file and not on the command line.
+    with NamedTemporaryFile("w", suffix=".properties") as file:
+        file.writelines(f"{_escape(key)}={_escape(value)}\n" for key, value in settings.items())
+        file.flush()
+        command = [_find(program), "--properties-file", file.name, "--load-spark-defaults"]
+        command += [*options, str(_APPLICATION), "step", str(surface.path), step, f"--date={day}"]
+        status, message = _run(command)
+    if status in _ERRORS and message:
+        raise _ERRORS[status](message)
+    if status:
+        raise RuntimeError(message or f"spark-submit ended with status {status}. See its output.")
+
+
+def _find(program: str) -> str:
+    found = shutil.which(program) or shutil.which(program, path=Path(sys.executable).parent)
+    if found is None:
+        raise InputError(
+            f"schedule.spark_submit: no program {program!r} on this worker. Give its full path, "
+            "and any options as further items of a list."
+        )
+    return found
+
+
+def _run(command: list[str]) -> tuple[int, str]:
+    """The exit status and the command's own last message. Its output goes to the task's log."""
+    environment = {"PYSPARK_PYTHON": sys.executable, **os.environ}
+    environment |= {
+        "JAVA_HOME": str(java_home()),
+        "PYSPARK_DRIVER_PYTHON": sys.executable,
+        "PYTHONSAFEPATH": "1",  # or our modules beside the application would hide libraries
+    }
+    message: list[str] = []
+    with subprocess.Popen(
+        command,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    ) as process:
+        try:
+            for raw in process.stdout or ():
+                line = redact_text(raw.rstrip())
+                log.info("%s", line)
+                if line.startswith(_MESSAGE):
+                    message = [line.removeprefix(_MESSAGE)]
+                elif message and line.startswith("  "):
+                    message.append(line)
+        except BaseException:
+            process.terminate()
+            raise
+    return process.returncode, "\n".join(message)
+
+
+def _escape(text: str) -> str:
+    """For a Java properties file, which takes any character as UTF-16 code units."""
+    units = text.encode("utf-16-be").hex()
+    return "".join(f"\\u{units[at : at + 4]}" for at in range(0, len(units), 4))

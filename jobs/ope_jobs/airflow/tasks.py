@@ -1,0 +1,82 @@
+"""What the nightly DAG's tasks do. They share nothing but the store."""
+
+from datetime import date
+from typing import Any
+
+from ope_jobs import retention
+from ope_jobs.airflow.links import run_url
+from ope_jobs.airflow.readiness import changed_nights
+from ope_jobs.airflow.submit import submit_step
+from ope_jobs.airflow.surfaces import Surface, off_cluster
+from ope_jobs.config import Config
+from ope_jobs.errors import BlockedError, InputError, PermanentError
+from ope_jobs.pipeline import STEPS, NightRun
+from ope_jobs.progress import log
+from ope_jobs.record import Record, load_record
+from ope_jobs.store import Store
+from ope_jobs.track.night import track_night
+
+
+def run_step(surface: Surface, day: date, step: str) -> None:
+    """The night's slates cannot expire from its first step until its last, or its failure."""
+    config = surface.config
+    here = _in_process(config)
+    retention.hold(here, day)
+    try:
+        if config.schedule.spark_submit and step != "track":
+            submit_step(surface, day, step)
+        else:
+            NightRun(here, day).step(step)
+    except PermanentError:
+        retention.release(here, day)
+        raise
+    if step == "track":
+        retention.release(here, day)
+
+
+def reevaluate(surface: Surface, day: date) -> list[date]:
+    """Run the recent nights whose input has changed. Returns those that have a new result.
+
+    One that cannot be evaluated does not stop the rest. One that was blocked before has failed
+    once already, and does not fail this task too.
+    """
+    here = _in_process(surface.config)
+    done, problems = [], []
+    for earlier in changed_nights(here, day):
+        log.info("%s: its input has changed, so it is evaluated again", earlier)
+        was_usable = _record(here, earlier).usable
+        try:
+            for step in STEPS:
+                run_step(surface, earlier, step)
+            done.append(earlier)
+        except PermanentError as error:
+            log.warning("%s", error)
+            if was_usable or not isinstance(error, BlockedError):
+                problems.append(error)
+    if problems:
+        raise type(problems[0])("With late data: " + "\n".join(map(str, problems)))
+    return done
+
+
+def summary(config: Config, day: date) -> dict[str, Any]:
+    """A tracked night in a few values, for XCom and the Asset's event."""
+    record = _record(_in_process(config), day)
+    run_id = track_night(config, record)
+    return {
+        "day": day.isoformat(),
+        "status": record.status,
+        "slates": record.counts["slates"],
+        "mlflow_run_id": run_id,
+        "mlflow_url": run_url(run_id),
+    }
+
+
+def _in_process(config: Config) -> Config:
+    return off_cluster(config) if config.schedule.spark_submit else config
+
+
+def _record(config: Config, day: date) -> Record:
+    record = load_record(Store(config), day)
+    if record is None:
+        raise InputError(f"{Store(config).path} holds no result of {day}. Do workers share it?")
+    return record
