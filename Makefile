@@ -1,0 +1,42 @@
+# Needs only Python 3.11 or later. Everything is installed into .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+PACKAGE := --constraint constraints.txt --editable '.[airflow,dev]'
+
+.PHONY: help install demo test lint format clean
+
+help: ## List these targets
+	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
+
+install: $(INSTALLED) ## Install the package, Airflow and the tools into .venv
+
+demo: $(INSTALLED) ## Evaluate a simulated week, and write its review page
+	@$(BIN)/ope demo
+
+test: $(INSTALLED) ## Run the tests; ARGS go to pytest
+	$(BIN)/pytest $(ARGS)
+
+lint: $(INSTALLED) ## Check style, types, the Dockerfile and the compose file
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(INSTALLED) ## Format the code and sort its imports
+	$(BIN)/ruff check --select I --fix .
+	$(BIN)/ruff format .
+
+clean: ## Remove .venv and the tools' caches; results in .ope stay
+	rm -rf .venv dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+# uv is several times faster, but does not read pip's settings, so pip is the fallback.
+# Compiled bytecode halves the time that each start spends on imports.
+$(INSTALLED): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt uv \
+	  && UV_SYSTEM_CERTS=1 $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode $(PACKAGE) \
+	  || $(BIN)/pip install $(PACKAGE)
+	@touch $@
