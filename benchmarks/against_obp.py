@@ -155,7 +155,14 @@ def main() -> None:
     if args.obp_python:
         with tempfile.TemporaryDirectory() as folder:
             np.savez(path := Path(folder, "log.npz"), **log)
-            command = [args.obp_python, __file__, "--child", str(path)]
+            command = [
+                args.obp_python,
+                "-W",
+                "ignore::FutureWarning",
+                __file__,
+                "--child",
+                str(path),
+            ]
             theirs = json.loads(subprocess.check_output(command))
         gap = max(abs(values[name] / theirs[name] - 1) for name in ESTIMATORS)
         print(

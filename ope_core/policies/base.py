@@ -34,7 +34,10 @@ class Policy:
         return self
 
     def distribution(self, slates: Slates, prefix: Array) -> Array | None:
-        """(n, A) probabilities for the slot below `prefix` (n, l); zeros if no item is left."""
+        """(n, A) probabilities for the slot below `prefix` (n, l); zeros if no item is left.
+
+        The array may be read-only.
+        """
         slot = prefix.shape[1]
         allowed = self._pool(slates)
         if slates.eligible is not None:

@@ -63,7 +63,7 @@ class Scored(Policy, ABC):
 
     def distribution(self, slates: Slates, prefix: Array) -> Array | None:
         if self.repeats and slates.eligible is None and prefix.shape[1] not in slates.pinned:
-            return self._any_slot(slates).copy()
+            return self._any_slot(slates)
         return super().distribution(slates, prefix)
 
     def next_item(self, slates: Slates, prefix: Array, allowed: Array) -> Array:
@@ -128,12 +128,11 @@ class Scored(Policy, ABC):
     def _any_slot(self, slates: Slates) -> Array:
         """(n, A) probabilities of one draw from the full pool. With repeats, every slot's."""
         pool, kept = self._pool(slates), self._kept
-        if kept is not None and np.array_equal(kept[0], pool):
-            return kept[1]
-        p = self._first(self._truncate(self._pool_scores(slates)))
-        if self.repeats:
-            self._kept = pool.copy(), p
-        return p
+        if kept is None or not np.array_equal(kept[0], pool):
+            kept = pool.copy(), self._first(self._truncate(self._pool_scores(slates)))
+            self._kept = kept if self.repeats else None
+        kept[1].flags.writeable = False
+        return kept[1]
 
     def _one_pool(self, slates: Slates) -> bool:
         """Whether every slot draws from the same pool, which the closed forms need."""

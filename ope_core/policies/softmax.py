@@ -37,7 +37,8 @@ class Softmax(Scored):
         return logits
 
     def _first(self, scores: Array) -> Array:
-        masses = np.exp(self._logits(scores))
+        masses = self._logits(scores)
+        np.exp(masses, out=masses)
         masses /= np.maximum(masses.sum(axis=1, keepdims=True), 1.0)
         return masses
 
