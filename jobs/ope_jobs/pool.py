@@ -1,14 +1,14 @@
 """Stored nights added up into estimates. It reads tallies only, so it needs no Spark."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
-
-from ope_core.report import Estimate, PolicyResult, on_policy, report
+from typing import TypeVar
 
 from ope_core.calibration import judge_propensities
 from ope_core.findings import Finding
+from ope_core.report import Estimate, PolicyResult, on_policy, report
 from ope_core.support import Support, summarise_support
 from ope_core.tally import Tally
 from ope_jobs.checks import failed
@@ -16,12 +16,17 @@ from ope_jobs.config import Config
 from ope_jobs.days import days_between
 from ope_jobs.record import Record, load_record
 from ope_jobs.store import Store
-from ope_jobs.tallies import Key
+from ope_jobs.tallies import Key, load_tallies
+
+T = TypeVar("T")
 
 
-def added(records: Iterable[Record], key: Key) -> Tally | None:
-    found = [record.tallies[key] for record in records if key in record.tallies]
-    return sum(found[1:], found[0]) if found else None
+def rereading(read: Callable[[], T]) -> T:
+    """A rerun may replace a night between the reading of its manifest and of its tallies."""
+    try:
+        return read()
+    except FileNotFoundError:
+        return read()
 
 
 @dataclass(frozen=True)
@@ -55,29 +60,56 @@ class Pool:
     def metrics(self) -> list[str]:
         return list(self.usable[-1].metrics) if self.usable else []
 
-    def metric_nights(self, metric: str) -> list[Record]:
-        series = self.usable[-1].metrics[metric]["series"]
-        return [r for r in self.usable if r.metrics.get(metric, {}).get("series") == series]
-
     def policy_nights(self, policy: str, metric: str | None = None) -> list[Record]:
         """The nights of the policy's current series. A changed policy or model starts a new one."""
-        latest = self.usable[-1].policies[policy]
-        if latest["failure"]:
-            return []
-        return [
-            record
-            for record in (self.metric_nights(metric) if metric else self.usable)
-            if record.policies.get(policy, {}).get("series") == latest["series"]
-            and not record.policies[policy]["failure"]
-        ]
+        key = ("policy", policy, metric) if metric else ("support", policy)
+        return [record for record in self.usable if self._current(record, key)]
+
+    @cached_property
+    def totals(self) -> dict[Key, Tally]:
+        """Each tally, added up over the nights of its current series."""
+        return self._added("tallies.zip", prefix=0)
+
+    def segment_totals(self) -> dict[Key, Tally]:
+        return self._added("segments.zip", prefix=2)
+
+    def _added(self, file: str, prefix: int) -> dict[Key, Tally]:
+        """One night is in memory at a time, however long the range."""
+        totals: dict[Key, Tally] = {}
+        for record in self.usable:
+            folder = record.output.folder
+            for key, tally in load_tallies(folder.read(file), f"{folder.path}/{file}").items():
+                if self._current(record, key[prefix:]):
+                    totals[key] = totals[key] + tally if key in totals else tally
+        return totals
+
+    def _current(self, record: Record, key: Key) -> bool:
+        match key:
+            case ("policy", policy, metric):
+                return self._same_policy(record, policy) and self._same_metric(record, metric)
+            case ("support", policy):
+                return self._same_policy(record, policy)
+            case ("arm", _, metric):
+                return self._same_metric(record, metric)
+        return key == ("propensities",)
+
+    def _same_metric(self, record: Record, metric: str) -> bool:
+        now, then = (r.metrics.get(metric) for r in (self.usable[-1], record))
+        return bool(now and then and now["series"] == then["series"])
+
+    def _same_policy(self, record: Record, policy: str) -> bool:
+        now, then = (r.policies.get(policy) for r in (self.usable[-1], record))
+        if not now or not then or now["failure"] or then["failure"]:
+            return False
+        return bool(now["series"] == then["series"])
 
     @cached_property
     def log_findings(self) -> list[Finding]:
         """Propensities that no single night could convict may still fail over several."""
-        tally = added(self.usable, ("propensities",))
+        tally = self.totals.get(("propensities",))
         if tally is None or len(self.usable) < 2:
             return []
-        pooled = {p: added(self.policy_nights(p), ("support", p)) for p in self.policies}
+        pooled = {p: self.totals.get(("support", p)) for p in self.policies}
         supports = {name: support for name, support in pooled.items() if support}
         findings = judge_propensities(tally, supports, self.config.gate.limits()[1])
         return [
@@ -88,14 +120,17 @@ class Pool:
 
     @cached_property
     def supports(self) -> dict[str, Support]:
-        supports = {}
-        for policy in self.policies:
-            nights = self.policy_nights(policy)
-            if tally := added(nights, ("support", policy)):
-                support = summarise_support(tally, self.config.gate.limits()[0])
-                findings = (*support.findings, *self.log_findings, *_unscored(nights, policy))
-                supports[policy] = replace(support, findings=findings)
-        return supports
+        return {
+            policy: self.support(policy, tally)
+            for policy in self.policies
+            if (tally := self.totals.get(("support", policy)))
+        }
+
+    def support(self, policy: str, weights: Tally) -> Support:
+        """Of the policy's weights or a segment's. Faults of the whole log count against both."""
+        support = summarise_support(weights, self.config.gate.limits()[0])
+        unscored = _unscored(self.policy_nights(policy), policy)
+        return replace(support, findings=(*support.findings, *self.log_findings, *unscored))
 
     @cached_property
     def results(self) -> dict[tuple[str, str], PolicyResult]:
@@ -104,7 +139,7 @@ class Pool:
             (policy, metric): report(tally, support, comparisons=len(self.supports))
             for policy, support in self.supports.items()
             for metric in self.metrics
-            if (tally := added(self.policy_nights(policy, metric), ("policy", policy, metric)))
+            if (tally := self.totals.get(("policy", policy, metric)))
         }
 
     @cached_property
@@ -114,15 +149,28 @@ class Pool:
             (arm, metric): on_policy(tally)
             for arm in sorted({arm for record in self.usable for arm in record.arms})
             for metric in self.metrics
-            if (tally := added(self.metric_nights(metric), ("arm", arm, metric)))
+            if (tally := self.totals.get(("arm", arm, metric)))
         }
+
+    def tested(self, policy: str, metric: str) -> "tuple[str, Pool] | None":
+        """The policy's latest A/B arm, and the nights on which that arm ran the policy."""
+        ran = [
+            (arm, record)
+            for record in self.policy_nights(policy, metric)
+            if record.arms.get(arm := record.policies[policy]["arm"], {}).get("used")
+        ]
+        if not ran:
+            return None
+        latest = ran[-1][0]
+        nights = {record.day: record for arm, record in ran if arm == latest}
+        return latest, self if len(nights) == len(self.usable) else Pool(self.config, nights)
 
     def own_value(self, policy: str, metric: str) -> Estimate | None:
         """What the policy's arm earned, if it ran on every night of the policy's estimate."""
-        nights = self.policy_nights(policy, metric)
-        key = ("arm", self.usable[-1].policies[policy]["arm"], metric)
-        tally = added(nights, key) if all(key in record.tallies for record in nights) else None
-        return on_policy(tally) if tally else None
+        arm, pool = self.tested(policy, metric) or ("", None)
+        if pool is None or len(pool.usable) < len(self.policy_nights(policy, metric)):
+            return None
+        return pool.arms.get((arm, metric))
 
 
 def _unscored(nights: list[Record], policy: str) -> list[Finding]:

@@ -1,17 +1,20 @@
 """The result document, as `ope run --json` prints it. `docs/result.md` describes each field."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 from ope_jobs.checks import Check, as_check, failed
 from ope_jobs.pool import Pool
+from ope_jobs.review.guardrails import guardrails
+from ope_jobs.review.headline import Document, headline
+from ope_jobs.review.segments import segments
+from ope_jobs.review.windows import rolling
 from ope_jobs.store import FORMAT
 
-Document = dict[str, Any]
 
-
-def result_document(pool: Pool) -> Document:
+def result_document(pool: Pool, windows: Sequence[int] | None = None) -> Document:
+    """`windows` are the rolling windows to add, by default the config's."""
     days = list(pool.nights)
     stored = [record for record in pool.nights.values() if record]
     counted = pool.usable or stored
@@ -54,6 +57,9 @@ def result_document(pool: Pool) -> Document:
             for (arm, metric), e in pool.arms.items()
         ],
         "verdicts": _verdicts(pool),
+        "guardrails": guardrails(pool),
+        "segments": segments(pool),
+        "windows": rolling(pool, pool.config.review.windows if windows is None else windows),
         "q_model": pool.usable[-1].diagnostics if pool.usable else {},
         "notes": sorted({note for record in stored for note in record.notes}),
     }
@@ -135,7 +141,7 @@ def _verdicts(pool: Pool) -> list[Document]:
                 {
                     "policy": policy,
                     "metric": metric,
-                    "verdict": "unsupported" if result is None else result.verdict,
+                    **headline(result),
                     "reasons": unevaluated if result is None else list(result.reasons),
                     **{
                         key: getattr(result, key, None)

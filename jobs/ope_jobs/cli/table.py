@@ -3,11 +3,11 @@
 import math
 import textwrap
 from collections.abc import Iterator
-from typing import Any
 
 from ope_jobs.cli.output import columns, plain
+from ope_jobs.review.headline import Document
+from ope_jobs.review.page.words import Lifts, ascii_signs, where
 
-Document = dict[str, Any]
 _BESIDE = ("cdr", "dr", "rips", "iips", "ips")
 _UNREMARKABLE = (
     *("slates", "used_slates", "impressions", "used_impressions"),
@@ -23,6 +23,7 @@ def result_table(result: Document) -> str:
     lines = [f"{result['name']}, {days}: {size}, status {result['status']}"]
     for metric in dict.fromkeys(row["metric"] for row in result["verdicts"]):
         lines += ["", *_metric(result, metric)]
+    lines += _windows(result)
     if remarks := list(dict.fromkeys(_remarks(result))):
         lines.append("")
         for remark in remarks:
@@ -81,6 +82,21 @@ def _metric(result: Document, metric: str) -> list[str]:
     return [plain(f"{metric} per {result['unit']}"), *columns(rows, "  ")]
 
 
+def _windows(result: Document) -> list[str]:
+    """The primary metric over each rolling window that reaches further back than the range."""
+    lines = []
+    for window in {w["from"]: w for w in result["windows"] if w["from"] < result["from"]}.values():
+        if found := window["results"]:
+            metric = found[0]["metric"]
+            rows = [
+                [row["policy"], row["verdict"], *Lifts.of([row]).texts(row), f"{row['nights']}"]
+                for row in where(found, metric=metric)
+            ]
+            head = ["policy", "verdict", "lift", "95% interval", "nights"]
+            lines += ["", plain(f"{metric} since {window['from']}"), *columns([head, *rows], "  ")]
+    return list(map(ascii_signs, lines))
+
+
 def _remarks(result: Document) -> Iterator[str]:
     several = len(result["nights"]) > 1
     for night in result["nights"]:
@@ -92,6 +108,10 @@ def _remarks(result: Document) -> Iterator[str]:
         if verdict["verdict"] == "unsupported" and verdict["policy"] not in unsupported:
             unsupported.add(verdict["policy"])
             yield f"Do not trust {verdict['policy']}: {' '.join(verdict['reasons'][:2])}"
+    for row in result["guardrails"]:
+        if row["status"] in ("broken", "unproven"):
+            limit = f"may lose {100 * row['tolerated_loss']:g}%"
+            yield f"Guardrail {row['metric']} ({limit}) is {row['status']} for {row['policy']}."
     for policy in result["policies"]:
         pooled = sum(night["pooled"] for night in result["nights"])
         if 0 < len(policy["nights"]) < pooled:

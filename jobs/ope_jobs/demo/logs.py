@@ -40,7 +40,7 @@ class Traffic:
         scores = {
             "score_live": live,
             "score_new": better,
-            "score_bargains": (live + better) / 2 - 0.7 * np.log(requests.prices),
+            "score_bargains": (live + better) / 2 - 1.2 * np.log(requests.prices),
             "score_retrained": live + 0.4 * rng.standard_normal(live.shape),
         }
         return cls(day, replace(requests, scores=scores))

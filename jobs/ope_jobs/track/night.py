@@ -4,14 +4,24 @@ import json
 from typing import TYPE_CHECKING
 
 from ope_jobs.checks import failed
+from ope_jobs.cli.output import plain
 from ope_jobs.config import Config
-from ope_jobs.pool import Pool
+from ope_jobs.pool import Pool, rereading
+from ope_jobs.progress import log as messages
 from ope_jobs.record import Record
-from ope_jobs.result import Document, result_document
+from ope_jobs.result import result_document
+from ope_jobs.review.decisions import decisions
+from ope_jobs.review.document import review_document
+from ope_jobs.review.headline import Document
+from ope_jobs.review.nightly import history, keep_summary
+from ope_jobs.review.step import review_files
+from ope_jobs.review.windows import window
 from ope_jobs.store import FORMAT, fingerprint
 from ope_jobs.track.client import connect, experiment_id
+from ope_jobs.track.leaderboard import save_view, standing, summary
 from ope_jobs.track.names import safe_name
 from ope_jobs.track.runs import KEY, flat, live_runs, log
+from ope_jobs.track.trend import track_trends
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -28,39 +38,66 @@ def track_night(config: Config, record: Record) -> str:
     The new runs get their `day` tag only when all are written, and the old ones are deleted only
     after that. So a failure leaves the last good night, and the next attempt tidies up.
     """
+    keep_summary(config, record)
     client = connect()
     experiment = experiment_id(client, config.name)
     key = fingerprint("night", record.day)
     runs = live_runs(client, experiment, key)
+    recent = None
     if not any(run.data.tags.get(_RECORD) == record.output.token for run in runs):
-        _write(client, experiment, key, config, record)
+        recent, review = rereading(lambda: _review(config, record))
+        _write(client, experiment, key, Pool(config, {record.day: record}), review)
         runs = live_runs(client, experiment, key)
     whole = [run for run in runs if run.data.tags.get(_RECORD) == record.output.token]
     parent = str(whole[-1].info.run_id)
     for run in reversed(runs):
         if parent not in (run.info.run_id, run.data.tags.get(_PARENT)):
             client.delete_run(run.info.run_id)
+    save_view(client, experiment, config)
+    rereading(lambda: track_trends(client, experiment, config, recent))
     return parent
 
 
+def _review(config: Config, record: Record) -> tuple[Pool, Document]:
+    """Of the shortest rolling window, which is cheap enough to read every night."""
+    days = min(config.review.windows)
+    pool = window(config, record.day, days)
+    review = review_document(pool, history(config, record.day), [days])
+    for warning in review["warnings"]:
+        messages.warning("Warning: %s", plain(warning["message"]))
+    return pool, review
+
+
 def _write(
-    client: "MlflowClient", experiment: str, key: str, config: Config, record: Record
+    client: "MlflowClient", experiment: str, key: str, night: Pool, review: Document
 ) -> None:
-    result = result_document(Pool(config, {record.day: record}))
+    (record,) = filter(None, night.nights.values())
+    result = result_document(night, windows=())
     day, common = record.day.isoformat(), {KEY: key, "ope.format": str(FORMAT)}
-    parent = client.create_run(experiment, tags=common, run_name=day).info.run_id
+    ranking = decisions(night, result["guardrails"])
+    title = f"{day}: {summary(ranking[0])}" if ranking else f"{day}: blocked"
+    parent = client.create_run(experiment, tags=common, run_name=title).info.run_id
     _log_parent(client, parent, record, result)
-    children = {}
-    for policy in result["policies"]:
-        name = policy["policy"]
-        run = client.create_run(experiment, tags=common | {_PARENT: parent}, run_name=name)
-        children[name] = run.info.run_id
-        _log_child(client, run.info.run_id, policy, record, result)
-        client.set_terminated(run.info.run_id, "FAILED" if policy["failure"] else "FINISHED")
+    _log_review(client, parent, review)
+    policies, children = {policy["policy"]: policy for policy in result["policies"]}, {}
+    for rank, row in reversed(list(enumerate(ranking, 1))):  # MLflow lists the newest first
+        policy, tags = policies[row["policy"]], common | {_PARENT: parent}
+        child = client.create_run(experiment, tags=tags, run_name=summary(row)).info.run_id
+        children[row["policy"]] = child
+        _log_child(client, child, policy, record, result)
+        log(client, child, {"rank": rank}, tags=standing(row, result["guardrails"]))
+        client.set_terminated(child, "FAILED" if policy["failure"] else "FINISHED")
     client.set_terminated(parent, "FINISHED" if record.usable else "FAILED")
     for name, child in children.items():
         log(client, child, tags={"policy": name, "day": day})
     log(client, parent, tags={"day": day, _RECORD: record.output.token})
+
+
+def _log_review(client: "MlflowClient", run: str, review: Document) -> None:
+    for suffix, text in review_files(review).items():
+        client.log_text(run, text, f"review{suffix}")
+    warnings = " ".join(warning["message"] for warning in review["warnings"])
+    log(client, run, tags={"ab_warnings": warnings or None})
 
 
 def _log_parent(client: "MlflowClient", run: str, record: Record, result: Document) -> None:
@@ -94,7 +131,7 @@ def _log_child(
     verdicts = [row for row in result["verdicts"] if row["policy"] == name]
     metrics |= {f"{safe_name(v['metric'])}/variance_saved": v["variance_saved"] for v in verdicts}
     tags = {f"verdict/{safe_name(row['metric'])}": row["verdict"] for row in verdicts}
-    tags |= {"verdict": verdicts[0]["verdict"], "reasons": " ".join(verdicts[0]["reasons"])}
+    tags["reasons"] = " ".join(verdicts[0]["reasons"])
     params = dict(flat(policy["spec"], depth=1)) | {"sources": policy["sources"] or None}
     log(client, run, metrics, params, tags | {"series": policy["series"]})
 

@@ -1,0 +1,171 @@
+"""The first screen: the answer, how sure it is, and how often such answers have been right."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ope_jobs.review.decisions import ADVICE
+from ope_jobs.review.headline import Document, share
+from ope_jobs.review.page.blocks import Badge
+from ope_jobs.review.page.words import (
+    Lifts,
+    badge,
+    count,
+    day,
+    days,
+    percent,
+    round_percent,
+    where,
+)
+
+_CARDS = 6
+_GUARDRAIL = {
+    "held": "Guardrail held",
+    "broken": "Guardrail broken",
+    "unproven": "Guardrail not yet shown to hold",
+}
+
+
+@dataclass(frozen=True)
+class Card:
+    policy: str
+    advice: Badge
+    lift: str
+    """Empty where there is no number to trust."""
+    metric: str
+    interval: str
+    reasons: list[str]
+
+
+@dataclass(frozen=True)
+class Top:
+    name: str
+    scope: str
+    answer: str
+    trust: str
+    alerts: list[tuple[Badge, str]]
+    cards: list[Card]
+    more: str
+
+
+def top(review: Document) -> Top:
+    pooled, decided = where(review["nights"], pooled=True), review["decisions"]
+    size = count(review["counts"].get("slates", 0), review["unit"])
+    nights = f"{len(pooled)} of {count(len(review['nights']), 'night')}"
+    rest = len(decided) - _CARDS
+    return Top(
+        name=review["name"],
+        scope=f"{days(review['from'], review['to'])} · {nights} · {size} logged",
+        answer=_answer(decided),
+        trust=_trust(review) if decided else "",
+        alerts=list(_alerts(review)),
+        cards=[card(review, row) for row in decided[:_CARDS]],
+        more=f"The next section also has the other {count(rest, 'candidate')}." * (rest > 0),
+    )
+
+
+def card(review: Document, row: Document) -> Card:
+    trusted = row["verdict"] != "unsupported"
+    lift, interval = Lifts.of([row]).texts(row) if trusted else ("", "")
+    reasons = list(_reasons(review, row)) if trusted else row["reasons"][:2]
+    advice = badge(row["advice"], ADVICE[row["advice"]])
+    return Card(row["policy"], advice, lift, row["metric"], interval, reasons)
+
+
+def _answer(decided: list[Document]) -> str:
+    worth = [f"“{row['policy']}”" for row in where(decided, advice="test")]
+    if not decided:
+        return "The log has faults on every night, so there is no verdict"
+    if not worth:
+        return "No candidate has earned an A/B test so far"
+    if len(worth) > 2:
+        return f"{len(worth)} candidates are worth an A/B test"
+    return f"{' and '.join(worth)} {'is' if len(worth) == 1 else 'are'} worth an A/B test"
+
+
+def _trust(review: Document) -> str:
+    rows = where(review["track_record"], metric=review["primary_metric"], estimator="recommended")
+    if not rows:
+        return "No A/B arm has checked these estimates yet, so they have no track record here."
+    (row,) = rows
+    text = (
+        f"Track record: the estimate agreed with a real A/B arm in {row['agreed']} of "
+        f"{count(row['comparisons'], 'nightly comparison')}"
+    )
+    if not row["clear_lifts"]:
+        return f"{text}. No night's arm showed a clear gain or loss, so that is a weak test."
+    right = f"{row['same_sign']} of {row['clear_lifts']}"
+    return f"{text}, and had the direction right in {right} with a clear gain or loss."
+
+
+def _alerts(review: Document) -> Iterator[tuple[Badge, str]]:
+    if required := review.get("required"):
+        state, text = ("passed", "met") if required["met"] else ("failed", "not met")
+        reasons = " ".join(required["reasons"])
+        yield badge(state, f"Requirement {text}"), f"{required['policy']}: {reasons}"
+    for warning in review["warnings"]:
+        yield badge("failed", "Disagrees with A/B"), warning["message"]
+    for status, why in (
+        ("blocked", "Faults in the log rule out"),
+        ("missing", "Nothing is stored for"),
+    ):
+        if lost := [day(night["day"]) for night in where(review["nights"], status=status)]:
+            listed = ", ".join(lost[:8]) + ", …" * (len(lost) > 8)
+            label = f"{count(len(lost), 'night')} {status}"
+            yield badge("warning", label), f"{why} {listed}."
+    for check in where(review["checks"], passed=False, name="sample_ratio"):
+        yield badge("warning", "Uneven arms"), check["message"]
+
+
+def _reasons(review: Document, row: Document) -> Iterator[str]:
+    yield _reading(row, len(review["decisions"]))
+    for guardrail in where(review["guardrails"], policy=row["policy"]):
+        metric, limit = guardrail["metric"], round_percent(guardrail["tolerated_loss"])
+        if guardrail["status"] in _GUARDRAIL:
+            lift, _ = Lifts.of([guardrail]).texts(guardrail)
+            state = _GUARDRAIL[guardrail["status"]]
+            yield f"{state}: {metric} {lift}, where a loss of {limit} is tolerated."
+        else:
+            yield f"The guardrail {metric} is {guardrail['status']}."
+    if row["to_settle"]:
+        yield _waiting(row["to_settle"])
+    for test in where(review["against_arm"], policy=row["policy"], metric=row["metric"]):
+        yield _arm(test)
+    of_policy = where(review["segments"], policy=row["policy"], metric=row["metric"])
+    if hurt := where(of_policy, verdict="worse") if row["verdict"] != "worse" else []:
+        yield "Worse for " + ", ".join(f"{s['segment']} {s['value']}" for s in hurt[:3]) + "."
+    if row["nights"] < (pooled := len(where(review["nights"], pooled=True))):
+        yield f"It is new or changed, and rests on {row['nights']} of the {pooled} nights."
+    if warned := len(where(review["checks"], policy=row["policy"], passed=False)):
+        yield f"The checks below have {count(warned, 'warning')} about it."
+    if row["outdated"]:
+        yield row["outdated"]
+
+
+def _reading(row: Document, candidates: int) -> str:
+    low, high = row["estimate"]["lift_low"], row["estimate"]["lift_high"]
+    if row["verdict"] != "inconclusive":
+        return f"The {'gain' if low > 0 else 'loss'} in {row['metric']} is larger than the noise."
+    if low == high == 0:
+        return "On this traffic it is the same as today's policy."
+    if low > 0 or high < 0:
+        return f"Too close to call: among {candidates} candidates, one may look like this by luck."
+    return "The log cannot tell a gain from a loss."
+
+
+def _waiting(to_settle: Document) -> str:
+    needs = [
+        f"{row['more_nights']:,} for {round_percent(row['lift'])}"
+        for row in reversed(to_settle["lifts"])
+        if row["more_nights"]
+    ]
+    text = f"A lift of {percent(to_settle['detectable_lift'], False)} would likely show by now."
+    return text + f" More nights needed: about {', '.join(needs)}." * bool(needs)
+
+
+def _arm(test: Document) -> str:
+    (row,) = where(test["estimators"], estimator=test["basis"])
+    lift = test["measured_lift"]["value"]
+    relative = share(lift, test["baseline"])
+    measured = Lifts(relative is not None).text(lift if relative is None else relative)
+    fit = "agrees with it" if row["agrees"] else "differs from it by more than noise"
+    return f"Its A/B arm measured {measured}, and the estimate {fit}."

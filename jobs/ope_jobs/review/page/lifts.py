@@ -1,0 +1,100 @@
+"""Forest plots: each candidate's lift, overall and by segment."""
+
+from collections.abc import Iterator
+
+from ope_jobs.review.headline import Document
+from ope_jobs.review.page.blocks import Block, Fold, Row, Section, Table
+from ope_jobs.review.page.charts import Axis, Rule, axis_for
+from ope_jobs.review.page.words import NONE, Lifts, badge, number, round_percent, where
+
+TODAY = Rule(0.0, "today")
+_OPEN_ROWS = 30
+
+
+def forest(review: Document) -> Section:
+    lead = (
+        "Each mark is the estimated change against today's policy, and its line is the 95% "
+        "interval. A line that crosses today could be a gain or a loss."
+    )
+    tables = [_forest(review, metric) for metric in metrics(review)]
+    return Section("lifts", "How much would each change?", lead, tables)
+
+
+def segments(review: Document) -> Section:
+    lead = (
+        "The same estimate for parts of the traffic. With many segments some stand out by luck, "
+        "so their verdicts ask for more evidence than the interval shown."
+    )
+    blocks = list(_segment_blocks(review))
+    return Section("segments", "Who gains and who loses?", lead, blocks)
+
+
+def metrics(review: Document) -> list[str]:
+    """The primary one first."""
+    names = dict.fromkeys(row["metric"] for row in review["verdicts"])
+    return sorted(names, key=lambda name: name != review["primary_metric"])
+
+
+def ranked(review: Document) -> list[str]:
+    return [row["policy"] for row in review["decisions"]]
+
+
+def _forest(review: Document, metric: str) -> Table:
+    found = {row["policy"]: row for row in where(review["verdicts"], metric=metric)}
+    guardrails = {row["policy"]: row for row in where(review["guardrails"], metric=metric)}
+    lifts = Lifts.of(list(found.values()))
+    base = next((row["estimate"]["baseline"] for row in found.values() if row["estimate"]), None)
+    rows = []
+    for policy in ranked(review):
+        row = found[policy]
+        state = guardrails[policy]["status"] if guardrails else row["verdict"]
+        value = number(row["estimate"]["value"], base) if row["estimate"] else NONE
+        rows.append(Row([policy, *lifts.texts(row), value, badge(state)], lifts.mark(row, state)))
+    caption, rules = f"{metric} per {review['unit']}", [TODAY]
+    if base is not None:
+        caption += f", today {number(base)}"
+    if guardrails:
+        loss = next(iter(guardrails.values()))["tolerated_loss"]
+        caption += f" · guardrail: may fall by {round_percent(loss)}"
+        rules.append(Rule(-loss * (1 if lifts.relative else abs(base or 0)), "limit", "limit"))
+    head = [
+        "Candidate",
+        "Change",
+        "95% interval",
+        "Value",
+        "Guardrail" if guardrails else "Verdict",
+    ]
+    return Table(caption, head, rows, _axis(rows, lifts, rules), note=_unsupported_note(rows))
+
+
+def _segment_blocks(review: Document) -> Iterator[Block]:
+    for metric in metrics(review):
+        of_metric = where(review["segments"], metric=metric)
+        for column in dict.fromkeys(row["segment"] for row in of_metric):
+            table = _segment_table(review, where(of_metric, segment=column))
+            shown = metric == review["primary_metric"] and len(table.rows) <= _OPEN_ROWS
+            yield table if shown else Fold(table.caption, [table])
+
+
+def _segment_table(review: Document, found: list[Document]) -> Table:
+    lifts, rows = Lifts.of(found), []
+    for policy in ranked(review):
+        if own := where(found, policy=policy):
+            rows.append(Row([policy], style="group"))
+        for row in own:
+            cells = (row["value"], *lifts.texts(row), f"{row['slates']:,}", badge(row["verdict"]))
+            rows.append(Row(cells, lifts.mark(row)))
+    column, metric = found[0]["segment"], found[0]["metric"]
+    head = [column, "Change", "95% interval", f"{review['unit'].title()}s", "Verdict"]
+    axis = _axis(rows, lifts, [TODAY])
+    return Table(f"{metric} by {column}", head, rows, axis, note=_unsupported_note(rows))
+
+
+def _axis(rows: list[Row], lifts: Lifts, rules: list[Rule]) -> Axis:
+    return axis_for((row.mark for row in rows if row.mark), lifts.tick, rules)
+
+
+def _unsupported_note(rows: list[Row]) -> str:
+    if not any(row.mark and row.mark.tone == "void" for row in rows):
+        return ""
+    return "Unsupported: the log has too little of what it would show. Do not trust its numbers."
