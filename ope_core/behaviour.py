@@ -11,9 +11,10 @@ import numpy as np
 from ope_core.arrays import divide
 from ope_core.estimators import ESTIMATORS, covers, mean, why_no_weights, why_omitted
 from ope_core.inference import Jackknife
-from ope_core.ladder import Rung
+from ope_core.ladder import Rung, noise_of, trend
 
 SIGNIFICANCE = 0.01
+BLIND = 1.5  # z of the residuals' trend; a model that sees the scores fits it nearly away
 
 Test = dict[str, Any]
 
@@ -22,18 +23,24 @@ def check_cascade(jackknife: Jackknife, cascade: Rung, free: Rung) -> Test:
     """Do the items below a slot change its reward?
 
     The first-order term of IPS − RIPS, Σ_l w_1:l (r_l − q̂_l) Σ_k>l (w_k − 1), has mean 0 under a
-    cascade and far less variance than the whole. The model's evidence also counts: the items
-    below predict held-out rewards, and allowing for them moves the estimate by over one se.
+    cascade and far less variance than the whole. The model's evidence also counts: the items below
+    predict held-out rewards, and allowing for them moves the estimate by over one se. They might
+    merely stand in for context that the log lacks, so that evidence is set aside where the
+    residuals follow the policies' preferences, or where the first test contradicts the move.
     """
-    s, total = jackknife, jackknife.tally.total
+    s = jackknife
     score, gain = mean("below/score", s), mean("below/gain", s)
-    noise = divide(total("cascade/noise"), total("reach").sum())
-    se = max(float(s.se(score)), float(noise * total("below/square")) ** 0.5 / s.weight)
-    test = _z_test(float(score[0]), se)
-    model = _z_test(float(gain[0]), float(s.se(gain)))
-    moved = abs(free.uncertain.value.centre - cascade.uncertain.value.centre)
-    by_model = model["rejected"] and gain[0] > 0 and moved > s.se(cascade.formula(s))
-    return test | {"rejected": bool(test["rejected"] or by_model), "model_z": model["z"]}
+    expected = float(noise_of(s, "cascade") * s.tally.total("below/square")) ** 0.5 / s.weight
+    test = _z_test(float(score[0]), max(float(s.se(score)), expected))
+    move = free.uncertain.value.centre - cascade.uncertain.value.centre
+    by_model = (
+        gain[0] > 0
+        and _z_test(float(gain[0]), float(s.se(gain)))["rejected"]
+        and abs(move) > s.se(cascade.formula(s))
+        and abs(_z_test(*trend(s, "cascade"))["z"]) < BLIND
+        and not _z_test(test["difference"] - move, test["se"])["rejected"]
+    )
+    return test | {"rejected": bool(test["rejected"] or by_model), "by_model": bool(by_model)}
 
 
 def check_independence(jackknife: Jackknife, cascade: Rung) -> Test:

@@ -57,10 +57,6 @@ class Spread:
             low, high = min(low, other[0]), max(high, other[1])
         return low, high
 
-    def widened(self, doubt: float) -> "Spread":
-        """With an independent error of this standard deviation."""
-        return replace(self, se=float(np.hypot(self.se, doubt)))
-
 
 @dataclass(frozen=True)
 class Uncertain:
@@ -69,6 +65,11 @@ class Uncertain:
     value: Spread
     lift: Spread
     notes: list[str] = field(default_factory=list)
+
+    def widened(self, doubt: float) -> "Uncertain":
+        """With an independent error of this standard deviation."""
+        value, lift = (replace(x, se=float(np.hypot(x.se, doubt))) for x in (self.value, self.lift))
+        return replace(self, value=value, lift=lift)
 
 
 class Jackknife:
@@ -122,7 +123,7 @@ class Jackknife:
         either = gap * max(down, up) / 2
         return Uncertain(value, Spread(float(lifts[0]), float(self.se(lifts)), (either, either)))
 
-    def step(self, square: float) -> float:
+    def step(self, square: Array) -> float:
         """A typical slot's weight in an estimate whose squared slot weights add up to `square`."""
         return float(divide(square / self.weight, self.slots * self.weight))
 

@@ -10,7 +10,7 @@ from ope_core.ladder import Rung, choose
 from ope_core.uncertainty import assess
 
 NEAR = 0.25  # the mean of (w − 1)² below which a policy may count as near the logger
-SHARPER = 3.0  # how many times smaller the lift's se must be for the model to be dropped
+SHARPER = 4.0  # how many times smaller the lift's se must be for the model to be dropped
 
 ASSUMES = {
     "cascade": "It assumes a cascade: a slot's reward does not depend on the items below it.",
@@ -52,7 +52,7 @@ def recommend(jackknife: Jackknife) -> Recommendation | None:
         tests = behaviour.summarise(cascade, behaviour.check_independence(jackknife, rung))
         if cascade["rejected"]:
             assumption, rung = "none", free
-            if cascade["model_z"] < 2:  # the model has not learnt what the test found
+            if not cascade["by_model"]:  # the model has not learnt what the test found
                 rung = choose(jackknife, "none", "slate", known_bias=abs(cascade["difference"]))
 
     rung = _without_model(jackknife, assumption, rung) or _described(rung)

@@ -31,6 +31,7 @@ from ope_core.tally import Tally
 from ope_core.weights import Weights, importance_weights, with_logger
 
 Sums = dict[str, Array]
+TILT = 20.0  # ratios are clipped to this factor before their logarithm is taken
 TEST_CAP = 4.0  # on w_1:l in the test of the cascade assumption, which any cap leaves valid
 
 
@@ -134,7 +135,7 @@ class _Slots:
 class _Prediction:
     shown: Array  # (n, L) q̂ of the logged slate
     target: Array  # (n, L) its mean over the target's slates
-    error: float | None  # the model's posterior sd of the target's value; None for constants
+    error: float | None  # the model's posterior sd of the target's lift; None for constants
 
 
 class _Predictor:
@@ -174,6 +175,7 @@ def _telescoped(slots: _Slots, weights: Weights, q: _Prediction) -> Sums:
         return {}
     direct = _dot(slots.mass, q.target)
     sums = {"model/slates": slots.ones, "model/dm": direct, "model/error": slots.u * q.error}
+    sums["model/residual"] = _dot(slots.mass, slots.rewards - q.shown)
     # Without joint weights the model ignores the other slots, so marginal weights correct it.
     if (w := weights.marginal if weights.slate is None else weights.prefix) is not None:
         sums["model/dr"] = direct + _dot(slots.mass * w, slots.rewards - q.shown)
@@ -209,10 +211,11 @@ def _ladders(slots: _Slots, weights: Weights, q: _Prediction, whole: _Prediction
     """A ladder for each assumption on behaviour that `recommended` may need."""
     if weights.slate is None:
         w = weights.marginal
-        return {} if w is None else _ladder("independence", slots, w, q)
-    sums = _ladder("none", slots, weights.slate[:, None], whole)
+        return {} if w is None else _ladder("independence", slots, w, w, q)
+    slate = weights.slate[:, None]
+    sums = _ladder("none", slots, slate, slate if weights.ratios is None else weights.ratios, whole)
     if weights.prefix is not None and weights.ratios is not None:
-        sums |= _ladder("cascade", slots, weights.prefix, q)
+        sums |= _ladder("cascade", slots, weights.prefix, weights.ratios, q)
         # Under a cascade each later ratio has mean 1 whatever the reward above it.
         excess = weights.ratios - 1
         below = excess[:, :0:-1].cumsum(axis=1)[:, ::-1]
@@ -224,17 +227,22 @@ def _ladders(slots: _Slots, weights: Weights, q: _Prediction, whole: _Prediction
     return sums
 
 
-def _ladder(name: str, slots: _Slots, w: Array, q: _Prediction) -> Sums:
-    """With w̃ = min(w, cap) for each of CAPS: Σ u w̃ α (r − q̂), Σ u w̃ α and Σ (u w̃ α)²."""
+def _ladder(name: str, slots: _Slots, w: Array, ratios: Array, q: _Prediction) -> Sums:
+    """With w̃ = min(w, cap) for each of CAPS: Σ u w̃ α × (r − q̂, 1 and g), and Σ (u w̃ α)².
+
+    The tilt g is the slot's own log ratio: how much more the target likes the item than the logger.
+    """
     residuals = slots.rewards - q.shown
-    terms = np.stack([slots.mass * residuals, slots.mass, slots.mass**2])
+    tilt = np.broadcast_to(np.log(np.clip(ratios, 1 / TILT, TILT)), residuals.shape)
+    terms = np.stack([slots.mass * residuals, slots.mass, slots.mass * tilt, slots.mass**2])
+    moments = [terms[0].sum(1), terms[2].sum(1), _dot(terms[0], tilt), _dot(terms[2], tilt)]
     if w.shape[1] == 1:
         terms = terms.sum(axis=2, keepdims=True)
-    rungs = np.empty((3, len(w), len(CAPS)))
+    rungs = np.empty((4, len(w), len(CAPS)))
     for k, cap in enumerate(CAPS):
         capped = np.minimum(w, cap)
-        rungs[:2, :, k:] = np.einsum("til,il->ti", terms[:2], capped)[..., None]
-        rungs[2, :, k:] = _dot(terms[2], capped**2)[:, None]
+        rungs[:3, :, k:] = np.einsum("til,il->ti", terms[:3], capped)[..., None]
+        rungs[3, :, k:] = _dot(terms[3], capped**2)[:, None]
         if cap >= w.max():
             break
     return {
@@ -242,7 +250,9 @@ def _ladder(name: str, slots: _Slots, w: Array, q: _Prediction) -> Sums:
         f"{name}/direct": _dot(slots.mass, q.target),
         f"{name}/residual": rungs[0],
         f"{name}/mass": rungs[1],
-        f"{name}/square": rungs[2],
+        f"{name}/tilt": rungs[2],
+        f"{name}/square": rungs[3],
+        f"{name}/moments": np.column_stack(moments),
         f"{name}/noise": _dot(slots.mass, residuals**2),
         f"{name}/error": slots.u * (q.error or 0.0),
         f"{name}/constant": slots.ones * (q.error is None),

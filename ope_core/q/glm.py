@@ -12,7 +12,8 @@ from scipy import linalg, sparse, special
 from ope_core.arrays import Array
 from ope_core.q import kernels
 
-PRIOR_SD = 0.1  # of a coefficient on a standardised feature, worth one observation a group
+PRIOR_SD = 0.03  # of a coefficient on a standardised feature, worth one observation a group
+FIRST_PENALTY = 25.0
 INTERCEPT_PENALTY = 0.01
 
 
@@ -55,7 +56,7 @@ class Regression:
         beta = np.zeros(len(self.groups))
         if self.logistic:
             beta[0] = special.logit((self.weights @ self.y + 0.5) / (self.weights.sum() + 1))
-        penalty = np.where(self.groups == 0, INTERCEPT_PENALTY, 0.25 / PRIOR_SD**2)
+        penalty = np.where(self.groups == 0, INTERCEPT_PENALTY, FIRST_PENALTY)
         noise = 1.0
         for _ in range(8):
             eta = self.x @ beta

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from ope_core.arrays import Array, divide
 from ope_core.metrics import Metric
@@ -123,12 +123,14 @@ def _errors(
     drawn: Mapping[str, Array],
     metrics: Mapping[str, Metric],
 ) -> dict[str, dict[str, float]]:
+    """By policy and metric, the posterior sd of the modelled lift over the logged slates."""
     inputs, share = design.inputs(probe), probe.weights[:, None] / probe.weights.sum()
-    errors = {}
+    logged, errors = _matrix(design, inputs, probe.items), {}
     for policy, items in drawn.items():
-        x = _matrix(design, inputs, items)
-        errors[policy] = {
-            name: heads[metric.reward].error(x, (share * metric.alpha(probe))[items >= 0])
-            for name, metric in metrics.items()
-        }
+        x = vstack([_matrix(design, inputs, items), logged], format="csr")
+        errors[policy] = {}
+        for name, metric in metrics.items():
+            alpha = share * metric.alpha(probe)
+            signed = np.concatenate([alpha[items >= 0], -alpha[probe.shown]])
+            errors[policy][name] = heads[metric.reward].error(x, signed)
     return errors

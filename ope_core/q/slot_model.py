@@ -23,7 +23,7 @@ class SlotModel:
     coefficients: Array  # (folds, rewards, chance and amount, p)
     bounds: Array  # (folds, rewards, 2) the range of the amount
     baseline: Array  # (folds, rewards, positions) the mean reward at each position
-    errors: dict[str, dict[str, float]]  # policy -> metric -> posterior sd of the modelled value
+    errors: dict[str, dict[str, float]]  # policy -> metric -> posterior sd of the modelled lift
 
     def predict(
         self, slates: Slates, inputs: tuple[Array, ...], rollouts: Rollouts | None = None

@@ -48,10 +48,15 @@ class Feed:
         assert requests.item_ids is not None
         features = self._features[requests.item_ids]
         slates = slates.replace(rewards=clicks, item_features=features, categorical_features=[0])
-        population = self._requests(POPULATION, slots, rng)
-        new, live = (self._value(*population, v, 2, rng) for v in (ranker, self._live))
         value = self._value(requests, taste, ranker, 4, rng)
-        return Trial(slates, target, logging, value, new, new - live)
+
+        def population() -> tuple[float, float]:
+            everyone = self._requests(POPULATION, slots, rng)
+            return self._value(*everyone, ranker, 1, rng), self._value(
+                *everyone, self._live, 1, rng
+            )
+
+        return Trial(slates, target, logging, value, population)
 
     def _requests(self, n: int, slots: int, rng: np.random.Generator) -> tuple[Slates, Array]:
         first, stride = rng.integers(1, CATALOGUE, size=(2, n, 1))

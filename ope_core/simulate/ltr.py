@@ -7,7 +7,7 @@ import numpy as np
 
 from ope_core.arrays import Array, divide, pick
 from ope_core.errors import InputError
-from ope_core.policies import Softmax
+from ope_core.policies import Greedy, Softmax
 from ope_core.simulate.world import Browsing, Trial, blank, mean_reward, serve
 
 BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.5)
@@ -44,13 +44,14 @@ class Judgements:
         documents = np.where(rank < sizes[:, None], (sizes.cumsum() - sizes)[:, None] + rank, -1)
         return cls(divide(features - features.mean(0), features.std(0)), labels, documents)
 
-    def trial(self, n: int, slots: int, rng: np.random.Generator) -> Trial:
+    def trial(self, n: int, slots: int, rng: np.random.Generator, greedy: bool = False) -> Trial:
         """n searches. Logger and target are ridge rankers, each trained on a few of the queries."""
         exists = self.documents >= 0
         grade = (2 ** self.labels.clip(0) - 1) / (2 ** self.labels.max() - 1)
         appeal = (0.05 + 0.85 * grade)[self.documents]
         everyone = blank(np.minimum(exists.sum(axis=1), slots), candidates=exists)
-        live, new = (Softmax(self._ranker(share, rng)) for share in (0.1, rng.uniform(0.05, 0.3)))
+        live = Softmax(self._ranker(0.1, rng))
+        new = (Greedy if greedy else Softmax)(self._ranker(rng.uniform(0.05, 0.3), rng))
         live_values, values = (
             mean_reward(everyone, policy, lambda a: BROWSING.click_rates(pick(appeal, a)), 64, rng)
             for policy in (live, new)
@@ -64,8 +65,8 @@ class Judgements:
         )
         slates = serve(requests, live.take(asked), rng)
         slates = slates.replace(rewards=BROWSING.clicks(pick(appeal[asked], slates.items), rng))
-        truth = values[asked].mean(), values.mean(), values.mean() - live_values.mean()
-        return Trial(slates, new.take(asked), live.take(asked), *map(float, truth))
+        value, population = values[asked].mean(), (values.mean(), live_values.mean())
+        return Trial(slates, new.take(asked), live.take(asked), value, lambda: population)
 
     def _ranker(self, share: float, rng: np.random.Generator) -> Array:
         """(queries, A) scores with sd 1 within a query."""

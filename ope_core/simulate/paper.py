@@ -32,21 +32,19 @@ class PaperWorld:
 
     def trial(self, n: int, similarity: float, rng: np.random.Generator) -> Trial:
         """n slates, and the target softmax(λ f_b). The paper adds 1 − |λ|, which cancels."""
-        requests, population = self._requests(n, rng), self._requests(POPULATION, rng)
+        requests = self._requests(n, rng)
         logging = self._policy(requests, 1.0)
         slates = serve(requests, logging, rng)
         rates = self._click_rates(_linear(requests, self.reward), slates.items)
         slates = slates.replace(rewards=rng.random(rates.shape) < rates)
         draws = 2 ** max(round(np.log2(POPULATION / n)), 0)
-        paired = int(rng.integers(2**32))
-        target, live = (
-            self._value(population, scale, 1, np.random.default_rng(paired))
-            for scale in (similarity, 1.0)
-        )
         value = self._value(requests, similarity, draws, rng)
-        return Trial(
-            slates, self._policy(requests, similarity), logging, value, target, target - live
-        )
+
+        def population() -> tuple[float, float]:
+            everyone = self._requests(POPULATION, rng)
+            return self._value(everyone, similarity, 1, rng), self._value(everyone, 1.0, 1, rng)
+
+        return Trial(slates, self._policy(requests, similarity), logging, value, population)
 
     def _requests(self, n: int, rng: np.random.Generator) -> Slates:
         context = rng.standard_normal((n, DIMENSIONS))

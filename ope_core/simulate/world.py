@@ -19,8 +19,7 @@ class Trial:
     target: Policy
     logging: Policy
     value: float  # of the target, on the logged contexts
-    population_value: float
-    population_lift: float  # over the logging policy
+    population: Callable[[], tuple[float, float]]  # the target's and the logger's value; slow
 
 
 def blank(lengths: Array, **fields: object) -> Slates:

@@ -1,0 +1,1 @@
+"""`ope study`: run the simulated experiments, then draw, tabulate and log them."""

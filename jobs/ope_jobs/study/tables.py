@@ -1,0 +1,66 @@
+"""A study's results as Markdown, which also reads well in a terminal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ope_core.simulate.study import EXPERIMENTS
+
+
+def markdown(result: dict[str, Any]) -> str:
+    parts = [f"{result['seeds']} seeds a setting. Brackets are 95% intervals over seeds."]
+    if result["accuracy"]:
+        parts += _accuracy(result["accuracy"])
+    for name, cells in result["experiments"].items():
+        names = [estimator for estimator in cells[0]["estimators"] if estimator != "cdr"]
+        rows = [
+            [cell["structure"], f"{cell['value']:g}"]
+            + [_ratio(cell["estimators"][estimator]["relative_mse"]) for estimator in names]
+            for cell in cells
+        ]
+        parts.append(f"## {name}, {result['generator']} generator: MSE / Cascade-DR's")
+        parts.append(_table(["Rewards", EXPERIMENTS[name].label, *names], rows))
+    return "\n\n".join(parts) + "\n"
+
+
+def _accuracy(worlds: dict[str, Any]) -> list[str]:
+    names = [name for name in next(iter(worlds.values()))["estimators"] if name != "recommended"]
+    rates = ["false_better", "true_better", "unsupported", "cascade_rejected"]
+    headline, verdicts, others = [], [], []
+    for world, summary in worlds.items():
+        each = summary["estimators"]
+        own = each["recommended"]
+        figures = _ratio(own["relative_mse"]), _share(own["coverage"]), _ratio(own["width"])
+        headline.append([world, *figures, _share(summary["lift_coverage"])])
+        verdicts.append([world, *(_share(summary[rate]) for rate in rates)])
+        others.append([world, *(_brief(each[name]) for name in names)])
+    return [
+        "## recommended",
+        _table(
+            ["World", "MSE / the paper's Cascade-DR", "Coverage", "Width", "Coverage of the lift"],
+            headline,
+        ),
+        "## Verdicts",
+        _table(["World", *(rate.replace("_", " ") for rate in rates)], verdicts),
+        "## The other estimators: relative MSE and coverage",
+        _table(["World", *names], others),
+    ]
+
+
+def _brief(estimator: dict[str, Any]) -> str:
+    return f"{estimator['relative_mse']['value']:,.1f}, {estimator['coverage']['value']:.0%}"
+
+
+def _ratio(figure: dict[str, float]) -> str:
+    return "{value:,.2f} [{low:,.2f}, {high:,.2f}]".format(**figure)
+
+
+def _share(figure: dict[str, float] | None) -> str:
+    if figure is None:
+        return "no such run"
+    return f"{figure['value']:.1%} [{100 * figure['low']:.1f}, {100 * figure['high']:.1f}]"
+
+
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = [header, ["-" * width for width in widths], *rows]
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)

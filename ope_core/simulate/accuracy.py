@@ -1,0 +1,71 @@
+"""What the runs of one setting add up to: errors, coverage, widths and wrong verdicts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ope_core.arrays import Array, divide
+from ope_core.simulate.study import Run
+
+RESAMPLES = 1000
+Z = 1.96
+
+Figure = dict[str, float]  # value, and the low and high of its 95% interval over seeds
+
+
+def summarise(runs: Sequence[Run]) -> dict[str, Any]:
+    """By estimator, and for the verdicts where `recommended` was run.
+
+    relative_mse is against the value on the logged contexts, over that of the paper's Cascade-DR.
+    coverage is of the population's value, and width is the mean half-width over 1.96 times the
+    root MSE against that value. false_better is among the runs whose true lift is at most 0.
+    """
+    seeds = len(runs)
+    counts = np.random.default_rng(0).multinomial(seeds, np.full(seeds, 1 / seeds), RESAMPLES)
+    shares = np.vstack([np.ones(seeds), counts]) / seeds  # the sample itself, then its bootstrap
+
+    def column(field: str) -> Array:
+        return np.array([run[field] for run in runs])
+
+    names = list(runs[0]["estimates"])
+    table = {name: np.array([run["estimates"][name] for run in runs]).T for name in names}
+    mse = {name: shares @ (table[name][0] - column("truth")) ** 2 for name in names}
+    estimators: dict[str, dict[str, Any]] = {
+        name: {"mse": float(mse[name][0]), "relative_mse": _figure(divide(mse[name], mse["cdr"]))}
+        for name in names
+    }
+    summary: dict[str, Any] = {"seeds": seeds, "estimators": estimators}
+    if "recommended" not in names:
+        return summary
+
+    population, verdicts = column("population"), column("verdict")
+    for name, (value, low, high) in table.items():
+        rmse = np.sqrt(shares @ (value - population) ** 2)
+        estimators[name]["coverage"] = _rate((low <= population) & (population <= high))
+        estimators[name]["width"] = _figure(divide(shares @ (high - low) / 2, Z * rmse))
+    lift, (low, high) = column("lift"), column("lift_interval").T
+    better = lift > 0
+    return summary | {
+        "lift_coverage": _rate((low <= lift) & (lift <= high)),
+        "false_better": _rate(verdicts[~better] == "better"),
+        "true_better": _rate(verdicts[better] == "better"),
+        "unsupported": _rate(verdicts == "unsupported"),
+        "cascade_rejected": _rate(column("assumption") == "neither"),
+        "independence_rejected": _rate(column("assumption") != "independence"),
+    }
+
+
+def _figure(replicates: Array) -> Figure:
+    low, high = np.quantile(replicates[1:], [0.025, 0.975])
+    return {"value": float(replicates[0]), "low": float(low), "high": float(high)}
+
+
+def _rate(hits: Array) -> Figure | None:
+    """A share with Wilson's interval, and the number of runs that it is of."""
+    from scipy.stats import binomtest
+
+    if not len(hits):
+        return None
+    low, high = binomtest(int(hits.sum()), len(hits)).proportion_ci(method="wilson")
+    return {"value": float(hits.mean()), "low": float(low), "high": float(high), "of": len(hits)}
