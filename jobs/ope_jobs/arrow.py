@@ -67,10 +67,11 @@ def hash_text(texts: pa.Array) -> Array:
 
 def id_order(ids: pa.Array) -> Array:
     """The indices that sort ids: whole numbers by value, then the rest as text."""
-    numbers = pc.if_else(pc.match_substring_regex(ids, _WHOLE_NUMBER), ids, None)
-    keys = pa.table({"number": numbers.cast(pa.decimal128(38, 0)), "text": ids})
-    order = pc.sort_indices(keys, [("number", "ascending"), ("text", "ascending")])
-    return to_numpy(order).astype(np.int64)
+    whole = to_numpy(pc.match_substring_regex(ids, _WHOLE_NUMBER))
+    numbers, texts = np.flatnonzero(whole), np.flatnonzero(~whole)
+    by_value = pc.array_sort_indices(ids.take(numbers).cast(pa.decimal128(38, 0)))
+    as_text = pc.array_sort_indices(ids.take(texts))
+    return np.concatenate([numbers[to_numpy(by_value)], texts[to_numpy(as_text)]])
 
 
 def encode_ids(*columns: pa.Array) -> tuple[pa.Array, list[Array]]:
@@ -78,7 +79,9 @@ def encode_ids(*columns: pa.Array) -> tuple[pa.Array, list[Array]]:
     texts = pa.concat_arrays([column.cast(pa.string()) for column in columns])
     encoded = pc.dictionary_encode(pc.fill_null(texts, "") if texts.null_count else texts)
     order = id_order(encoded.dictionary)
-    codes = np.argsort(order)[to_numpy(encoded.indices)]
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    codes = rank[to_numpy(encoded.indices)]
     ends = np.cumsum([len(column) for column in columns])
     return encoded.dictionary.take(order), np.split(codes, ends[:-1])
 

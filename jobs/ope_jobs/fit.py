@@ -94,6 +94,8 @@ def _sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
     wanted = min(most, max(100, _SAMPLE_CELLS // (width * depth)))
     size = summary.slates(slates.config, "used")
     rows = slates.arrays(sample(slates.logged(slates.used), size, wanted)).toArrow()
+    if not len(rows):
+        raise InputError("No slate of the logging arm is usable. See the gate's warnings.")
     return rows.sort_by("key").combine_chunks().to_batches()[0]
 
 

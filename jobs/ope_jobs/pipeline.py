@@ -16,10 +16,12 @@ from ope_jobs.policies.roster import Roster
 from ope_jobs.progress import progress
 from ope_jobs.record import Record, load_record
 from ope_jobs.spark.session import tasks_done
-from ope_jobs.store import Night, Output, Store
+from ope_jobs.store import Night, Output, Step, Store
 from ope_jobs.stored import StoredSlates
 from ope_jobs.track.night import track_night
 from ope_jobs.validate.step import validate
+
+_MAY_FAIL: dict[str, Step] = {"validate": "validation", "estimate": "estimates"}
 
 
 @dataclass
@@ -45,12 +47,19 @@ class NightRun:
     def step(self, name: str) -> None:
         """One of STEPS. A blocked night is recorded and tracked, and then raises BlockedError."""
         with self._night.lock():
+            self._retry_failed_policies(name)
             with progress(f"{self.day} {name}", tasks_done):
                 STEPS[name](self)
             if name != "extract" and self._blocks:
                 track_night(self.config, self.record)
                 reasons = "\n".join(f"  {message}" for message in self._blocks)
                 raise BlockedError(f"The gate blocked {self.day}.\n{reasons}")
+
+    def _retry_failed_policies(self, name: str) -> None:
+        """A failure may be mended in ways that no digest shows, such as an installed package."""
+        step = _MAY_FAIL.get(name)
+        if step and (output := self._night.output(step)) and output.info["failures"]:
+            self._night.discard(step)
 
     @cached_property
     def _night(self) -> Night:

@@ -129,7 +129,6 @@ class Night:
             if (
                 stored
                 and (stored.fingerprint, stored.version) == (digest, current)
-                and not stored.info.get("failures")  # they may be mended in ways no digest shows
                 and self.folder.files.find(stored.folder.path)
             ):
                 return stored

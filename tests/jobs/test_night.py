@@ -148,7 +148,7 @@ def test_a_change_recomputes_what_it_affects_and_replaces_the_night_in_mlflow(op
     assert "slates" not in steps
     assert value(filled, "cdr", "flat") == value(result, "cdr", "flat")
 
-    runs = live_runs()
+    runs = [run for run in live_runs() if "trend" not in run.data.tags]
     children = {run.data.tags["policy"]: run.data for run in runs if "policy" in run.data.tags}
     assert (len(runs), set(children)) == (4, {"new@10'", "flat", "later"})
     logged, arm = children["new@10'"].metrics, row(filled, "on_policy", arm="test")["value"]

@@ -81,6 +81,7 @@ def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_pat
         "gappy": {"kind": "softmax", "score": "gappy"},
         "broken": mine | {"class": "mine:Broken"},
         "absent": {"kind": "softmax", "model": "models:/ranker@nobody"},
+        "trusted": {"kind": "softmax", "model": f"models:/ranker/{pickled}", "allow_code": True},
         "pickled": {"kind": "softmax", "model": f"models:/ranker/{pickled}"},
     }
     run = ope(
@@ -107,6 +108,7 @@ def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_pat
         "class": rips(softmax_of(lambda c: -2 * np.log(c["price"]))),
         "gappy": rips(by_new, shown[shown["slate_id"] != "r0-0"]),
     }
+    expected["trusted"] = expected["model"]
     assert {name: value(result, policy=name) for name in expected} == pytest.approx(expected)
     first = shown[shown["position"] == 1].merge(listed)
     mass = listed.assign(share=listed["item"].map(dict(zip(items, shares, strict=True))))
@@ -120,7 +122,7 @@ def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_pat
     for name, says in {
         "broken": "out of order",
         "absent": "nobody",
-        "pickled": "allow_pickle",
+        "pickled": "allow_code",
     }.items():
         verdict = row(result, "verdicts", policy=name)
         assert verdict["verdict"] == "unsupported"

@@ -28,7 +28,8 @@ class Totals:
     def fail(self, policy: str, error: Exception) -> None:
         if isinstance(error, MemoryError):  # says nothing about the policy
             raise error
-        self.failures.setdefault(policy, redact_text(f"{type(error).__name__}: {error}")[:1000])
+        kind = "" if type(error).__name__ == "InputError" else f"{type(error).__name__}: "
+        self.failures.setdefault(policy, redact_text(f"{kind}{error}")[:1000])
 
     def to_arrow(self) -> Iterator[pa.RecordBatch]:
         rows = ((key, tally.to_bytes()) for key, tally in self.tallies.items())

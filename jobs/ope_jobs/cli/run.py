@@ -59,6 +59,7 @@ def run_nights(
     from ope_jobs.pipeline import NightRun
     from ope_jobs.pool import Pool
     from ope_jobs.record import Record
+    from ope_jobs.retention import expire
 
     nights: dict[date, Record | None] = {}
     empty: list[EmptyDayError] = []
@@ -72,6 +73,8 @@ def run_nights(
         except EmptyDayError as error:
             nights[day] = None
             empty.append(error)
+            continue
+        expire(config, day)
     if len(empty) == len(nights):
         raise empty[0]
     for missing in empty:

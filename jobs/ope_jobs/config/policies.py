@@ -11,7 +11,7 @@ from ope_jobs.config.sources import Source
 Kind = Literal["uniform", "softmax", "greedy", "table", "logged", "mixture", "python"]
 Positive = Annotated[float, Field(gt=0)]
 
-_SCORED = {"score", "model", "inputs", "allow_pickle", "top_k", "repeats"}
+_SCORED = {"score", "model", "inputs", "allow_code", "top_k", "repeats"}
 _KEYS: dict[str, set[str]] = {
     "uniform": {"repeats"},
     "softmax": _SCORED | {"temperature"},
@@ -47,8 +47,8 @@ class PolicySpec(Section):
     """An MLflow model URI that gives the scores, in place of `score`."""
     inputs: Names = []
     """Context and candidate columns handed to the model or the class."""
-    allow_pickle: bool = False
-    """Load the model even if it is stored as a pickle, which runs its author's code."""
+    allow_code: bool = False
+    """Load the model even if that runs its author's code, as a pickle or a custom pyfunc does."""
     temperature: Annotated[
         list[Positive],
         BeforeValidator(as_list, json_schema_input_type=Positive | list[Positive]),
@@ -106,7 +106,7 @@ class PolicySpec(Section):
     @property
     def score_key(self) -> str:
         """Equal for policies that have the same scores."""
-        return repr((self.score, self.model, self.inputs, self.allow_pickle))
+        return repr((self.score, self.model, self.inputs, self.allow_code))
 
     def walk(self) -> list["PolicySpec"]:
         """This policy and every part of it."""

@@ -1,6 +1,7 @@
 """Credit each click to a slot, or count why it has none."""
 
 import numpy as np
+import pyarrow.compute as pc
 
 from ope_core.arrays import Array
 from ope_jobs import arrow
@@ -68,13 +69,14 @@ def attribute(
 
 def _slot_of(clicks: Rows, slots: Rows) -> tuple[Array, Array]:
     """Each click's row in `slots`, or -1; and whether its item alone had to pick among several."""
-    ids, (shown, clicked) = arrow.encode_ids(slots["item"], clicks["item"])
+    ids = slots["item"].unique()
+    shown, clicked = (arrow.to_numpy(pc.index_in(r["item"], ids), -1) for r in (slots, clicks))
     has_item, has_position = arrow.is_valid(clicks["item"]), arrow.is_valid(clicks["position"])
 
     keys, wanted = slots.owner * len(ids) + shown, clicks.owner * len(ids) + clicked
     order = np.argsort(keys, kind="stable")
     at = arrow.lookup(keys[order], wanted)
-    by_item = np.where(has_item, np.append(order, -1)[at], -1)
+    by_item = np.where(clicked >= 0, np.append(order, -1)[at], -1)
     twice = np.searchsorted(keys[order], wanted, side="right") - at > 1
 
     positions = (arrow.to_numpy(rows["position"], 0).astype(np.int64) for rows in (slots, clicks))

@@ -1,12 +1,13 @@
 """Scores from an MLflow model."""
 
 import hashlib
+import importlib
 import io
 import os
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,8 @@ from ope_jobs.track.client import connect, tracking_uri
 
 _REGISTERED = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))")
 _WRONG_URI = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE", "NOT_FOUND")
-_loaded: dict[str, tuple[Any, tempfile.TemporaryDirectory[str]]] = {}
+_DATA_LOADERS = [f"mlflow.{name}" for name in ("sklearn", "lightgbm", "xgboost", "catboost")]
+_loaded: dict[str, tuple[Any, Any, tempfile.TemporaryDirectory[str]]] = {}
 
 
 def fetch_model(spec: PolicySpec, config: Config) -> Resource:
@@ -46,7 +48,9 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
                 number = max((int(found.version) for found in versions), default=1)
             uri = f"models:/{name}/{number}"
             identity = {"uri": uri, "name": name, "version": str(number)}
-        with tempfile.TemporaryDirectory() as scratch, _registry():
+        # MLflow resolves `models:/` against its global store, not against a client's.
+        store = _environment("MLFLOW_TRACKING_URI", tracking_uri())
+        with tempfile.TemporaryDirectory() as scratch, store:
             folder = Path(download_artifacts(uri, dst_path=scratch, tracking_uri=tracking_uri()))
             files = {
                 str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()
@@ -69,8 +73,7 @@ def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
     """(n, A) the model's output for a frame with one row for each slate and candidate."""
     import pandas as pd
 
-    model, config = _load(spec, resource), batch.shape.config
-    schema = model.metadata.get_input_schema()
+    (predict, schema), config = _load(spec, resource), batch.shape.config
     named = schema is not None and schema.has_input_names()
     known = [*config.context, *config.candidate_columns]
     names = spec.inputs or (schema.input_names() if named else [*config.context, *config.features])
@@ -94,7 +97,7 @@ def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
         frame = frame.astype(
             {name: kind for name, kind in kinds if name in frame and kind.kind in "biuf"}
         )
-    output = np.asarray(model.predict(frame), dtype=float).reshape(len(frame), -1)
+    output = np.asarray(predict(frame), dtype=float).reshape(len(frame), -1)
     if output.shape[1] > 2:
         raise InputError(f"the model gives {output.shape[1]} values for each row. Give one score.")
     scores = np.full(batch.exists.shape, np.nan)
@@ -102,39 +105,50 @@ def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
     return scores
 
 
-def _load(spec: PolicySpec, resource: Resource) -> Any:
-    key = f"{resource.identity['digest']}:{spec.allow_pickle}"
+def _load(spec: PolicySpec, resource: Resource) -> tuple[Callable[..., Any], Any]:
+    """The model's predict function and its input schema, loaded once in each process."""
+    key = f"{resource.identity['digest']}:{spec.allow_code}"
     if key not in _loaded:
         quiet_libraries()
-        from mlflow.exceptions import MlflowException
+        from mlflow.models import Model
         from mlflow.pyfunc import load_model
 
         folder = tempfile.TemporaryDirectory()
         zipfile.ZipFile(io.BytesIO(resource.payload)).extractall(folder.name)
-        os.environ["MLFLOW_ALLOW_PICKLE_DESERIALIZATION"] = str(spec.allow_pickle).lower()
-        try:
-            _loaded[key] = load_model(folder.name, suppress_warnings=True), folder
-        except MlflowException as error:
-            if "pickle" not in str(error).lower() or spec.allow_pickle:
-                raise
-            raise InputError(
-                "the model is stored as a pickle, and loading one runs its code. Log it in "
-                "another format, such as skops, or set `allow_pickle: true` if you trust it."
-            ) from None
-    return _loaded[key][0]
+        model = Model.load(folder.name)
+        if spec.allow_code:
+            predict = load_model(folder.name, suppress_warnings=True).predict
+        else:
+            predict = _load_data_only(Path(folder.name), model.flavors.get("python_function", {}))
+        _loaded[key] = predict, model.get_input_schema(), folder
+    return _loaded[key][:2]
+
+
+def _load_data_only(folder: Path, flavor: dict[str, Any]) -> Any:
+    """MLflow's generic loader imports whatever a model names, so call a known one directly."""
+    from mlflow.exceptions import MlflowException
+
+    refusal = InputError(
+        "loading the model would run its code or a pickle. Log it in a format that is only data, "
+        "such as skops, or set `allow_code: true` if you trust it."
+    )
+    if flavor.get("loader_module") not in _DATA_LOADERS or flavor.get("code"):
+        raise refusal
+    loader = importlib.import_module(flavor["loader_module"])
+    try:
+        with _environment("MLFLOW_ALLOW_MODEL_CODE_EXECUTION", "false"):
+            model = loader._load_pyfunc(str(folder / flavor.get("data", "")))
+    except MlflowException as error:
+        raise refusal if "pickle" in str(error).lower() else error from None
+    return getattr(model, flavor.get("predict_fn", "predict"))
 
 
 @contextmanager
-def _registry() -> Iterator[None]:
-    """MLflow resolves `models:/` against its global store, not against a client's."""
-    import mlflow
-
-    before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else ""
-    variable = os.environ.get("MLFLOW_TRACKING_URI")
-    mlflow.set_tracking_uri(tracking_uri())
+def _environment(name: str, value: str) -> Iterator[None]:
+    before = os.environ.get(name)
+    os.environ[name] = value
     try:
         yield
     finally:
-        mlflow.set_tracking_uri(before)
-        os.environ.pop("MLFLOW_TRACKING_URI", None)
-        os.environ.update({"MLFLOW_TRACKING_URI": variable} if variable else {})
+        del os.environ[name]
+        os.environ.update({} if before is None else {name: before})

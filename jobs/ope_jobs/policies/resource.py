@@ -17,6 +17,4 @@ class Resource:
 
 def resource_key(spec: PolicySpec) -> str:
     """Policies that differ only in temperature, say, share one resource."""
-    return fingerprint(
-        spec.model, spec.allow_pickle, spec.probabilities, spec.class_path, spec.file
-    )
+    return fingerprint(spec.model, spec.allow_code, spec.probabilities, spec.class_path, spec.file)

@@ -61,7 +61,7 @@ class Roster:
     def series(self, spec: PolicySpec) -> str:
         """Nights pool for a policy only where this is equal."""
         config, log = self.config, self.config.impressions
-        named = {"arm", "model", "allow_pickle", "probabilities", "file"}  # identities cover these
+        named = {"arm", "model", "allow_code", "probabilities", "file"}  # identities cover these
         parts = [p.model_dump(exclude_defaults=True, exclude=named | {"of"}) for p in spec.walk()]
         digests = [source["digest"] for source in self.sources(spec)]
         logged = (log.kind, log.pinned_slots, config.logging.arm, bool(config.logging.specs))

@@ -13,6 +13,8 @@ from ope_jobs.home import ope_home
 MIB = 2**20
 SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
 THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+# A batch job wants throughput, and room to load Spark's classes without a full collection.
+_COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 
 _EVERYWHERE = {
     "spark.app.name": "slate-ope",
@@ -29,6 +31,7 @@ _EVERYWHERE = {
     "spark.sql.execution.arrow.maxBytesPerBatch": str(24 * MIB),
     # The default of 4,096 rows is sized for flat rows, not for slates with their candidates.
     "spark.sql.parquet.columnarReaderBatchSize": "1024",
+    "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     **{f"spark.executorEnv.{pool}": "1" for pool in THREAD_POOLS},
 }
@@ -59,7 +62,7 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
             "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
             "spark.driver.memory": f"{heap}m",
             "spark.driver.defaultJavaOptions": (
-                f"-Dlog4j2.configurationFile={logging} -XX:+UseParallelGC{quick_start}"
+                f"-Dlog4j2.configurationFile={logging} {_COLLECTOR}{quick_start}"
             ),
             "spark.sql.warehouse.dir": str(ope_home() / "warehouse"),
         }

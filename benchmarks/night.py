@@ -1,0 +1,143 @@
+"""Time `ope` beside its baselines, each in a process of its own, and report medians.
+
+python benchmarks/night.py [--repeats 3] [--folder DIR] [CASE ...]
+"""
+
+import argparse
+import json
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date, timedelta
+from pathlib import Path
+from statistics import median
+
+import psutil
+from night_logs import DAY, write_config, write_logs
+
+OPE = [sys.executable, "-m", "ope_jobs"]
+Figures = dict[str, float]
+
+START = """
+from ope_jobs.config.settings import Spark
+from ope_jobs.spark.session import session
+spark = session(Spark(), {size})
+"""
+IMPORTS = "import great_expectations, mlflow"
+# The least that any pipeline must do, under the same Spark settings. It writes nothing.
+BARE = """
+from pyspark.sql import functions as F
+def grouped(name):
+    rows = spark.read.parquet({folder!r} + "/" + name)
+    return rows.groupBy("slate_id").agg(F.collect_list(F.struct(*rows.columns[1:])).alias(name))
+slates = grouped("impressions").join(grouped("clicks"), "slate_id", "left")
+slates.join(grouped("candidates"), "slate_id").write.format("noop").mode("overwrite").save()
+"""
+
+
+def measure(command: list, home: Path) -> Figures:
+    """Wall seconds, and peak resident GiB of the driver's Python and of all processes."""
+    environment = os.environ | {"OPE_HOME": str(home), "GX_ANALYTICS_ENABLED": "false"}
+    environment["MLFLOW_DISABLE_TELEMETRY"] = "true"
+    with tempfile.TemporaryFile("w+") as log:
+        began, driver, everything = time.perf_counter(), 0, 0
+        process = psutil.Popen(command, env=environment, stdout=log, stderr=log)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                if time.perf_counter() - began > 1:
+                    sizes = [p.memory_info().rss for p in (process, *process.children(True))]
+                    driver, everything = max(driver, sizes[0]), max(everything, sum(sizes))
+            time.sleep(min(0.25, (time.perf_counter() - began) / 100))
+        figures = {"seconds": time.perf_counter() - began}
+        log.seek(0)
+        lines = log.read().splitlines()
+    if process.returncode:
+        raise SystemExit("\n".join(lines[-20:]))
+    steps = (line.split() for line in lines if ": done in " in line)
+    figures |= {words[1].rstrip(":"): float(words[-2]) for words in steps}
+    return figures | {"driver GiB": driver / 2**30, "all GiB": everything / 2**30}
+
+
+class Bench:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.home = folder, folder / "home"
+
+    def python(self, code: str) -> Figures:
+        return measure([sys.executable, "-c", code], self.home)
+
+    def logs(self, slates: int, candidates: int = 50, bot_rows: int = 0) -> Path:
+        folder = self.folder / f"{slates}-{candidates}-{bot_rows}"
+        write_logs(folder, slates, candidates, bot_rows)
+        return folder
+
+    def night(
+        self, slates: int, candidates: int = 50, policies: int = 3, bot_rows: int = 0
+    ) -> Figures:
+        """With nothing stored. MLflow's database and the compiled kernels exist already."""
+        config = write_config(self.logs(slates, candidates, bot_rows), policies)
+        shutil.rmtree(self.home / "store", ignore_errors=True)
+        return measure([*OPE, "run", config, "--date", DAY], self.home)
+
+    def bare(self, slates: int) -> Figures:
+        folder = self.logs(slates)
+        size = sum(file.stat().st_size for file in folder.rglob("*.parquet"))
+        return self.python(START.format(size=size) + BARE.format(folder=str(folder)))
+
+    def month(self) -> Figures:
+        """The review of 28 stored nights. A tally's size does not depend on the night's."""
+        store, first = self.home / "store/bench", date.fromisoformat(DAY)
+        if not (store / DAY / "record.json").exists():
+            self.night(5000)
+        for night in (first + timedelta(days=n) for n in range(1, 28)):
+            skipped = shutil.ignore_patterns("slates*")
+            shutil.copytree(store / DAY, store / str(night), ignore=skipped, dirs_exist_ok=True)
+        days = ["--from", DAY, "--to", str(night), "--out", self.home / "review.html"]
+        return measure([*OPE, "review", write_config(self.logs(5000), 3), *days], self.home)
+
+
+CASES: dict[str, Callable[[Bench], Figures]] = {
+    "numpy": lambda b: b.python("import numpy"),
+    "help": lambda b: measure([*OPE, "--help"], b.home),
+    "start": lambda b: b.python(START.format(size=0) + IMPORTS),
+    "5k": lambda b: b.night(5000),
+    "28-days": Bench.month,
+    "100k": lambda b: b.night(100_000),
+    "100k-500-candidates": lambda b: b.night(100_000, candidates=500),
+    "100k-30-policies": lambda b: b.night(100_000, policies=30),
+    "100k-bot": lambda b: b.night(100_000, bot_rows=1_000_000),
+    "1m-bare": lambda b: b.bare(1_000_000),
+    "1m": lambda b: b.night(1_000_000),
+}
+RATIOS = [
+    ("help", "numpy"),
+    ("5k", "start"),
+    ("1m", "1m-bare"),
+    *((name, "100k") for name in ("1m", "100k-500-candidates", "100k-30-policies", "100k-bot")),
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--folder", type=Path, default=Path(".ope/benchmarks"))
+    args = parser.parse_args()
+    bench, seconds = Bench(args.folder.resolve()), {}
+    if not (bench.home / "mlflow.db").exists():
+        bench.night(5000)
+    for name in args.cases:
+        runs = [CASES[name](bench) for _ in range(args.repeats)]
+        figures = {key: round(median(run[key] for run in runs), 3) for key in runs[0]}
+        seconds[name] = figures["seconds"]
+        print(name, json.dumps(figures), flush=True)
+    for ours, baseline in RATIOS:
+        if {ours, baseline} <= seconds.keys():
+            print(f"{ours} / {baseline}: {seconds[ours] / seconds[baseline]:.2f}")
+
+
+if __name__ == "__main__":
+    main()
