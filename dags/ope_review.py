@@ -3,14 +3,14 @@
 Writes the review page from stored nights, into the store and into MLflow. The link "MLflow run"
 on the task leads to it, under Artifacts. No log is read and no Spark job runs.
 
-Trigger it with `from` and `to`, or with `day`. With none of them it covers the first of
+Trigger it with `from` and `to`, or with `day`. With none of them it covers the longest of
 `review.windows`, up to the latest stored night.
 
 #### When the task is red
 
 - **"... is not cleared"**: the run named a `policy`, and that policy is not `better` with its
   guardrails held. The page was written, and says why.
-- **No stored night**: run or backfill the nightly DAG for those days first.
+- **No stored or finished night**: run or backfill the nightly DAG for those days first.
 """
 
 from airflow.sdk import DAG, Param

@@ -17,7 +17,7 @@ from airflow.sdk import (
 )
 from airflow.sdk.exceptions import AirflowFailException, AirflowSensorTimeout
 
-from ope_jobs.airflow.readiness import awaited, settling_time
+from ope_jobs.airflow.readiness import awaited, changed_nights, settling_time
 from ope_jobs.airflow.surfaces import Surface, off_cluster
 from ope_jobs.config import Config
 from ope_jobs.errors import BlockedError, InputError, PermanentError
@@ -42,8 +42,11 @@ def run_day(config: Config, context: Context) -> date:
 
 
 def parameter(context: Context, name: str) -> Any:
-    """From the run's conf even where Airflow is set not to let it override params."""
-    return (context["dag_run"].conf or {}).get(name) or context["params"].get(name)
+    """From the run's conf, where the trigger form puts it too.
+
+    `params` ignores the conf under some settings, and keeps the last run's value in `dag.test`.
+    """
+    return (context["dag_run"].conf or {}).get(name) or None
 
 
 def day_parameter(context: Context, name: str) -> date | None:
@@ -108,7 +111,7 @@ class SurfaceOperator(BaseOperator):
 
     def execute(self, context: Context) -> Any:
         with _no_retry_if_permanent():
-            return self.work(self.surface.config, context)
+            return self.work(self.surface.in_process, context)
 
     def on_kill(self) -> None:
         """Stop Spark's driver too, or its job would run on beside the next attempt."""
@@ -152,9 +155,12 @@ class LateData(SurfaceOperator):
     def work(self, config: Config, context: Context) -> list[str]:
         if context["dag_run"].run_type == "backfill" or not config.schedule.late_days:
             return []
+        changed = changed_nights(config, run_day(config, context))
+        if not changed:
+            return []
         from ope_jobs.airflow.tasks import reevaluate, summary
 
-        days = reevaluate(self.surface, run_day(config, context))
+        days = reevaluate(self.surface, changed)
         for day in days:
             context["outlet_events"][self._alias].add(nights_asset(config), summary(config, day))
         return [day.isoformat() for day in days]

@@ -1,6 +1,6 @@
 """The review DAG's task. A worker's disk may vanish, so the page goes to the store and MLflow."""
 
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,6 +10,7 @@ from ope_jobs.config import Config
 from ope_jobs.errors import InputError
 from ope_jobs.redact import redact_text
 from ope_jobs.review.step import write_review
+from ope_jobs.review.windows import latest_night, window_start
 from ope_jobs.store import FORMAT, Folder, Store, fingerprint
 from ope_jobs.track.client import connect, experiment_id
 from ope_jobs.track.names import safe_name
@@ -23,8 +24,10 @@ def publish_review(
 ) -> dict[str, Any]:
     """Replaces an earlier review of the same days and policy. Returns where it is."""
     store = Store(config)
-    last = last or _latest_night(store)
-    first = first or last - timedelta(days=next(iter(config.review.windows), 1) - 1)
+    last = last or latest_night(config)
+    if last is None:
+        raise InputError(f"No stored night in {store.path}. Run the nightly DAG first.")
+    first = first or window_start(config, last, max(config.review.windows, default=1))
     if first > last:
         raise InputError(f"`from`, {first}, is after `to`, {last}.")
     name = f"{first}_{last}" + (f"_{safe_name(policy)}" if policy else "")
@@ -42,13 +45,6 @@ def publish_review(
         "mlflow_url": f"{run_url(run_id)}/artifacts/{_PAGE}",
         "required": required,
     }
-
-
-def _latest_night(store: Store) -> date:
-    for day in sorted(store.days(), reverse=True):
-        if store.night(day).output("record"):
-            return day
-    raise InputError(f"No stored night in {store.path}. Run the nightly DAG first.")
 
 
 def _track(config: Config, name: str, files: str, required: dict[str, Any]) -> str:

@@ -14,6 +14,11 @@ class Surface:
     path: Path
     config: Config
 
+    @property
+    def in_process(self) -> Config:
+        """The config for a step's own process, which beside spark-submit only handles files."""
+        return off_cluster(self.config) if self.config.schedule.spark_submit else self.config
+
 
 def find_surfaces(location: str | None = None) -> tuple[list[Surface], list[str]]:
     """The configs that load, and a message for each that does not."""

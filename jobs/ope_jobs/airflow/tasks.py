@@ -5,9 +5,8 @@ from typing import Any
 
 from ope_jobs import retention
 from ope_jobs.airflow.links import run_url
-from ope_jobs.airflow.readiness import changed_nights
 from ope_jobs.airflow.submit import submit_step
-from ope_jobs.airflow.surfaces import Surface, off_cluster
+from ope_jobs.airflow.surfaces import Surface
 from ope_jobs.config import Config
 from ope_jobs.errors import BlockedError, InputError, PermanentError
 from ope_jobs.pipeline import STEPS, NightRun
@@ -19,32 +18,30 @@ from ope_jobs.track.night import track_night
 
 def run_step(surface: Surface, day: date, step: str) -> None:
     """The night's slates cannot expire from its first step until its last, or its failure."""
-    config = surface.config
-    here = _in_process(config)
-    retention.hold(here, day)
+    config = surface.in_process
+    retention.hold(config, day)
     try:
         if config.schedule.spark_submit and step != "track":
             submit_step(surface, day, step)
         else:
-            NightRun(here, day).step(step)
+            NightRun(config, day).step(step)
     except PermanentError:
-        retention.release(here, day)
+        retention.release(config, day)
         raise
     if step == "track":
-        retention.release(here, day)
+        retention.release(config, day)
 
 
-def reevaluate(surface: Surface, day: date) -> list[date]:
-    """Run the recent nights whose input has changed. Returns those that have a new result.
+def reevaluate(surface: Surface, days: list[date]) -> list[date]:
+    """Run earlier nights whose input has changed. Returns those that have a new result.
 
     One that cannot be evaluated does not stop the rest. One that was blocked before has failed
     once already, and does not fail this task too.
     """
-    here = _in_process(surface.config)
     done, problems = [], []
-    for earlier in changed_nights(here, day):
+    for earlier in days:
         log.info("%s: its input has changed, so it is evaluated again", earlier)
-        was_usable = _record(here, earlier).usable
+        was_usable = _record(surface.in_process, earlier).usable
         try:
             for step in STEPS:
                 run_step(surface, earlier, step)
@@ -60,7 +57,7 @@ def reevaluate(surface: Surface, day: date) -> list[date]:
 
 def summary(config: Config, day: date) -> dict[str, Any]:
     """A tracked night in a few values, for XCom and the Asset's event."""
-    record = _record(_in_process(config), day)
+    record = _record(config, day)
     run_id = track_night(config, record)
     return {
         "day": day.isoformat(),
@@ -69,10 +66,6 @@ def summary(config: Config, day: date) -> dict[str, Any]:
         "mlflow_run_id": run_id,
         "mlflow_url": run_url(run_id),
     }
-
-
-def _in_process(config: Config) -> Config:
-    return off_cluster(config) if config.schedule.spark_submit else config
 
 
 def _record(config: Config, day: date) -> Record:

@@ -4,7 +4,6 @@ import json
 import os
 import secrets
 import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -19,7 +18,8 @@ from ope_jobs.airflow.surfaces import find_surfaces
 from ope_jobs.errors import InputError
 from ope_jobs.home import ope_home
 from ope_jobs.progress import log
-from ope_jobs.track.client import connect, tracking_uri
+from ope_jobs.track.client import tracking_uri
+from ope_jobs.track.server import start_server
 
 _DEMO_NIGHTS, _DEMO_SLATES = 7, 5000
 
@@ -63,11 +63,10 @@ def up(configs: Path, port: int, mlflow_port: int) -> Iterator[Running]:
         require_free(port, "--port")
         log.info("Starting Airflow and MLflow. Their logs are in %s", home / "services")
         mlflow_url = tracking_uri()
-        own_mlflow = not mlflow_url.startswith(("http://", "https://"))
+        own_mlflow = not mlflow_url.startswith(("http://", "https://", "databricks"))
         if own_mlflow:
             require_free(mlflow_port, "--mlflow-port")
-            mlflow_url = settings["OPE_MLFLOW_URL"] = f"http://127.0.0.1:{mlflow_port}"
-            _start_mlflow(services, mlflow_port)
+            mlflow_url = settings["OPE_MLFLOW_URL"] = start_server(services, mlflow_port)
         _prepare(home, settings)
         # `airflow standalone` would serve task logs on every interface.
         for name, *options in (
@@ -94,16 +93,6 @@ def _alone(home: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def _start_mlflow(services: Services, port: int) -> None:
-    connect()  # creates the database, which two processes must not do at once
-    command = [sys.executable, "-P", "-m", "mlflow", "server", "--workers", "1"]
-    command += ["--host", "127.0.0.1", "--port", str(port), "--no-serve-artifacts"]
-    command += ["--backend-store-uri", tracking_uri()]
-    command += ["--default-artifact-root", str(ope_home() / "artifacts")]
-    lean = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
-    services.start("mlflow", command, os.environ | lean)
 
 
 def _prepare(home: Path, settings: dict[str, str]) -> None:

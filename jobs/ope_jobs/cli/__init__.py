@@ -17,12 +17,16 @@ from ope_jobs.errors import PermanentError, nearest
 from ope_jobs.redact import redact_text
 
 COMMANDS = {
-    "run": "evaluate a night, or a range of nights",
-    "check": "test a config against the real columns",
+    "demo": "evaluate a simulated week, and compare with the truth",
     "init": "draft a config from a log",
-    "schema": "print the config's JSON Schema, for editors",
+    "check": "test a config against the real columns",
+    "run": "evaluate a night, or a range of nights",
+    "review": "write the review page from stored nights",
+    "ui": "open MLflow's UI on the embedded store",
     "airflow": "find the DAG files, or start an embedded Airflow",
     "step": "run one step of a night",
+    "study": "run the paper's experiments",
+    "schema": "print the config's JSON Schema, for editors",
     "completion": "print a shell's completion script",
 }
 
