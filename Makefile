@@ -21,6 +21,9 @@ lint: $(INSTALLED) ## Check style, types, the Dockerfile and the compose file
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/hadolint docker/Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker/compose.yaml
+	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/ci.yml
 
 format: $(INSTALLED) ## Format the code and sort its imports
 	$(BIN)/ruff check --select I --fix .
