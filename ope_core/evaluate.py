@@ -1,11 +1,13 @@
 """Fit, score and report in one call, for logs that fit in memory."""
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ope_core.arrays import Array, shaped
+from ope_core.calibration import judge_propensities, tally_propensities
 from ope_core.errors import InputError
 from ope_core.estimators import selected
 from ope_core.metrics import Metric
@@ -16,7 +18,7 @@ from ope_core.q.fitted import Memo, fit_q
 from ope_core.report import Estimate, PolicyResult, on_policy, report
 from ope_core.scoring import needs_marginals, tally_policies
 from ope_core.slates import Slates
-from ope_core.support import SupportLimits, summarise_support, tally_support
+from ope_core.support import Support, SupportLimits, summarise_support, tally_support
 from ope_core.weights import importance_weights, with_logger
 
 
@@ -70,7 +72,8 @@ def evaluate(
     logging: the policy that made the log. It gives marginals, and so IIPS, and exact support.
     q_model: the Q̂ of `cdr`, `dr` and `dm`: "default", "paper", "zero" or a scikit-learn regressor.
     metrics: by default, the sum of each reward in `slates`.
-    estimators: the names to compute; by default all that the log identifies.
+    estimators: the names to compute; by default all that the log identifies. Without
+        "recommended", the tests of behaviour and of the propensities are skipped too.
     """
     wanted = selected(estimators)
     metrics = {name: Metric(name) for name in slates.rewards} if metrics is None else metrics
@@ -93,14 +96,38 @@ def evaluate(
     tallies = tally_policies(complete, policies, metrics, q, estimators=wanted, memo=memo)
 
     results: dict[str, dict[str, PolicyResult]] = {metric: {} for metric in metrics}
-    for name, policy in policies.items():
-        weights = tally_support(slates, policy, logging)
-        support = summarise_support(weights, limits or SupportLimits())
+    supports = _supports(slates, policies, logging, memo, limits, audit="recommended" in wanted)
+    for name, support in supports.items():
         for metric in metrics:
             tally = tallies[name, metric]
             results[metric][name] = report(tally, support, len(policies), estimators=wanted)
     logged = {metric: on_policy(tallies[next(iter(policies)), metric]) for metric in metrics}
     return Evaluation(results, logged, q.diagnostics)
+
+
+def _supports(
+    slates: Slates,
+    policies: Mapping[str, Policy],
+    logging: Policy | None,
+    memo: Memo,
+    limits: SupportLimits | None,
+    audit: bool,
+) -> dict[str, Support]:
+    """With `audit`, false propensities, which would block a night, leave no policy supported."""
+    tallies = {
+        name: tally_support(slates, policy, logging, weights=memo.weights[name], probes=audit)
+        for name, policy in policies.items()
+    }
+    findings = judge_propensities(tally_propensities(slates, logging), tallies) if audit else []
+    faults = tuple(
+        replace(finding, consequence="unsupported")
+        for finding in findings
+        if finding.consequence == "block" and not finding.passed
+    )
+    supports = {
+        name: summarise_support(t, limits or SupportLimits()) for name, t in tallies.items()
+    }
+    return {name: replace(s, findings=faults + s.findings) for name, s in supports.items()}
 
 
 def _require(name: str, values: Any, kind: type) -> None:

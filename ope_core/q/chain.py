@@ -32,10 +32,10 @@ def fit_chain(
     shown, expected = np.zeros((2, slates.n_slots + 1, len(slates)))
     for slot in reversed(range(int(slates.lengths.max()))):
         rows = _reaching(slates, slot)
-        part = slates.take(rows)
+        part, target = _at(rows, slates, policy)
         targets = gains[rows, slot] + expected[slot + 1, rows]
         links.insert(0, fit_link(part, slot, targets, weights[rows, slot] * part.weights))
-        shown[slot, rows], expected[slot, rows] = links[0].values(part, policy.take(rows), slot)
+        shown[slot, rows], expected[slot, rows] = links[0].values(part, target, slot)
     return links, (shown[:-1].T, expected[:-1].T)
 
 
@@ -44,7 +44,7 @@ def chain_values(links: list[Link], slates: Slates, policy: Policy) -> Values:
     shown, expected = np.zeros((2, slates.n_slots, len(slates)))
     for slot, link in enumerate(links[: slates.lengths.max()]):
         rows = _reaching(slates, slot)
-        values = link.values(slates.take(rows), policy.take(rows), slot)
+        values = link.values(*_at(rows, slates, policy), slot)
         shown[slot, rows], expected[slot, rows] = values
     return shown.T, expected.T
 
@@ -54,6 +54,11 @@ def next_items(slates: Slates, policy: Policy, slot: int) -> Array | None:
     if slates.positions is not None:
         return policy.position_distribution(slates)
     return policy.distribution(slates, slates.items[:, :slot])
+
+
+def _at(rows: Array | slice, slates: Slates, policy: Policy) -> tuple[Slates, Policy]:
+    """The very same objects for all rows, so that what they have cached is kept."""
+    return (slates, policy) if isinstance(rows, slice) else (slates.take(rows), policy.take(rows))
 
 
 def _reaching(slates: Slates, slot: int) -> Array | slice:

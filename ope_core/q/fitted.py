@@ -76,6 +76,8 @@ def fit_q(
     scored by a model that has not seen its user. What `estimators` do not need is skipped.
     """
     kind, wanted, memo = _kind(q_model), selected(estimators), memo or Memo()
+    if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
+        raise InputError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}")
     if not len(sample):
         raise InputError("There are no slates to fit a Q model on")
     sample = with_logger(sized(sample, *policies.values(), logging), logging, marginals=False)
@@ -106,7 +108,7 @@ def fit_q(
                 fitted = fit_chain(sample, policy, gains, w, fit_link)
                 chains[name][label], memo.chain_values[name, label] = fitted
     rollouts = 2 ** int(np.clip(np.log2(50_000 / len(sample)), 1, 4))
-    return FittedQ(kind, slot_model, whole_model, chains, diagnostics, rollouts, seed)
+    return FittedQ(kind, slot_model, whole_model, chains, diagnostics, rollouts, int(seed))
 
 
 def _kind(q_model: Any) -> str:

@@ -1,6 +1,7 @@
 """The paper's link: a tree of depth 3 on the context and the ids so far, fitted on all rows."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -10,12 +11,10 @@ from ope_core.q.chain import next_items
 from ope_core.q.encoding import item_ids, shown_ids
 from ope_core.slates import Slates
 
-DEPTH = 3
-
 
 @dataclass(frozen=True)
 class PaperTree:
-    """A fitted tree as arrays by node. A leaf is its own child."""
+    """A fitted tree as arrays by node. A leaf's children are -1."""
 
     feature: Array
     threshold: Array
@@ -27,51 +26,46 @@ class PaperTree:
     def fit(cls, slates: Slates, slot: int, targets: Array, weights: Array) -> "PaperTree":
         from sklearn.tree import DecisionTreeRegressor
 
-        tree = DecisionTreeRegressor(max_depth=DEPTH, random_state=12345)
+        tree = DecisionTreeRegressor(max_depth=3, random_state=12345)
         tree.fit(_features(slates, slot), targets, sample_weight=weights if weights.any() else None)
         nodes = tree.tree_
-        children = np.column_stack([nodes.children_left, nodes.children_right])
         return cls(
-            np.maximum(nodes.feature, 0),
+            np.array(nodes.feature),
             np.array(nodes.threshold),
             nodes.missing_go_to_left == 0,
-            np.where(children < 0, np.arange(nodes.node_count)[:, None], children),
+            np.column_stack([nodes.children_left, nodes.children_right]),
             nodes.value.ravel().copy(),
         )
 
     def values(self, slates: Slates, policy: Policy, slot: int) -> tuple[Array, Array]:
         """The tree is a step function of the item, so it is read once a step, not once an item."""
-        x = _features(slates, slot)
-        splits = (self.feature == x.shape[1] - 1) & (self.children[:, 0] != self.children[:, 1])
-        shown, path = self._predict(x)
-        expected = shown.copy()
-        rows = np.flatnonzero(splits[path].any(axis=0))
-        if len(rows):
-            part, x = slates.take(rows), x[rows]
-            shares = next_items(part, policy.take(rows), slot)
-            assert shares is not None
-            ids = item_ids(part)
-            ids = (ids[:1] if ids.strides[0] == 0 else ids).astype(np.float32)
-            total, below = np.zeros(len(rows)), 0.0
-            for edge in [*np.unique(self.threshold[splits]), np.inf]:
-                x[:, -1] = np.max(ids, where=ids <= edge, initial=-np.inf)
-                up_to = np.einsum("ia,ia->i", shares, (ids <= edge).astype(float))
-                total += (up_to - below) * self._predict(x)[0]
-                below = up_to
-            expected[rows] = total
-        return shown, expected
+        x, shares, ids = _features(slates, slot), next_items(slates, policy, slot), item_ids(slates)
+        assert shares is not None
+        shared = ids.strides[0] == 0
+        ids = (ids[0] if shared else ids).astype(np.float32)
 
-    def _predict(self, x: Array) -> tuple[Array, Array]:
-        """Each row's value, and the (DEPTH, n) nodes that it passed."""
-        flat, rows = x.ravel(order="F"), np.arange(len(x))
-        path = np.zeros((DEPTH + 1, len(x)), dtype=np.intp)
-        for depth, node in enumerate(path[:-1]):
-            values = flat[(self.feature * len(x))[node] + rows]
-            right = values > self.threshold[node]
-            if (missing := np.isnan(values)).any():
-                right |= missing & self.missing_goes_right[node]
-            path[depth + 1] = self.children.ravel()[2 * node + right]
-        return self.value[path[-1]], path[:-1]
+        @cache
+        def mass_up_to(edge: float) -> Array:
+            below = (ids <= edge).astype(float)
+            return shares @ below if shared else np.einsum("ia,ia->i", shares, below)
+
+        def walk(node: int, low: float, high: float) -> tuple[Array, Array]:
+            """Below `node`, which items with ids in (low, high] reach."""
+            left, right = self.children[node]
+            if left < 0:
+                mass = mass_up_to(high) - (mass_up_to(low) if low > -np.inf else 0.0)
+                return self.value[node], self.value[node] * mass
+            column, edge = x[:, self.feature[node]], self.threshold[node]
+            goes_right = ~(column <= edge) if self.missing_goes_right[node] else column > edge
+            if self.feature[node] == x.shape[1] - 1:
+                lower, upper = walk(left, low, edge), walk(right, edge, high)
+                return np.where(goes_right, upper[0], lower[0]), lower[1] + upper[1]
+            lower, upper = walk(left, low, high), walk(right, low, high)
+            return np.where(goes_right, upper[0], lower[0]), np.where(
+                goes_right, upper[1], lower[1]
+            )
+
+        return walk(0, -np.inf, np.inf)
 
 
 def _features(slates: Slates, slot: int) -> Array:

@@ -125,7 +125,8 @@ def _errors(
 ) -> dict[str, dict[str, float]]:
     """By policy and metric, the posterior sd of the modelled lift over the logged slates."""
     inputs, share = design.inputs(probe), probe.weights[:, None] / probe.weights.sum()
-    logged, errors = _matrix(design, inputs, probe.items), {}
+    logged = _matrix(design, inputs, probe.items)
+    errors: dict[str, dict[str, float]] = {}
     for policy, items in drawn.items():
         x = vstack([_matrix(design, inputs, items), logged], format="csr")
         errors[policy] = {}

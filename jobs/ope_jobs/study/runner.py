@@ -98,7 +98,7 @@ def _file(folder: Path, setting: Setting, ltr: Path | None) -> Path:
 
 
 def _read(path: Path) -> dict[int, Run]:
-    runs = {}
+    runs: dict[int, Run] = {}
     for line in path.read_text().splitlines() if path.exists() else ():
         try:
             stored = json.loads(line)
