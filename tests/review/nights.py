@@ -106,18 +106,29 @@ def store_night(config, number, slates=2000, blocked=False, sources=(), **world)
     return load_record(Store(config), day(number))
 
 
-@cache
-def _tallies(when, size, targets, rewards, columns, arm_runs="score_new", devices=DEVICES):
-    """`arm_runs` is what the treatment arm really serves, or None for a night without it."""
+def _requests(when, size):
+    """The bargains are keener than the demo's, so that a few small nights show their cost."""
     requests = Traffic.of(when, size).requests
+    requests.scores["score_bargains"] -= 0.6 * np.log(requests.prices)
+    return requests
+
+
+@cache
+def _tallies(when, size, targets, rewards, columns, arm_runs="score_new", devices=DEVICES, worth=1):
+    """`arm_runs` is what the treatment arm really serves, or None for a night without it.
+
+    `worth` multiplies every reward.
+    """
+    requests = _requests(when, size)
     scores, rng = requests.scores, np.random.default_rng(when.toordinal())
     treated = (requests.users % 4 == 0) & bool(arm_runs)
     served = np.where(treated[:, None], scores[arm_runs or "score_live"], scores["score_live"])
     slates = SHOP.serve(requests, Softmax(served), rng)
+    slates = slates.replace(rewards={r: worth * Metric(r).rewards(slates) for _, r in rewards})
     metrics = {name: Metric(reward) for name, reward in rewards}
     policies = {name: Softmax(scores[score], heat) for name, score, heat in targets}
     logger = Softmax(scores["score_live"])
-    q = _model(targets, rewards)
+    q = _model(targets, rewards) if worth == 1 else fit_q(slates, policies, metrics)
 
     def of(mask):
         rows = np.flatnonzero(mask)
@@ -144,7 +155,29 @@ def _tallies(when, size, targets, rewards, columns, arm_runs="score_new", device
 @cache
 def _model(targets, rewards):
     """One model for all nights, fitted on a day of its own."""
-    requests = Traffic.of(date(2026, 1, 1), 1500).requests
+    requests = _requests(date(2026, 1, 1), 1500)
     slates = SHOP.serve(requests, Softmax(requests.scores["score_live"]), np.random.default_rng(0))
     policies = {name: Softmax(requests.scores[score], heat) for name, score, heat in targets}
     return fit_q(slates, policies, {name: Metric(reward) for name, reward in rewards})
+
+
+def one(rows, **wanted):
+    (found,) = [row for row in rows if wanted.items() <= row.items()]
+    return found
+
+
+SCRIPT = '<img src=x onerror="document.title=1">|*a*\n# [b](//c)'
+FORMULA = "=1+1"
+METRIC = "ndcg@10 </style>`"
+SEGMENTS = ("@sum(1)", "{{ 7*7 }} 'é' \u202e", "../" + "long" * 40)
+
+
+def hostile(folder):
+    """A config whose every name is markup, a formula or a path, and one night of it."""
+    config = configure(
+        folder,
+        policies={SCRIPT: POLICIES["new"], FORMULA: POLICIES["retrained"]},
+        metrics={METRIC: {"tolerated_loss": 0.1}},
+        segments=["-2+3"],
+    )
+    return config, store_night(config, 0, devices=SEGMENTS)

@@ -83,11 +83,12 @@ def _metric(result: Document, metric: str) -> list[str]:
 
 
 def _windows(result: Document) -> list[str]:
-    """The primary metric over each rolling window that reaches further back than the range."""
-    lines = []
-    for window in {w["from"]: w for w in result["windows"] if w["from"] < result["from"]}.values():
-        if found := window["results"]:
-            metric = found[0]["metric"]
+    """The primary metric over each rolling window that pools more nights than the range."""
+    lines, most = [], len(where(result["nights"], pooled=True))
+    for window in result["windows"]:
+        found = window["results"]
+        if (nights := max((row["nights"] for row in found), default=0)) > most:
+            metric, most = found[0]["metric"], nights
             rows = [
                 [row["policy"], row["verdict"], *Lifts.of([row]).texts(row), f"{row['nights']}"]
                 for row in where(found, metric=metric)

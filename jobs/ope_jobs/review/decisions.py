@@ -13,7 +13,7 @@ from ope_jobs.review.statistics import detectable_lift, growth_needed
 ADVICE = {
     "test": "Worth an A/B test",
     "guardrail_open": "Better, but a guardrail is open",
-    "wait": "No clear difference",
+    "wait": "No clear answer",
     "guardrail_broken": "Breaks a guardrail",
     "drop": "Worse than today",
     "unknown": "The log cannot judge it",

@@ -30,7 +30,8 @@ def headline(result: PolicyResult | None) -> Document:
         return {"verdict": "unsupported", "estimate": None}
     estimate, base = result[name], baseline(result[name])
     numbers = {field: getattr(estimate, field) for field in _NUMBERS}
-    relative = {f"relative_{field}": share(numbers[field], base) for field in _NUMBERS[-3:]}
+    positive = share(max(map(abs, numbers.values())), base) is not None
+    relative = {f"relative_{f}": numbers[f] / base if positive else None for f in _NUMBERS[-3:]}
     return {
         "verdict": result.verdict,
         "estimate": {"estimator": name, "baseline": base, **numbers, **relative},

@@ -18,7 +18,7 @@ from ope_jobs.review.step import review_files
 from ope_jobs.review.windows import window
 from ope_jobs.store import FORMAT, fingerprint
 from ope_jobs.track.client import connect, experiment_id
-from ope_jobs.track.leaderboard import save_view, standing, summary
+from ope_jobs.track.leaderboard import standing, summary
 from ope_jobs.track.names import safe_name
 from ope_jobs.track.runs import KEY, flat, live_runs, log
 from ope_jobs.track.trend import track_trends
@@ -53,7 +53,6 @@ def track_night(config: Config, record: Record) -> str:
     for run in reversed(runs):
         if parent not in (run.info.run_id, run.data.tags.get(_PARENT)):
             client.delete_run(run.info.run_id)
-    save_view(client, experiment, config)
     rereading(lambda: track_trends(client, experiment, config, recent))
     return parent
 
@@ -75,7 +74,7 @@ def _write(
     result = result_document(night, windows=())
     day, common = record.day.isoformat(), {KEY: key, "ope.format": str(FORMAT)}
     ranking = decisions(night, result["guardrails"])
-    title = f"{day}: {summary(ranking[0])}" if ranking else f"{day}: blocked"
+    title = day if record.usable else f"{day} blocked"
     parent = client.create_run(experiment, tags=common, run_name=title).info.run_id
     _log_parent(client, parent, record, result)
     _log_review(client, parent, review)

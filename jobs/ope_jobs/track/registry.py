@@ -1,20 +1,18 @@
 """The verdict, on the registered model version that gave a policy its scores."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ope_jobs.cli.output import plain
 from ope_jobs.pool import Pool
 from ope_jobs.progress import log
+from ope_jobs.track.leaderboard import Standings
 from ope_jobs.track.names import safe_name
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 
-def tag_model_versions(
-    client: "MlflowClient", pool: Pool, standings: Mapping[str, Mapping[str, str]]
-) -> None:
+def tag_model_versions(client: "MlflowClient", pool: Pool, standings: Standings) -> None:
     """One version may serve several surfaces and policies, so the keys name both."""
     from mlflow.exceptions import MlflowException
 

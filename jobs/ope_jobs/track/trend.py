@@ -22,7 +22,7 @@ from ope_jobs.review.nightly import history
 from ope_jobs.review.page.words import count, days
 from ope_jobs.review.windows import latest_night, window
 from ope_jobs.store import FORMAT, fingerprint
-from ope_jobs.track.leaderboard import standing
+from ope_jobs.track.leaderboard import publish_leaderboard, standing
 from ope_jobs.track.names import safe_name
 from ope_jobs.track.registry import tag_model_versions
 from ope_jobs.track.runs import KEY, live_runs, log
@@ -63,6 +63,7 @@ def track_trends(
         for run in found:
             if run.info.run_id not in kept:
                 client.delete_run(run.info.run_id)
+        publish_leaderboard(client, experiment, config, standings)
         if config.mlflow.tag_model_versions:
             tag_model_versions(client, pool, standings)
 
@@ -72,7 +73,11 @@ def _latest(config: Config, known: Pool | None) -> Pool:
     last = latest_night(config)
     assert last is not None
     pool = window(config, last, min(config.review.windows))
-    return known if known and known.nights == pool.nights else pool
+    return known if known and _tokens(known) == _tokens(pool) else pool
+
+
+def _tokens(pool: Pool) -> dict[date, str | None]:
+    return {day: record.output.token if record else None for day, record in pool.nights.items()}
 
 
 def _standings(pool: Pool) -> dict[str, dict[str, str]]:

@@ -153,13 +153,14 @@ def _reading(row: Document, candidates: int) -> str:
 
 
 def _waiting(to_settle: Document) -> str:
-    needs = [
-        f"{row['more_nights']:,} for {round_percent(row['lift'])}"
-        for row in reversed(to_settle["lifts"])
-        if row["more_nights"]
-    ]
-    text = f"A lift of {percent(to_settle['detectable_lift'], False)} would likely show by now."
-    return text + f" More nights needed: about {', '.join(needs)}." * bool(needs)
+    seen = f"A lift of {percent(to_settle['detectable_lift'], False)} would likely show already."
+    needs = [row for row in reversed(to_settle["lifts"]) if row["more_nights"]]
+    if not needs:
+        return seen
+    first, *smaller = needs
+    nights = count(first["more_nights"], "more night")
+    others = "".join(f"; {round_percent(r['lift'])}, about {r['more_nights']:,}" for r in smaller)
+    return f"{seen} To settle one of {round_percent(first['lift'])} takes about {nights}{others}."
 
 
 def _arm(test: Document) -> str:

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+
+from ope_core import Metric, Slates
+from ope_core.report import Estimate, bucket_influence, on_policy
+from ope_core.scoring import tally_logged
+from ope_jobs.review.statistics import Quantity, detectable_lift, growth_needed
+from ope_jobs.review.track_record import disagreements, track_record
+
+
+def mean_of(rewards, users):
+    slates = Slates(np.zeros((len(users), 1), int), rewards[:, None], buckets=users, n_candidates=1)
+    tally = tally_logged(slates, {"m": Metric()})["m"]
+    return Quantity.of(on_policy(tally), bucket_influence(tally)["on_policy"])
+
+
+def test_the_difference_of_two_proportions_is_newcombes():
+    """Wilson intervals of 56/70 and 48/80, combined by hand."""
+    first = Quantity(0.8, 0.048, 0.6918, 0.8770, np.array([1.0, 0.0]))
+    second = Quantity(0.6, 0.055, 0.4905, 0.7004, np.array([0.0, 1.0]))
+    gap = first - second
+    assert (gap.value, gap.low, gap.high) == pytest.approx((0.2, 0.0524, 0.3339), abs=1e-4)
+
+
+def test_with_every_user_in_both_arms_the_error_is_the_paired_one():
+    rng = np.random.default_rng(0)
+    users, habit = np.arange(800), rng.normal(size=800)
+    a, b = habit + 0.3 * rng.normal(size=(2, 800))
+    gap = mean_of(a, users) - mean_of(b, users)
+    assert gap.se == pytest.approx(np.std(a - b, ddof=1) / np.sqrt(800))
+    assert gap.se < mean_of(a, users).se / 2
+
+
+def test_a_quantity_less_itself_is_exactly_nothing():
+    mean = mean_of(np.random.default_rng(0).normal(size=50), np.arange(50))
+    assert (mean - mean).se == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("offset", [0, 100, 200])
+def test_the_interval_covers_whether_arms_share_all_some_or_no_users(offset):
+    rng, covered = np.random.default_rng(offset), []
+    for _ in range(300):
+        habit = rng.normal(size=400)
+        arms = (np.arange(200).repeat(3), offset + np.arange(200).repeat(3))
+        a, b = (mean_of(habit[users] + rng.normal(size=600), users) for users in arms)
+        covered.append((a - b).low <= 0 <= (a - b).high)
+    assert 0.92 <= np.mean(covered) <= 0.985
+
+
+def lift_with(se):
+    return Estimate(1.0, se, 0.0, 2.0, 0.0, se, -1.959964 * se, 1.959964 * se)
+
+
+def test_the_detectable_lift_is_the_textbook_multiple_of_the_error():
+    assert detectable_lift(lift_with(1.0), 1) == pytest.approx(1.960 + 0.842, abs=1e-3)
+    assert detectable_lift(lift_with(1.0), 5) == pytest.approx(2.576 + 0.842, abs=1e-3)
+
+
+def test_a_log_grown_as_advised_finds_the_lift_four_times_in_five():
+    size = round(50 * growth_needed(lift_with(1 / np.sqrt(50)), 1, lift=0.15))
+    draws = np.random.default_rng(0).normal(0.15, 1, (4000, size))
+    found = draws.mean(axis=1) > 1.96 * draws.std(axis=1, ddof=1) / np.sqrt(size)
+    assert found.mean() == pytest.approx(0.8, abs=0.02)
+
+
+def night(day, error, reach=0.1, lift=0.2, measured=0.2, noise=0.0, **flags):
+    gap = {"value": error, "low": error - reach, "high": error + reach}
+    row = {"estimator": "recommended", "difference": gap, "agrees": abs(error) <= reach}
+    test = {
+        **{"policy": "p", "metric": "m", "basis": "recommended", "nights": list("abcdefgh")},
+        **({"trusted": True, "off_policy": True} | flags),
+        "on_policy": {"value": 1.0},
+        "measured_lift": {"value": measured, "low": measured - 0.1, "high": measured + 0.1},
+        "estimators": [row | {"lift": lift, "arm_noise": noise}],
+    }
+    return {"day": day, "policy": "p", "metric": "m", "against_arm": test}
+
+
+def test_the_track_record_by_hand():
+    points = [
+        night("a", 0.3, noise=0.01),
+        night("b", -0.1, lift=-0.1, noise=0.01),
+        night("c", 0.1, measured=0.05, noise=0.03),
+        night("d", 9.0, trusted=False),
+        night("e", 9.0, off_policy=False),
+    ]
+    (row,) = track_record(points)
+    assert [row[key] for key in ("comparisons", "agreed", "clear_lifts", "same_sign")] == [
+        3,
+        2,
+        2,
+        1,
+    ]
+    assert row["mean_error"] == pytest.approx(0.1)
+    assert row["rmse"] == pytest.approx((0.11 / 3) ** 0.5)
+    assert row["rmse_beyond_arm_noise"] == pytest.approx(0.02**0.5)
+
+
+@pytest.mark.parametrize(
+    ("errors", "pooled_reach", "expected"),
+    [
+        ([0.05] * 4, 0.02, ["persistent_disagreement"]),
+        ([-0.05] * 4, 0.02, ["persistent_disagreement"]),
+        ([0.05] * 4, 0.06, []),  # the same users make the same chance gap each night
+        ([0.05] * 2, 0.02, []),
+        ([0.4, -0.05, -0.05, -0.05], 0.02, []),
+        ([0.2, -0.2] * 4, 0.02, ["poor_track_record"]),
+    ],
+)
+def test_only_a_lasting_disagreement_warns(errors, pooled_reach, expected):
+    points = [night(day, error) for day, error in zip("abcdefgh", errors, strict=False)]
+    pooled = night("", float(np.mean(errors)), pooled_reach)["against_arm"]
+    assert [w["name"] for w in disagreements([pooled], points, track_record(points))] == expected
