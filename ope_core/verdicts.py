@@ -2,10 +2,14 @@
 
 from typing import Literal
 
+from ope_core.estimators import FAMILIES
 from ope_core.inference import LEVEL, Jackknife, Uncertain
 from ope_core.support import Support
+from ope_core.tally import Tally
 
 Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
+
+ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can explain
 
 
 def judge(
@@ -16,10 +20,10 @@ def judge(
         return "unsupported", (*support.reasons, "Its numbers are shown but are not to be trusted.")
     if found is None:
         return "unsupported", ("The log gives this policy no importance weights.",)
-    low, high = jackknife.interval(found.lift, 1 - (1 - LEVEL) / comparisons)
-    if low == high == 0:
-        return "inconclusive", ("On these slates it is the logging policy, so its lift is 0.",)
+    if _is_the_logger(jackknife.tally):
+        return "inconclusive", ("On these slates it is the logging policy, so it has no lift.",)
 
+    low, high = jackknife.interval(found.lift, 1 - (1 - LEVEL) / comparisons)
     lift, base = found.lift.centre, float(jackknife.logged[0])
     relative = f" ({lift / base:+.1%})" if base > 0 else ""
     widened = f", widened for {comparisons} candidates," if comparisons > 1 else ""
@@ -36,3 +40,8 @@ def judge(
     if not jackknife.tally.total("size"):
         reasons.append("The log holds no reward at all.")
     return verdict, (*reasons, *found.notes)
+
+
+def _is_the_logger(tally: Tally) -> bool:
+    gaps = [tally.total(f"{family}/gap") for family in FAMILIES if f"{family}/gap" in tally]
+    return bool(gaps) and all(gap <= ROUNDING**2 * tally.total("square") for gap in gaps)

@@ -161,6 +161,16 @@ def test_verdicts_and_intervals_agree_with_the_truth(shop):
             assert abs(result["recommended"].value - truth) < 3 * result["recommended"].se
 
 
+def test_rounded_propensities_do_not_make_the_logger_beat_itself():
+    items = np.tile([0, 1, 1], 300)
+    slates = coin_log(items == 0, items).replace(
+        propensities=np.where(items, 0.6667, 0.3333)[:, None]
+    )
+    result = report(tally_of(slates, Softmax(np.log([1, 2]))))
+    assert result["recommended"].lift_low > 0
+    assert result.verdict == "inconclusive"
+
+
 def test_more_candidates_need_more_evidence():
     rng = np.random.default_rng(7)
     tally = tally_of(coin_log(rng.random(1000) < np.tile([0.56, 0.44], 500)))
