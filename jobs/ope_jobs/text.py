@@ -22,11 +22,11 @@ def detect_encoding(head: bytes) -> str:
     for zeros, encoding in ((head[1:400:2], "utf-16le"), (head[0:400:2], "utf-16be")):
         if zeros.count(0) > len(zeros) / 2:
             return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return LEGACY_ENCODING
-    return "utf-8"
+    # Legacy text is hardly ever valid UTF-8 by chance, so a few bad bytes are only damage.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    bad = text.count("\ufffd")
+    good = len(text) - len(text.encode("ascii", "ignore")) - bad
+    return LEGACY_ENCODING if bad > good else "utf-8"
 
 
 def decode(data: bytes, encoding: str) -> str:

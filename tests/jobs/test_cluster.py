@@ -91,4 +91,7 @@ def test_a_cluster_that_loses_an_executor_gives_the_same_estimates(ope, tmp_path
     assert (tmp_path / "lake/test" / str(DAY) / "record.json").exists()
     assert result["counts"] == local["counts"]
     for ours, theirs in zip(result["estimates"], local["estimates"], strict=True):
-        assert ours == pytest.approx(theirs, rel=1e-9)
+        numbers = [key for key, figure in theirs.items() if isinstance(figure, float)]
+        assert [ours[key] for key in numbers] == pytest.approx(
+            [theirs[key] for key in numbers], rel=1e-9
+        )

@@ -105,6 +105,13 @@ def test_a_malformed_row_is_marked_and_is_never_a_null(spark, tmp_path):
     assert (blank["p"], blank["fault"]) == (None, None)
 
 
+def test_a_stray_byte_spoils_only_its_own_row(spark, tmp_path):
+    (tmp_path / "a.csv").write_bytes(CSV.encode().replace(b"007", b"0\xff7"))
+    whole, damaged = read(spark, tmp_path)
+    assert (whole["item"], whole["fault"]) == ("café", None)
+    assert "encoding" in damaged["fault"]
+
+
 def test_a_cut_json_line_and_a_rounded_id_are_faults(spark, tmp_path):
     (tmp_path / "a.jsonl").write_text(JSON + '{"item": "x", "timest\n')
     assert "cannot be parsed" in read(spark, tmp_path / "a.jsonl")[2]["fault"]

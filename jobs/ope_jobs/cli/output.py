@@ -1,5 +1,6 @@
 """Standard output: one JSON document when asked for, whatever the libraries print."""
 
+import io
 import json
 import os
 import re
@@ -15,6 +16,8 @@ _json_stream: TextIO | None = None
 def guard_stdout(active: bool) -> Iterator[None]:
     """Send everything but `print_json` to standard error, also from Java and other children."""
     global _json_stream
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not active or id(sys.stdout) != id(sys.__stdout__):
         yield
         return

@@ -9,6 +9,7 @@ import psutil
 from ope_jobs.config.settings import Spark
 from ope_jobs.errors import InputError
 from ope_jobs.home import ope_home
+from ope_jobs.spark.archive import java_options
 
 MIB = 2**20
 SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
@@ -57,13 +58,12 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
         tasks = max(1, min(cores(), memory() // (1536 * MIB) - 1))
         heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
         logging = Path(__file__).with_name("log4j2.properties").as_uri()
-        quick_start = " -XX:TieredStopAtLevel=1" if small else ""
+        java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR, *java_options()]
+        java += ["-XX:TieredStopAtLevel=1"] if small else []  # compile quickly, not well
         settings |= {
             "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
             "spark.driver.memory": f"{heap}m",
-            "spark.driver.defaultJavaOptions": (
-                f"-Dlog4j2.configurationFile={logging} {_COLLECTOR}{quick_start}"
-            ),
+            "spark.driver.defaultJavaOptions": " ".join(java),
             "spark.sql.warehouse.dir": str(ope_home() / "warehouse"),
         }
         if settings["spark.master"].startswith("local"):
