@@ -1,7 +1,6 @@
 """Scores from an MLflow model."""
 
 import hashlib
-import importlib
 import io
 import os
 import re
@@ -26,7 +25,6 @@ from ope_jobs.track.client import connect, tracking_uri
 
 _REGISTERED = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))")
 _WRONG_URI = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE", "NOT_FOUND")
-_DATA_LOADERS = [f"mlflow.{name}" for name in ("sklearn", "lightgbm", "xgboost", "catboost")]
 _loaded: dict[str, tuple[Any, Any, tempfile.TemporaryDirectory[str]]] = {}
 
 
@@ -119,28 +117,26 @@ def _load(spec: PolicySpec, resource: Resource) -> tuple[Callable[..., Any], Any
         if spec.allow_code:
             predict = load_model(folder.name, suppress_warnings=True).predict
         else:
-            predict = _load_data_only(Path(folder.name), model.flavors.get("python_function", {}))
+            predict = _load_data_only(Path(folder.name), model.flavors)
         _loaded[key] = predict, model.get_input_schema(), folder
     return _loaded[key][:2]
 
 
-def _load_data_only(folder: Path, flavor: dict[str, Any]) -> Any:
-    """MLflow's generic loader imports whatever a model names, so call a known one directly."""
-    from mlflow.exceptions import MlflowException
+def _load_data_only(folder: Path, flavors: dict[str, Any]) -> Any:
+    """MLflow's loaders trust any type or module that a model names, so read the file here."""
+    import skops.io
 
-    refusal = InputError(
-        "loading the model would run its code or a pickle. Log it in a format that is only data, "
-        "such as skops, or set `allow_code: true` if you trust it."
+    flavor = flavors.get("sklearn", {})
+    if flavor.get("serialization_format") == "skops":
+        data = (folder / Path(flavor["pickled_model"]).name).read_bytes()
+        types = skops.io.get_untrusted_types(data=data)
+        if all(name.startswith(("sklearn.", "numpy.dtype")) for name in types):
+            method = flavors.get("python_function", {}).get("predict_fn", "predict")
+            return getattr(skops.io.loads(data, trusted=types), method)
+    raise InputError(
+        "loading the model would run its code or a pickle. Log it as scikit-learn in the skops "
+        "format, or set `allow_code: true` if you trust it."
     )
-    if flavor.get("loader_module") not in _DATA_LOADERS or flavor.get("code"):
-        raise refusal
-    loader = importlib.import_module(flavor["loader_module"])
-    try:
-        with _environment("MLFLOW_ALLOW_MODEL_CODE_EXECUTION", "false"):
-            model = loader._load_pyfunc(str(folder / flavor.get("data", "")))
-    except MlflowException as error:
-        raise refusal if "pickle" in str(error).lower() else error from None
-    return getattr(model, flavor.get("predict_fn", "predict"))
 
 
 @contextmanager
