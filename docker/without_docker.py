@@ -44,16 +44,17 @@ class Stack:
         self.root = root
         (root / "data").mkdir()
         subprocess.run([HERE / "make-env", root / "data", root / "env"], check=True)
-        self.variables = dict(re.findall(r"(\w+)='?(.*?)'?\n", (root / "env").read_text()))
+        self.variables: dict[str, str] = dict(
+            re.findall(r"(\w+)='?(.*?)'?\n", (root / "env").read_text())
+        )
         text = re.sub(r"\$\$|\$\{(\w+):([-?])(.*?)\}", self._variable, _read("compose.yaml"))
         self.services = yaml.safe_load(text)["services"]
 
     def _variable(self, match: re.Match[str]) -> str:
         if match[0] == "$$":
             return "$"
-        return (
-            self.variables.get(match[1], match[3]) if match[2] == "-" else self.variables[match[1]]
-        )
+        name, kind, default = match.groups()
+        return default if kind == "-" else self.variables[name]
 
     def order(self) -> Iterator[str]:
         graph = {name: spec.get("depends_on", {}) for name, spec in self.services.items()}
