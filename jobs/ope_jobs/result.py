@@ -74,6 +74,7 @@ def _nights(pool: Pool) -> list[Document]:
             "pooled": day in pooled,
             "slates": record.counts["slates"] if record else 0,
             "reasons": [c["message"] for c in failed(record.checks, "block")] if record else [],
+            "failed_checks": sorted({c["name"] for c in failed(record.checks)}) if record else [],
         }
         for day, record in pool.nights.items()
     ]

@@ -12,6 +12,7 @@ from ope_jobs.review.page.words import (
     count,
     day,
     days,
+    error_size,
     percent,
     round_percent,
     where,
@@ -88,13 +89,13 @@ def _trust(review: Document) -> str:
         return "No A/B arm has checked these estimates yet, so they have no track record here."
     (row,) = rows
     text = (
-        f"Track record: the estimate agreed with a real A/B arm in {row['agreed']} of "
-        f"{count(row['comparisons'], 'nightly comparison')}"
+        f"Track record: in {row['agreed']} of {count(row['comparisons'], 'nightly comparison')} "
+        f"the estimate agreed with a real A/B arm, typically within {error_size(row, 'rmse')}."
     )
     if not row["clear_lifts"]:
-        return f"{text}. No night's arm showed a clear gain or loss, so that is a weak test."
-    right = f"{row['same_sign']} of {row['clear_lifts']}"
-    return f"{text}, and had the direction right in {right} with a clear gain or loss."
+        return f"{text} No night's arm showed a clear gain or loss, so that is a weak test."
+    clear = f"{row['same_sign']} of {row['clear_lifts']}"
+    return f"{text} Where the arm clearly gained or lost, it called {clear}."
 
 
 def _alerts(review: Document) -> Iterator[tuple[Badge, str]]:

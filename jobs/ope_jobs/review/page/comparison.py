@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ope_jobs.review.headline import Document, share
+from ope_jobs.review.headline import Document
 from ope_jobs.review.page.blocks import Badge, Block, Fold, Row, Section, Table, Text
 from ope_jobs.review.page.charts import Axis, Mark, Rule, axis_for
 from ope_jobs.review.page.lifts import metrics, ranked
@@ -14,10 +14,10 @@ from ope_jobs.review.page.words import (
     NONE,
     badge,
     count,
+    error_size,
     estimator_name,
     in_order,
     number,
-    percent,
     where,
 )
 
@@ -136,19 +136,15 @@ def _box_plot(policy: str, metric: str, estimates: list[Document]) -> Table:
 
 
 def _record_table(metric: str, found: list[Document]) -> Table:
-    def amount(row: Document, key: str, signed: bool = False) -> str:
-        relative = share(row[key], row["mean_on_policy"])
-        return number(row[key], signed=signed) if relative is None else percent(relative, signed)
-
     rows = [
         Row(
             [
                 estimator_name(row),
                 f"{row['agreed']} of {row['comparisons']}",
                 f"{row['same_sign']} of {row['clear_lifts']}" if row["clear_lifts"] else NONE,
-                amount(row, "mean_error", signed=True),
-                amount(row, "rmse"),
-                amount(row, "rmse_beyond_arm_noise"),
+                error_size(row, "mean_error", signed=True),
+                error_size(row, "rmse"),
+                error_size(row, "rmse_beyond_arm_noise"),
             ],
             style="strong" if row["estimator"] == "recommended" else "",
         )

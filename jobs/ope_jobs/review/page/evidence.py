@@ -1,6 +1,7 @@
 """What the estimates rest on: support, the gate's results and provenance."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -35,11 +36,12 @@ def gate(review: Document) -> Section:
     failures = where(checks, passed=False)
     lead = (
         "Each night's log is tested before anything is estimated from it. "
-        f"{len(checks) - len(failures)} of {count(len(checks), 'check')} passed throughout."
+        f"{len(checks) - len(failures)} of {count(len(checks), 'check')} pass."
     )
     blocks: list[Block] = []
     if rows := list(_problems(review, failures)):
         blocks.append(Table("What failed", ["Where", "Effect", "Why"], rows, prose=True))
+    blocks += _outgrown(review, failures)
     head = ["Check", "Of", "Observed", "Allowed", "Result"]
     counts = [Row([key.replace("_", " "), f"{n:,}"]) for key, n in review["counts"].items() if n]
     blocks += [
@@ -101,6 +103,15 @@ def _problems(review: Document, failures: list[Document]) -> Iterator[Row]:
             about = filter(None, [check["policy"], check["day"] and day(check["day"])])
             effect = badge(_CONSEQUENCES[check["consequence"]])
             yield Row([", ".join(about) or "the log", effect, check["message"]])
+
+
+def _outgrown(review: Document, failures: list[Document]) -> Iterator[Text]:
+    """Support that one night lacks may be there once the nights are pooled."""
+    names = Counter(name for night in review["nights"] for name in night["failed_checks"])
+    still = {check["name"] for check in failures}
+    if passing := {name: nights for name, nights in names.items() if name not in still}:
+        listed = (f"{name.replace('_', ' ')} ({count(n, 'night')})" for name, n in passing.items())
+        yield Text(f"These failed on single nights, but not over all: {', '.join(listed)}.")
 
 
 def _check(check: Document) -> Row:

@@ -8,9 +8,9 @@ from ope_jobs.review.page.words import NONE, Lifts, badge, count, day, days, whe
 
 _OPEN_CHARTS = 6
 _KEY = (
-    "A mark with its line is one night's estimate and 95% interval, and ◇ is what the A/B arm "
-    "measured. A dashed line starts a new series: the policy or its model changed, and earlier "
-    "nights no longer count."
+    "A mark with its line is one night's estimate and 95% interval: ▲ better, ▼ worse, "
+    "● inconclusive, ✕ unsupported. ◇ is what the A/B arm measured. A dashed line between two "
+    "nights starts a new series: the policy or its model changed, and earlier nights do not count."
 )
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import date
 
-from ope_jobs.review.headline import Document
+from ope_jobs.review.headline import Document, share
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.charts import Mark
 
@@ -95,6 +95,12 @@ def percent(value: float, signed: bool = True) -> str:
 
 def round_percent(value: float) -> str:
     return f"{short(100 * value)}%"
+
+
+def error_size(row: Document, key: str, signed: bool = False) -> str:
+    """An error of the track record, as a share of what the arms earned where that is above 0."""
+    relative = share(row[key], row["mean_on_policy"])
+    return number(row[key], signed=signed) if relative is None else percent(relative, signed)
 
 
 @dataclass(frozen=True)
