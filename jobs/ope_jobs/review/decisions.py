@@ -58,8 +58,8 @@ def requirement(decided: list[Document], policy: str) -> Document:
     if row is None:
         reason = "No night of the range has evaluated it. Run the nights, or mend blocked ones."
         return {"policy": policy, "met": False, "reasons": [reason]}
-    reasons = [f"Its verdict on {row['metric']} is {row['verdict']}.", *row["reasons"]]
-    reasons += [*row["guardrail_reasons"], *filter(None, [row["outdated"]])]
+    reasons = [*filter(None, [row["outdated"]]), *row["guardrail_reasons"]]
+    reasons += [f"Its verdict on {row['metric']} is {row['verdict']}.", *row["reasons"]]
     met = row["advice"] == "test" and not row["outdated"]
     return {"policy": policy, "met": met, "reasons": reasons}
 

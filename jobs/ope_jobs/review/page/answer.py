@@ -88,14 +88,14 @@ def _trust(review: Document) -> str:
     if not rows:
         return "No A/B arm has checked these estimates yet, so they have no track record here."
     (row,) = rows
+    agreed = f"{row['agreed']} of {count(row['comparisons'], 'comparison')}"
     text = (
-        f"Track record: in {row['agreed']} of {count(row['comparisons'], 'nightly comparison')} "
-        f"the estimate agreed with a real A/B arm, typically within {error_size(row, 'rmse')}."
+        f"Track record: estimates agreed with a real A/B arm in {agreed}, typically within "
+        f"{error_size(row, 'rmse')}"
     )
     if not row["clear_lifts"]:
-        return f"{text} No night's arm showed a clear gain or loss, so that is a weak test."
-    clear = f"{row['same_sign']} of {row['clear_lifts']}"
-    return f"{text} Where the arm clearly gained or lost, it called {clear}."
+        return f"{text}. No night's arm showed a clear gain or loss, so that is a weak test."
+    return f"{text}, and called {row['same_sign']} of {row['clear_lifts']} clear gains or losses."
 
 
 def _alerts(review: Document) -> Iterator[tuple[Badge, str]]:

@@ -33,6 +33,7 @@ ESTIMATORS = {
 
 def ascii_signs(text: str) -> str:
     """For terminals, whose encoding may lack the page's typography."""
+    signs: dict[str, str | int | None]
     signs = {"−": "-", NONE: "-", "·": "|", "…": "...", "“": '"', "”": '"'}
     return text.translate(str.maketrans(signs))
 
