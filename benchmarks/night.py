@@ -67,7 +67,9 @@ class Bench:
         self.folder, self.home = folder, folder / "home"
 
     def python(self, code: str) -> Figures:
-        return measure([sys.executable, "-c", code], self.home)
+        script = self.folder / "baseline.py"  # under -c, PySpark takes itself to be in a doctest
+        script.write_text(code)
+        return measure([sys.executable, script], self.home)
 
     def logs(self, slates: int, candidates: int = 50, bot_rows: int = 0) -> Path:
         folder = self.folder / f"{slates}-{candidates}-{bot_rows}"

@@ -2,7 +2,7 @@
 
 import io
 import json
-import zipfile
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -71,34 +71,39 @@ class Tally:
         return Tally(sums, largest)
 
     def to_bytes(self) -> bytes:
-        """An .npz archive that holds only the buckets in use."""
+        """A line of JSON, a bit for each bucket, and the buckets in use as little-endian doubles.
+
+        A month's review reads a thousand tallies, and .npz spends most of that on array headers.
+        """
         used = np.zeros(BUCKETS, dtype=bool)
         for values in self.sums.values():
             used |= values.reshape(BUCKETS, -1).any(axis=1)
-        header = {"format": FORMAT, "sums": list(self.sums), "largest": list(self.largest)}
-        buffer = io.BytesIO()
-        np.savez(
-            buffer,
-            *(values[used] for values in self.sums.values()),
-            *self.largest.values(),
-            header=np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-            used=np.packbits(used),
-        )
-        return buffer.getvalue()
+        header = {
+            "format": FORMAT,
+            "sums": {name: values.shape[1:] for name, values in self.sums.items()},
+            "largest": {name: values.shape for name, values in self.largest.items()},
+        }
+        arrays = [*(values[used] for values in self.sums.values()), *self.largest.values()]
+        parts = [np.packbits(used), *(values.astype("<f8") for values in arrays)]
+        return json.dumps(header).encode() + b"\n" + b"".join(part.tobytes() for part in parts)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Tally":
         """The inverse of `to_bytes`. Nothing is unpickled."""
+        stream = io.BytesIO(data)
+
+        def read(*shape: int) -> Array:
+            return np.frombuffer(stream.read(8 * math.prod(shape)), "<f8").reshape(shape)
+
         try:
-            with np.lib.npyio.NpzFile(io.BytesIO(data), allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                if header["format"] != FORMAT:
-                    raise ValueError(f"it has format {header['format']}, not {FORMAT}")
-                used = np.unpackbits(archive["used"]).astype(bool)
-                arrays = (archive[f"arr_{i}"] for i in range(len(archive.files) - 2))
-                sums = {name: _spread(next(arrays), used) for name in header["sums"]}
-                return cls(sums, {name: next(arrays) for name in header["largest"]})
-        except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
+            header = json.loads(stream.readline())
+            if header["format"] != FORMAT:
+                raise ValueError(f"it has format {header['format']}, not {FORMAT}")
+            bits = np.frombuffer(stream.read(BUCKETS // 8), np.uint8).reshape(BUCKETS // 8)
+            used = np.flatnonzero(np.unpackbits(bits))
+            sums = {k: _spread(read(len(used), *axes), used) for k, axes in header["sums"].items()}
+            return cls(sums, {k: read(*shape).copy() for k, shape in header["largest"].items()})
+        except (KeyError, ValueError, TypeError) as error:
             raise InputError(f"A stored tally cannot be read ({error}); recompute it") from None
 
 

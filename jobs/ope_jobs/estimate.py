@@ -30,7 +30,7 @@ def estimate(
     night: Night, slates: StoredSlates, roster: Roster, model: Output, segments: list[str]
 ) -> Output:
     def build(folder: Folder) -> dict[str, Any]:
-        preparer = Preparer(shape_for(slates, model.folder), roster.targets, roster.resources, True)
+        preparer = Preparer(shape_for(slates, model.folder), roster.targets, roster.resources)
         score = _Score(preparer, model.folder.read("q.bin"), segments)
         totals = total(slates.arrays(slates.logged(slates.used)), score)
         whole = {key: tally for key, tally in totals.tallies.items() if key[0] == "policy"}
@@ -81,7 +81,7 @@ class _Score:
                 for name, policy in part.policies.items():
                     yield (
                         (*segment, "support", name),
-                        tally_support(part.slates, policy, part.logging),
+                        tally_support(part.slates, policy, part.logging, probes=False),
                     )
 
     def _of_policies(self, batch: Prepared) -> Iterator[tuple[Key, Tally]]:

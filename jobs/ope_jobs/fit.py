@@ -25,13 +25,14 @@ _SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
 
 def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
     config = slates.config
-    digest = fingerprint(slates.output.token, roster.digest, config.metrics, config.features)
+    settings = (config.metrics, config.context, config.features)
+    digest = fingerprint(slates.output.token, roster.digest, settings)
 
     def build(folder: Folder) -> dict[str, Any]:
         q_model = q_model_of(config)
         if q_model == "paper":
             folder.write("ranks.arrow", arrow.to_ipc(_ranks(slates)))
-        preparer = Preparer(shape_for(slates, folder), roster.targets, roster.resources, True)
+        preparer = Preparer(shape_for(slates, folder), roster.targets, roster.resources)
         batch = Batch(preparer.shape, _sample(slates, sample_size(q_model)))
         totals = Totals()
         # With a policy for each logging arm there is no one logger, and the fit does without.

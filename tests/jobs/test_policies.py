@@ -14,11 +14,13 @@ from ope_jobs.track.client import connect
 from tests.jobs.logs import (
     DAY,
     NOON,
+    configure,
     looped_rips,
     row,
     softmax_log,
     softmax_of,
     value,
+    write,
     write_softmax,
 )
 
@@ -127,6 +129,15 @@ def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_pat
         verdict = row(result, "verdicts", policy=name)
         assert verdict["verdict"] == "unsupported"
         assert says in verdict["reasons"][0]
+
+
+def test_a_logged_policy_needs_no_candidates(ope, tmp_path):
+    shown, _ = softmax_log(600)
+    policies = {"same": {"kind": "logged", "conditional": "theirs"}}
+    write(tmp_path, shown.assign(theirs=shown["propensity"]), policies=policies)
+    result = ope("run", configure(tmp_path, pool=None), "--date", DAY, "--json").json
+    assert result["status"] == "ok"
+    assert value(result, policy="same") == pytest.approx(shown["click"].sum() / 600)
 
 
 def test_a_moved_alias_starts_a_new_series(ope, tmp_path):

@@ -95,7 +95,7 @@ class Batch:
 
     @cached_property
     def slates(self) -> Slates:
-        """The slates without the candidates' features, which only the reward model reads."""
+        """The slates without the candidates' features, which depend on the policies' scores."""
         layout, source = self.shape.layout, self.shape.config.impressions
         items, logged = self._lists("shown", -1), self._lists("propensities", 1.0)
         propensities = {
@@ -113,12 +113,12 @@ class Batch:
             known, ranks = self.shape.ranks
             ids = ranks[arrow.lookup(known, ids)]
         arguments: dict[str, Any] = {**self._observed(), **propensities}
+        if layout.candidates != "shown":  # else nobody knows what the logger chose from
+            arguments |= {"candidates": None if self.exists.all() else self.exists, "item_ids": ids}
         return Slates(
             items,
             context=np.stack(context, axis=1) if context else None,
             categorical=self.categorical("context", self.shape.config.context),
-            candidates=None if self.exists.all() else self.exists,
-            item_ids=ids,
             eligible=self._eligible(items.shape[1]),
             pinned=source.pinned_slots,
             **arguments,

@@ -69,8 +69,6 @@ class Preparer:
     shape: Shape
     targets: Mapping[str, PolicySpec]
     resources: Mapping[str, Resource]
-    features: bool = False
-    """Whether to add the candidates' features and scores, for the reward model."""
 
     def __call__(self, rows: pa.RecordBatch, totals: Totals) -> Iterator[Prepared]:
         logging = self.shape.config.logging
@@ -103,8 +101,7 @@ class Preparer:
                 targets[name] = builder.build(spec)
             except Exception as error:  # a user's model or class may raise anything
                 totals.fail(name, error)
-        if self.features:
-            slates = self._with_features(slates, builder)
+        slates = self._with_features(slates, builder)
         return Prepared(batch.rows, slates, logging, targets).take(usable)
 
     def _with_features(self, slates: Slates, builder: Builder) -> Slates:

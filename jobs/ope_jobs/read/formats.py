@@ -42,26 +42,21 @@ def _csv(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFra
         maxCharsPerColumn=limits.LINE_BYTES,
     )
     first = F.btrim(F.coalesce(F.col(cells[0]), F.lit("")), F.lit('\ufeff" \x1a\xa0'))
-    rest = [F.coalesce(F.col(name), F.lit("")) for name in cells[1:]]
-    row = [first, *rest]
-    is_header = F.array(*row[:4]) == F.array(*map(F.lit, dialect.header[:4]))
-    is_empty = (first == "") & (F.concat(F.lit(""), *rest) == "")
+
+    def blank(names: list[str]) -> Column:
+        return F.expr(f"concat_ws('', {', '.join(names or ['null'])}) = ''")
+
+    row = [first, *(F.coalesce(F.col(name), F.lit("")) for name in cells[1:4])]
+    is_header = F.array(*row) == F.array(*map(F.lit, dialect.header[:4]))
     is_title = first.isin(*filter(None, dialect.titles), "sep=")
-    # A row is whole if it only has empty cells past the header's last name.
+    frame = frame.where(~(is_header | is_title | ((first == "") & blank(cells[1:]))))
     named = max(index for index, name in enumerate(dialect.header) if name)
-    broken = F.col(BROKEN)
-    if named < len(cells) - 1:
-        broken = F.when(F.col(cells[named]).isNull() | (F.concat(*rest[named:]) != ""), broken)
-    partitions = [frame[f"`{name}`"] for name in frame.columns[len(cells) + 1 :]]
-    return frame.where(~(is_header | is_empty | is_title)).select(
-        *(
-            F.col(cell).alias(name or cell)
-            for cell, name in zip(cells, dialect.header, strict=True)
-        ),
-        *partitions,
-        _file(),
-        broken.alias(BROKEN),
-    )
+    if named < len(cells) - 1:  # the header ends in delimiters, which a row need not repeat
+        damaged = F.col(cells[named]).isNull() | ~blank(cells[named + 1 :])
+        frame = frame.withColumn(BROKEN, F.when(damaged, F.col(BROKEN)))
+    frame = frame.select("*", _file())
+    names = [name or cell for cell, name in zip(cells, dialect.header, strict=True)]
+    return frame.toDF(*names, *frame.columns[len(cells) :])
 
 
 def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:

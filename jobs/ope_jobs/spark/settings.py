@@ -16,6 +16,8 @@ SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the w
 THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # A batch job wants throughput, and room to load Spark's classes without a full collection.
 _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+# Compile soon, not well. That alone shrinks the code cache to less than a week's nights fill.
+_QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
 _EVERYWHERE = {
     "spark.app.name": "slate-ope",
@@ -59,7 +61,7 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
         heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
         logging = Path(__file__).with_name("log4j2.properties").as_uri()
         java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR, *java_options()]
-        java += ["-XX:TieredStopAtLevel=1"] if small else []  # compile quickly, not well
+        java += [_QUICK_COMPILER] if small else []
         settings |= {
             "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
             "spark.driver.memory": f"{heap}m",

@@ -4,11 +4,11 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from ope_core.report import on_policy
 from pyspark.sql import functions as F
 
 from ope_core.calibration import judge_propensities
 from ope_core.findings import Finding
+from ope_core.report import on_policy
 from ope_core.support import summarise_support
 from ope_core.tally import Tally
 from ope_jobs import limits
@@ -33,7 +33,8 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
     config = slates.config
     baseline = Baseline.before(config, night.day)
     arms = [spec.arm for spec in roster.targets.values()]
-    settings = (config.gate, config.metrics, config.primary_metric, config.segments, arms)
+    columns = (config.context, config.features, config.segments)
+    settings = (config.gate, config.metrics, config.primary_metric, columns, arms)
     digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings, baseline)
 
     def build(folder: Folder) -> dict[str, Any]:
