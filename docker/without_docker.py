@@ -165,15 +165,14 @@ def exercise(stack: Stack, services: Services) -> None:
     call(f"{review}/dagRuns", {"logical_date": None}, token)
     finish(review)
 
-    applications = json.loads(answer(f"{SPARK}/json/") or "{}")["completedapps"]
-    steps = {application["name"].split()[-1] for application in applications}
+    steps = len(json.loads(answer(f"{SPARK}/json/") or "{}")["completedapps"])
     client = MlflowClient(MLFLOW)
     runs = client.search_runs([e.experiment_id for e in client.search_experiments()])
     policies = [run for run in runs if "clicks/cdr" in run.data.metrics and "day" in run.data.tags]
     pages = list((stack.root / "mlflow").rglob("review.html"))
-    print(f"On the cluster: {sorted(steps)}. MLflow: {len(policies)} policies, {len(pages)} pages.")
-    if steps != {"extract", "validate", "fit", "estimate"} or len(policies) != 3 or not pages:
-        sys.exit("Expected four steps, three policies and a page.")
+    print(f"On the cluster: {steps} steps. MLflow: {len(policies)} policies, {len(pages)} pages.")
+    if (steps, len(policies), len(pages)) != (4, 3, 2):
+        sys.exit("Expected four steps, three policies, and the night's and the review's pages.")
 
 
 def main() -> None:

@@ -114,7 +114,9 @@ def test_old_slates_expire_and_the_review_still_covers_them(week):
 
 def test_the_review_is_in_the_store_and_once_in_mlflow(week):
     old, new = (week.runs[n]["xcoms"]["review.return_value"] for n in ("review", "review again"))
-    assert "2026-03-04" in Path(new["page"]).read_text()
+    assert Path(new["page"]).read_text().lstrip().startswith("<!doctype html>")
+    review = json.loads(Path(new["page"]).with_suffix(".json").read_text())
+    assert (review["from"], review["to"]) == ("2026-03-02", "2026-03-04")
     assert "review.html" in [file.path for file in week.mlflow.list_artifacts(new["mlflow_run_id"])]
     assert week.mlflow.get_run(old["mlflow_run_id"]).info.lifecycle_stage == "deleted"
 

@@ -25,7 +25,6 @@ def submit_step(surface: Surface, day: date, step: str) -> None:
     config = surface.config
     program, *options = config.schedule.spark_submit
     settings = session_settings(config.spark, small=False, submitted=True)
-    settings["spark.app.name"] += f" {config.name} {day} {step}"
     if config.spark.master:
         settings.setdefault("spark.master", config.spark.master)
     # Settings may hold secrets, so they go in a private file and not on the command line.
