@@ -26,7 +26,6 @@ COMMANDS = {
     "airflow": "find the DAG files, or start an embedded Airflow",
     "step": "run one step of a night",
     "study": "run the paper's experiments",
-    "precompile": "compile kernels and archive Spark's classes, to start sooner",
     "schema": "print the config's JSON Schema, for editors",
     "completion": "print a shell's completion script",
 }
