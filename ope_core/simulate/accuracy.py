@@ -28,7 +28,8 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
     def column(field: str) -> Array:
         return np.array([run[field] for run in runs])
 
-    names = list(runs[0]["estimates"])
+    # A self-normalised estimator is undefined where no slate matches: such a one is left out.
+    names = [name for name in runs[0]["estimates"] if all(name in r["estimates"] for r in runs)]
     table = {name: np.array([run["estimates"][name] for run in runs]).T for name in names}
     mse = {name: shares @ (table[name][0] - column("truth")) ** 2 for name in names}
     estimators: dict[str, dict[str, Any]] = {

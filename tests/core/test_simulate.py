@@ -87,7 +87,10 @@ def test_the_summary_by_hand():
         known = {"truth": 0, "population": 0, "lift": lift, "lift_interval": [0.5, 2]}
         return known | {"estimates": estimates, "verdict": verdict, "assumption": "cascade"}
 
-    summary = summarise([run(1, 0, "better"), run(-1, -1, "worse"), run(5, 1, "better")])
+    runs = [run(1, 0, "better"), run(-1, -1, "worse"), run(5, 1, "better")]
+    runs[0]["estimates"]["snrips"] = [0, -1, 1]  # undefined in the other runs
+    summary = summarise(runs)
+    assert list(summary["estimators"]) == ["cdr", "recommended"]
     figures = {
         name: f["value"]
         for name, f in summary["estimators"]["recommended"].items()

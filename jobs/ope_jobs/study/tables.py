@@ -23,7 +23,8 @@ def markdown(result: dict[str, Any]) -> str:
 
 
 def _accuracy(worlds: dict[str, Any]) -> list[str]:
-    names = [name for name in next(iter(worlds.values()))["estimators"] if name != "recommended"]
+    seen = dict.fromkeys(name for summary in worlds.values() for name in summary["estimators"])
+    names = [name for name in seen if name != "recommended"]
     rates = ["false_better", "true_better", "unsupported", "cascade_rejected"]
     headline, verdicts, others = [], [], []
     for world, summary in worlds.items():
@@ -32,7 +33,9 @@ def _accuracy(worlds: dict[str, Any]) -> list[str]:
         figures = _ratio(own["relative_mse"]), _share(own["coverage"]), _ratio(own["width"])
         headline.append([world, *figures, _share(summary["lift_coverage"])])
         verdicts.append([world, *(_share(summary[rate]) for rate in rates)])
-        others.append([world, *(_brief(each[name]) for name in names)])
+        others.append(
+            [world, *(_brief(each[name]) if name in each else "undefined" for name in names)]
+        )
     return [
         "## recommended",
         _table(
