@@ -19,7 +19,7 @@ from ope_jobs.spark.session import tasks_done
 from ope_jobs.store import Night, Output, Step, Store
 from ope_jobs.stored import StoredSlates
 from ope_jobs.track.night import track_night
-from ope_jobs.validate.step import validate
+from ope_jobs.validate.step import has_old_baseline, validate
 
 _MAY_FAIL: dict[str, Step] = {"validate": "validation", "estimate": "estimates"}
 
@@ -47,7 +47,7 @@ class NightRun:
     def step(self, name: str) -> None:
         """One of STEPS. A blocked night is recorded and tracked, and then raises BlockedError."""
         with self._night.lock():
-            self._retry_failed_policies(name)
+            self._discard_doubtful(name)
             with progress(f"{self.day} {name}", tasks_done):
                 STEPS[name](self)
             if name != "extract" and self._blocks:
@@ -55,11 +55,13 @@ class NightRun:
                 reasons = "\n".join(f"  {message}" for message in self._blocks)
                 raise BlockedError(f"The gate blocked {self.day}.\n{reasons}")
 
-    def _retry_failed_policies(self, name: str) -> None:
-        """A failure may be mended in ways that no digest shows, such as an installed package."""
+    def _discard_doubtful(self, name: str) -> None:
+        """What no digest shows: a failed policy may be mended, and earlier nights may change."""
         step = _MAY_FAIL.get(name)
-        if step and (output := self._night.output(step)) and output.info["failures"]:
-            self._night.discard(step)
+        if step and (output := self._night.output(step)):
+            moved = step == "validation" and has_old_baseline(output, self.config, self.day)
+            if moved or output.info["failures"]:
+                self._night.discard(step)
 
     @cached_property
     def _night(self) -> Night:

@@ -9,7 +9,6 @@ import psutil
 from ope_jobs.config.settings import Spark
 from ope_jobs.errors import InputError
 from ope_jobs.home import ope_home
-from ope_jobs.spark.archive import java_options
 
 MIB = 2**20
 SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
@@ -20,7 +19,6 @@ _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 _QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
 _EVERYWHERE = {
-    "spark.app.name": "slate-ope",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
@@ -60,9 +58,10 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
         tasks = max(1, min(cores(), memory() // (1536 * MIB) - 1))
         heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
         logging = Path(__file__).with_name("log4j2.properties").as_uri()
-        java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR, *java_options()]
+        java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR]
         java += [_QUICK_COMPILER] if small else []
         settings |= {
+            "spark.app.name": "slate-ope",
             "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
             "spark.driver.memory": f"{heap}m",
             "spark.driver.defaultJavaOptions": " ".join(java),

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from datetime import date
 from typing import Any
 
 from pyspark.sql import functions as F
@@ -15,6 +16,7 @@ from ope_jobs import limits
 from ope_jobs.batches.prepared import LOGGER, Preparer
 from ope_jobs.batches.totals import Totals, total
 from ope_jobs.checks import Check
+from ope_jobs.config import Config
 from ope_jobs.errors import InputError
 from ope_jobs.policies.roster import Roster
 from ope_jobs.store import Folder, Night, Output, fingerprint
@@ -31,13 +33,13 @@ _SAMPLED_SLOTS = 50_000
 
 def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
     config = slates.config
-    baseline = Baseline.before(config, night.day)
     arms = [spec.arm for spec in roster.targets.values()]
     columns = (config.context, config.features, config.segments)
     settings = (config.gate, config.metrics, config.primary_metric, columns, arms)
-    digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings, baseline)
+    digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings)
 
     def build(folder: Folder) -> dict[str, Any]:
+        baseline = Baseline.before(config, night.day)
         scan = Scan(Preparer(slates.shape, roster.targets, roster.resources))
         totals = total(slates.arrays(slates.used), scan)
         if LOGGER in totals.failures:
@@ -60,12 +62,18 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
         return {
             "checks": checks,
             "failures": failures,
+            "baseline": fingerprint(baseline),
             "rate": rate,
             "unlogged": _count(totals, "unlogged"),
             "segments": [name for name, size in segments.items() if size <= limits.SEGMENT_VALUES],
         }
 
     return night.publish("validation", digest, build)
+
+
+def has_old_baseline(validation: Output, config: Config, day: date) -> bool:
+    """Kept out of the digest, or a backfill beside this night would redo it at every step."""
+    return validation.info.get("baseline") != fingerprint(Baseline.before(config, day))
 
 
 def _count(totals: Totals, *key: str) -> int:

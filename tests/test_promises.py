@@ -1,0 +1,122 @@
+"""What was public stays public, and what was stored still opens."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import ope_core
+from ope_core.calibration import PropensityLimits
+from ope_core.q import FittedQ
+from ope_jobs.cli import build_parser
+from ope_jobs.config import Config, load_config
+from ope_jobs.pool import Pool
+from ope_jobs.result import result_document
+from tests.jobs.logs import DAY, value
+
+FIXTURES = Path(__file__).parent / "fixtures"
+LAST = DAY.replace(day=3)
+
+
+def python_names():
+    def arguments(name, function):
+        for index, (argument, about) in enumerate(inspect.signature(function).parameters.items()):
+            place = f" at {index}" if about.kind is about.POSITIONAL_OR_KEYWORD else ""
+            needed = "required" if about.default is about.empty else "optional"
+            yield f"python {name}({argument}{place}) {needed}"
+
+    for name in ope_core.__all__:
+        thing = getattr(ope_core, name)
+        yield f"python {name}"
+        if name in ("Estimate", "PolicyResult", "Evaluation"):  # users read these, and make none
+            fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else []
+            yield from (f"python {name}.{field.name}" for field in fields)
+        elif name != "InputError":
+            yield from arguments(name, thing)
+    for method in (ope_core.Slates.from_obp, ope_core.Slates.from_frame, ope_core.Policy.next_item):
+        yield from arguments(method.__qualname__, method)
+
+
+def flags(parser, command="ope"):
+    for action in parser._actions:
+        yield from (f"{command} {flag}" for flag in action.option_strings if flag.startswith("--"))
+        if isinstance(action, argparse._SubParsersAction):
+            for name, child in action.choices.items():
+                yield from flags(child, f"{command} {name}")
+
+
+def config_keys():
+    schema = Config.model_json_schema()
+    for section in (schema, *schema["$defs"].values()):
+        yield from (f"config {section['title']}.{key}" for key in section["properties"])
+    yield from (f"config gate.propensities.{key}" for key in vars(PropensityLimits()))
+
+
+def result_fields(result):
+    for key, content in result.items():
+        yield f"result {key}"
+        rows = [content] if key == "counts" else content if isinstance(content, list) else []
+        yield from (f"result {key}.{name}" for row in rows if isinstance(row, dict) for name in row)
+
+
+def public_names(result):
+    return {*python_names(), *flags(build_parser()), *config_keys(), *result_fields(result)}
+
+
+@pytest.fixture
+def old_store(home):
+    zipfile.ZipFile(FIXTURES / "store-1.zip").extractall(home)
+    return home
+
+
+def reopened(store):
+    return result_document(Pool.load(load_config(store / "ope.yaml"), DAY, LAST))
+
+
+def test_public_names_are_all_pinned_and_none_is_lost(old_store):
+    pinned = set((FIXTURES / "public.txt").read_text().splitlines())
+    names = public_names(reopened(old_store))
+    assert not pinned - names, "a released name is gone"
+    assert not names - pinned, "add these to public.txt if they are meant to last"
+
+
+def test_the_core_imports_none_of_the_heavy_libraries():
+    code = "import sys, ope_core; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "numpy" in loaded
+    assert not loaded & {
+        "pyspark",
+        "airflow",
+        "mlflow",
+        "great_expectations",
+        "matplotlib",
+        "ope_jobs",
+    }
+
+
+def test_a_store_of_format_1_gives_the_result_it_gave(old_store):
+    then, now = json.loads((old_store / "result.json").read_text()), reopened(old_store)
+    assert now["counts"] == then["counts"]
+    for estimator in {estimate["estimator"] for estimate in then["estimates"]} - {"recommended"}:
+        assert value(now, estimator) == pytest.approx(value(then, estimator))
+    assert len(now["segments"]) == len(then["segments"]) > 0
+    models = old_store.glob("store/test/*/model-*/q.bin")
+    assert [FittedQ.from_bytes(model.read_bytes()).kind for model in models] == ["default"] * 2
+
+
+def test_its_slates_can_be_evaluated_again_and_its_nights_reviewed(ope, old_store):
+    then, path = json.loads((old_store / "result.json").read_text()), old_store / "ope.yaml"
+    slates = pd.read_parquet(next(old_store.glob("store/test/*/slates-*/slates")))
+    assert (slates["outcome"] == "used").sum() == 40
+    path.write_text(path.read_text() + "q_model: zero\n")
+    days = ["--from", DAY, "--to", LAST]
+    assert ope("review", path, *days, "--out", old_store / "review.html").status == 0
+    again = ope("run", path, *days, "--stored", "--json").json
+    assert value(again, "cdr") == pytest.approx(value(then, "rips"))
