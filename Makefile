@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 PACKAGE := --constraint constraints.txt --editable '.[airflow,dev]'
 
-.PHONY: help install demo test lint format clean
+.PHONY: help install demo test test-slow lint format clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
@@ -16,6 +16,9 @@ demo: $(INSTALLED) ## Evaluate a simulated week, and write its review page
 
 test: $(INSTALLED) ## Run the tests; ARGS go to pytest
 	$(BIN)/pytest $(ARGS)
+
+test-slow: $(INSTALLED) ## Run the backfill under the real scheduler, which make test leaves out
+	$(BIN)/pytest -m slow $(ARGS)
 
 lint: $(INSTALLED) ## Check style, types, the Dockerfile and the compose file
 	$(BIN)/ruff check .

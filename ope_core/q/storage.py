@@ -75,17 +75,18 @@ def _dump_regressor(regressor: Any) -> bytes:
     from skops.io import dumps
 
     data = dumps(regressor)
-    _trusted(data)
+    trusted_types(data)
     return data
 
 
 def _load_regressor(data: bytes) -> Any:
     from skops.io import loads
 
-    return loads(data, trusted=_trusted(data))
+    return loads(data, trusted=trusted_types(data))
 
 
-def _trusted(data: bytes) -> list[str]:
+def trusted_types(data: bytes) -> list[str]:
+    """The types that a skops file needs, provided that they are all scikit-learn's own."""
     from skops.io import get_untrusted_types
 
     types = get_untrusted_types(data=data)

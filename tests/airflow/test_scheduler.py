@@ -8,6 +8,7 @@ import sys
 import time
 import urllib.request
 from contextlib import ExitStack
+from functools import partial
 
 import psutil
 import pytest
@@ -49,7 +50,9 @@ def server(tmp_path, home):
     port, mlflow_port = free_ports(2)
     command = [sys.executable, "-m", "ope_jobs", "airflow", "up", write_config(tmp_path / "shop")]
     command += ["--port", port, "--mlflow-port", mlflow_port]
-    with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    # A shell starts its background jobs with Ctrl-C ignored, and their children inherit that.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with psutil.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         try:
             assert f"http://127.0.0.1:{port}" in process.stdout.readline()
             yield process, f"http://127.0.0.1:{port}", f"http://127.0.0.1:{mlflow_port}"
@@ -58,6 +61,7 @@ def server(tmp_path, home):
                 process.terminate()
 
 
+@pytest.mark.slow
 def test_a_backfill_of_three_nights_with_one_blocked(server, home):
     from mlflow import MlflowClient
 

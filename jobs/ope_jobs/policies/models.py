@@ -7,13 +7,15 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ope_core.arrays import Array
+from ope_core.errors import InputError as CoreError
+from ope_core.q.storage import trusted_types
 from ope_jobs.batches.arrays import Batch
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
@@ -129,10 +131,9 @@ def _load_data_only(folder: Path, flavors: dict[str, Any]) -> Any:
     flavor = flavors.get("sklearn", {})
     if flavor.get("serialization_format") == "skops":
         data = (folder / Path(flavor["pickled_model"]).name).read_bytes()
-        types = skops.io.get_untrusted_types(data=data)
-        if all(name.startswith(("sklearn.", "numpy.dtype")) for name in types):
-            method = flavors.get("python_function", {}).get("predict_fn", "predict")
-            return getattr(skops.io.loads(data, trusted=types), method)
+        method = flavors.get("python_function", {}).get("predict_fn", "predict")
+        with suppress(CoreError):
+            return getattr(skops.io.loads(data, trusted=trusted_types(data)), method)
     raise InputError(
         "loading the model would run its code or a pickle. Log it as scikit-learn in the skops "
         "format, or set `allow_code: true` if you trust it."
