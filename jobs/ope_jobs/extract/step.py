@@ -87,7 +87,9 @@ def _write(tables: Tables, config: Config, span: Span, folder: Folder) -> dict[s
     assembler = Assembler(config, layout, span, items)
     nothing = pa.RecordBatch.from_pylist([], to_arrow_schema(groups.schema, timezone="UTC"))
     schema = from_arrow_schema(assembler.assemble(nothing).schema)
-    groups.mapInArrow(assembler, schema).write.parquet(_path(folder, "slates", escape=False))
+    # Most values are scores, for which Parquet would build a dictionary only to give it up.
+    writer = groups.mapInArrow(assembler, schema).write.option("parquet.enable.dictionary", False)
+    writer.parquet(_path(folder, "slates", escape=False))
 
     stored = groups.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
     summary = summarise(stored, layout)

@@ -176,8 +176,10 @@ def _convert(column: Column, kind: T.DataType, want: Want, part: Part) -> tuple[
     """The typed value, and whether the cell could not be read."""
     blank = values.is_blank(column, kind)
     if want.kind in ("id", "text"):
-        value = values.text(column, kind)
-        if not isinstance(kind, T.StringType):
+        value = values.text(column, kind, part.is_text)
+        if isinstance(kind, T.StringType):
+            blank = F.lit(True)  # text is null only where it is blank
+        else:
             value = F.when(~blank, value)
         garbled = column.contains("\ufffd") if part.is_text else F.lit(False)
         needed = F.lit(want.kind == "id" and not want.nullable)

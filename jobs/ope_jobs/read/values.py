@@ -28,10 +28,11 @@ def is_blank(column: Column, kind: T.DataType) -> Column:
     return column.isNull()
 
 
-def text(column: Column, kind: T.DataType) -> Column:
+def text(column: Column, kind: T.DataType, from_text_file: bool) -> Column:
     """An id or a category. The number 7, 7.0 and the text '7' are one; '007' is another."""
     if isinstance(kind, T.StringType):
-        return F.nullif(trimmed(column), F.lit(""))
+        # Trimming more than spaces copies every value, and only people's files have more.
+        return F.nullif(trimmed(column) if from_text_file else F.trim(column), F.lit(""))
     if isinstance(kind, T.BinaryType):
         return F.hex(column)
     if isinstance(kind, T.FloatType | T.DoubleType):

@@ -33,6 +33,7 @@ _EVERYWHERE = {
     # The default of 4,096 rows is sized for flat rows, not for slates with their candidates.
     "spark.sql.parquet.columnarReaderBatchSize": "1024",
     "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused
+    "spark.sql.codegen.hugeMethodLimit": "8000",  # Java never compiles a longer method
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     **{f"spark.executorEnv.{pool}": "1" for pool in THREAD_POOLS},
 }
