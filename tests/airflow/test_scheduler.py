@@ -9,6 +9,7 @@ import time
 import urllib.request
 from contextlib import ExitStack
 from functools import partial
+from urllib.error import HTTPError
 
 import psutil
 import pytest
@@ -85,7 +86,15 @@ def test_a_backfill_of_three_nights_with_one_blocked(server, home):
     eventually(lambda: tasks(scheduled)["wait_for_logs"][0] == "up_for_reschedule")
 
     days = {"from_date": "2026-03-02T00:00:00Z", "to_date": "2026-03-04T00:00:00Z"}
-    api("backfills", {"dag_id": DAG, "max_active_runs": 3, **days})
+
+    def backfill():
+        try:
+            return api("backfills", {"dag_id": DAG, "max_active_runs": 3, **days})
+        except HTTPError as error:
+            assert error.code == 503  # Airflow's answer while the scheduler is writing to SQLite
+            return None
+
+    eventually(backfill)
     eventually(lambda: all(run["end_date"] for run in runs("backfill")))
     first, blocked, last = runs("backfill")
     assert [run["state"] for run in (first, blocked, last)] == ["success", "failed", "success"]
