@@ -96,7 +96,7 @@ class _Slots:
             "slates": self.ones,
             "weight": self.u,
             "logged": _dot(self.mass, self.rewards),
-            "reach": self._by_position(self.mass),
+            "reach": self.slates.by_position(self.mass),
             "square": _dot(self.mass, self.mass),
             "size": _dot(self.mass, np.abs(self.rewards)),
             "size_square": _dot(self.mass, self.rewards**2),
@@ -118,17 +118,11 @@ class _Slots:
             if family == "slate":
                 reward, weight = _dot(weighted, self.rewards)[:, None], (self.u * w)[:, None]
             else:
-                reward, weight = map(self._by_position, (weighted * self.rewards, weighted))
+                reward, weight = map(self.slates.by_position, (weighted * self.rewards, weighted))
             sums[f"{family}/reward"], sums[f"{family}/weight"] = reward, weight
             sums[f"{family}/square"] = _dot(weighted, weighted)
             sums[f"{family}/gap"] = _dot(gap, gap)
         return sums
-
-    def _by_position(self, values: Array) -> Array:
-        positions = self.slates.positions
-        if positions is None:
-            return values
-        return values * (positions[:, None] == np.arange(positions.max(initial=0) + 1))
 
 
 @dataclass(frozen=True)

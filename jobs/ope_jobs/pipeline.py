@@ -1,7 +1,7 @@
 """One night, step by step. `ope run` and the DAG both call these."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from ope_jobs.extract.step import extract, stored_slates
 from ope_jobs.finish import Outputs, finish
 from ope_jobs.fit import fit
 from ope_jobs.policies.roster import Roster
+from ope_jobs.preload import import_libraries
 from ope_jobs.progress import progress
 from ope_jobs.record import Record, load_record
 from ope_jobs.spark.session import tasks_done
@@ -35,9 +36,11 @@ class NightRun:
     day: date
     only: Collection[str] = ()
     """Evaluate these policies alone, and keep the night's stored results for the others."""
+    _meanwhile: Callable[[], None] | None = field(default=None, init=False)
 
     def run(self, *, stored: bool = False) -> Record:
         """All steps. With `stored`, start from the stored slates and not from the raw logs."""
+        self._meanwhile = import_libraries
         with self._night.lock():
             for step in STEPS:
                 if step != "extract" or not stored:
@@ -104,7 +107,7 @@ class NightRun:
 
 
 STEPS: dict[str, Callable[[NightRun], object]] = {
-    "extract": lambda run: extract(run.config, run.day),
+    "extract": lambda run: extract(run.config, run.day, run._meanwhile),
     "validate": lambda run: run._validation,
     "fit": lambda run: run._model,
     "estimate": lambda run: run.record,

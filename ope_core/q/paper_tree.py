@@ -1,6 +1,7 @@
 """The paper's link: a tree of depth 3 on the context and the ids so far, fitted on all rows."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, fields
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,11 @@ from ope_core.arrays import Array
 from ope_core.policies import Policy
 from ope_core.q.chain import next_items
 from ope_core.q.encoding import item_ids, shown_ids
+from ope_core.q.presorted_tree import UndecidedError, grow
 from ope_core.slates import Slates
+
+DEPTH = 3
+MANY_ROWS = 10_000  # from here on, sorting is most of the time of a whole evaluation
 
 
 @dataclass(frozen=True)
@@ -24,10 +29,19 @@ class PaperTree:
 
     @classmethod
     def fit(cls, slates: Slates, slot: int, targets: Array, weights: Array) -> "PaperTree":
+        x = _features(slates, slot)
+        if len(x) >= MANY_ROWS:
+            with suppress(UndecidedError):
+                nodes = grow(x, targets, weights, DEPTH)
+                return cls(*(np.array([getattr(n, f.name) for n in nodes]) for f in fields(cls)))
+        return cls._from_scikit_learn(x, targets, weights)
+
+    @classmethod
+    def _from_scikit_learn(cls, x: Array, targets: Array, weights: Array) -> "PaperTree":
         from sklearn.tree import DecisionTreeRegressor
 
-        tree = DecisionTreeRegressor(max_depth=3, random_state=12345)
-        tree.fit(_features(slates, slot), targets, sample_weight=weights if weights.any() else None)
+        tree = DecisionTreeRegressor(max_depth=DEPTH, random_state=12345)
+        tree.fit(x, targets, sample_weight=weights if weights.any() else None)
         nodes = tree.tree_
         return cls(
             np.array(nodes.feature),

@@ -1,5 +1,6 @@
 """The extract step."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from datetime import date
 from typing import Any
@@ -19,13 +20,19 @@ from ope_jobs.extract.span import Span, lineage, sources
 from ope_jobs.extract.summary import refuse_misread, summarise
 from ope_jobs.extract.tables import Tables, open_tables
 from ope_jobs.files import spark_path
+from ope_jobs.preload import beside
 from ope_jobs.read.parts import explained
 from ope_jobs.spark.session import session
 from ope_jobs.store import Folder, Output, Store, fingerprint
 
+Work = Callable[[], None]
 
-def extract(config: Config, day: date) -> Output:
-    """Store the day's slates, unless the stored ones come from these very files and settings."""
+
+def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
+    """Store the day's slates, unless the stored ones come from these very files and settings.
+
+    `meanwhile` is done while Spark writes them.
+    """
     span = Span.of(config, day)
     inputs = lineage(config, span)
     known = all(entry["version"] for entry in inputs)
@@ -35,7 +42,7 @@ def extract(config: Config, day: date) -> Output:
     def build(folder: Folder) -> dict[str, Any]:
         tables = open_tables(session(config.spark, size), config, span, span.days)
         with explained(", ".join(entry["location"] for entry in inputs)):
-            info = _write(tables, config, span, folder)
+            info = _write(tables, config, span, folder, meanwhile)
         return {"settings": _settings(config), "inputs": inputs, **info}
 
     return Store(config).night(day).publish("slates", digest, build)
@@ -68,7 +75,9 @@ def _settings(config: Config) -> str:
     return fingerprint(config.timezone, tables, inline, arms, tolerated)
 
 
-def _write(tables: Tables, config: Config, span: Span, folder: Folder) -> dict[str, Any]:
+def _write(
+    tables: Tables, config: Config, span: Span, folder: Folder, meanwhile: Work | None
+) -> dict[str, Any]:
     frames, layout, counts = dict(tables.frames), tables.layout, {}
     for side, key, main in (("users", "user", "impressions"), ("items", "item", "candidates")):
         if side in frames:
@@ -89,7 +98,8 @@ def _write(tables: Tables, config: Config, span: Span, folder: Folder) -> dict[s
     schema = from_arrow_schema(assembler.assemble(nothing).schema)
     # Most values are scores, for which Parquet would build a dictionary only to give it up.
     writer = groups.mapInArrow(assembler, schema).write.option("parquet.enable.dictionary", False)
-    writer.parquet(_path(folder, "slates", escape=False))
+    with beside(meanwhile):
+        writer.parquet(_path(folder, "slates", escape=False))
 
     stored = groups.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
     summary = summarise(stored, layout)

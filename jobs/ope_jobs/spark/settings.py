@@ -80,6 +80,8 @@ def job_settings(input_bytes: int | None, parallelism: int) -> dict[str, str]:
     waves = max(2, -(-by_size // parallelism))
     return {
         "spark.sql.shuffle.partitions": str(1 if small else waves * parallelism),
+        # Else one small file is cut in two, and a second Python worker starts for the empty half.
+        "spark.sql.files.minPartitionNum": str(1 if small else parallelism),
         "spark.sql.adaptive.enabled": str(not small).lower(),
         "spark.sql.codegen.wholeStage": str(not small).lower(),
     }
