@@ -7,7 +7,7 @@ PACKAGE := --constraint constraints.txt --editable '.[airflow,dev]'
 .PHONY: help install demo test test-slow lint format clean
 
 help: ## List these targets
-	@sed -n 's/^\([a-z]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
+	@sed -n 's/^\([a-z-]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
 
 install: $(INSTALLED) ## Install the package, Airflow and the tools into .venv
 

@@ -10,7 +10,7 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import date, timedelta
 from pathlib import Path
@@ -62,6 +62,10 @@ def measure(command: list, home: Path) -> Figures:
     return figures | {"driver GiB": driver / 2**30, "all GiB": everything / 2**30}
 
 
+def _bytes(files: Iterable[Path]) -> int:
+    return sum(file.stat().st_size for file in files)
+
+
 class Bench:
     def __init__(self, folder: Path) -> None:
         self.folder, self.home = folder, folder / "home"
@@ -77,22 +81,44 @@ class Bench:
         return folder
 
     def night(
-        self, slates: int, candidates: int = 50, policies: int = 3, bot_rows: int = 0
+        self,
+        slates: int,
+        candidates: int = 50,
+        policies: int = 3,
+        bot_rows: int = 0,
+        spark: dict | None = None,
     ) -> Figures:
         """With nothing stored. MLflow's database and the compiled kernels exist already."""
-        config = write_config(self.logs(slates, candidates, bot_rows), policies)
+        config = write_config(self.logs(slates, candidates, bot_rows), policies, spark)
         shutil.rmtree(self.home / "store", ignore_errors=True)
         return measure([*OPE, "run", config, "--date", DAY], self.home)
 
+    def sizes(self, slates: int) -> Figures:
+        """Megabytes read, shuffled and stored. Spark's event log gives the second."""
+        events = Path(tempfile.mkdtemp(dir=self.folder))
+        log = {"enabled": True, "dir": str(events), "compress": False, "rolling.enabled": False}
+        self.night(slates, spark={f"spark.eventLog.{key}": value for key, value in log.items()})
+        lines = next(events.glob("local-*")).read_text().splitlines()
+        tasks = [
+            event["Task Metrics"] for event in map(json.loads, lines) if "Task Metrics" in event
+        ]
+        sizes = {
+            "read": _bytes(self.logs(slates).glob("*/*.parquet")),
+            "shuffled": sum(t["Shuffle Write Metrics"]["Shuffle Bytes Written"] for t in tasks),
+            "slates": _bytes(self.home.glob("store/bench/*/slates-*/*/*")),
+            "record": _bytes(self.home.glob("store/bench/*/record-*/*")),
+        }
+        return {f"{name} MB": size / 1e6 for name, size in sizes.items()}
+
     def bare(self, slates: int) -> Figures:
         folder = self.logs(slates)
-        size = sum(file.stat().st_size for file in folder.rglob("*.parquet"))
+        size = _bytes(folder.rglob("*.parquet"))
         return self.python(START.format(size=size) + BARE.format(folder=str(folder)))
 
     def month(self) -> Figures:
         """The review of 28 stored nights. A tally's size does not depend on the night's."""
         store, first = self.home / "store/bench", date.fromisoformat(DAY)
-        if not (store / DAY / "record.json").exists():
+        if not (store / DAY / "record.json").exists():  # else the last case's night serves
             self.night(5000)
         for night in (first + timedelta(days=n) for n in range(1, 28)):
             skipped = shutil.ignore_patterns("slates*")
@@ -111,6 +137,7 @@ CASES: dict[str, Callable[[Bench], Figures]] = {
     "100k-500-candidates": lambda b: b.night(100_000, candidates=500),
     "100k-30-policies": lambda b: b.night(100_000, policies=30),
     "100k-bot": lambda b: b.night(100_000, bot_rows=1_000_000),
+    "100k-sizes": lambda b: b.sizes(100_000),
     "1m-bare": lambda b: b.bare(1_000_000),
     "1m": lambda b: b.night(1_000_000),
 }
@@ -131,11 +158,15 @@ def main() -> None:
     bench, seconds = Bench(args.folder.resolve()), {}
     if not (bench.home / "mlflow.db").exists():
         bench.night(5000)
-    for name in args.cases:
-        runs = [CASES[name](bench) for _ in range(args.repeats)]
-        figures = {key: round(median(run[key] for run in runs), 3) for key in runs[0]}
-        seconds[name] = figures["seconds"]
-        print(name, json.dumps(figures), flush=True)
+    runs: dict[str, list[Figures]] = {name: [] for name in args.cases}
+    for _ in range(args.repeats):  # in rounds, so that a slow spell of the machine hits every case
+        for name, done in runs.items():
+            done.append(CASES[name](bench))
+            print(name, json.dumps(done[-1]), file=sys.stderr, flush=True)
+    for name, done in runs.items():
+        figures = {key: round(median(run[key] for run in done), 3) for key in done[0]}
+        seconds[name] = figures.get("seconds", 0)
+        print(name, json.dumps(figures))
     for ours, baseline in RATIOS:
         if {ours, baseline} <= seconds.keys():
             print(f"{ours} / {baseline}: {seconds[ours] / seconds[baseline]:.2f}")

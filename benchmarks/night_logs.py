@@ -36,7 +36,7 @@ def write_logs(folder: Path, slates: int, candidates: int, bot_rows: int = 0) ->
     done.touch()
 
 
-def write_config(folder: Path, policies: int) -> Path:
+def write_config(folder: Path, policies: int, spark: dict | None = None) -> Path:
     config = {
         "name": "bench",
         "impressions": {
@@ -44,6 +44,7 @@ def write_config(folder: Path, policies: int) -> Path:
             "propensity": "conditional",
             "context": ["x", "device"],
         },
+        "spark": {"settings": spark or {}},
         "clicks": {"path": "clicks"},
         "candidates": {"path": "candidates"},
         "logging": {"policy": {"kind": "softmax", "score": "live"}},

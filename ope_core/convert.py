@@ -1,13 +1,12 @@
 """Other tools' logs as the arguments of `Slates`: see `Slates.from_obp` and `Slates.from_frame`."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ope_core.arrays import Array, floats, integers, require
-from ope_core.errors import InputError
+from ope_core.errors import InputError, choices
 from ope_core.hashing import hash_ids
 
 FRAME_COLUMNS = (
@@ -116,9 +115,9 @@ def frame_arguments(
 ) -> dict[str, Any]:
     """From a pandas frame with a row a slot."""
     if propensity not in (*PROPENSITY_KINDS, None):
-        raise InputError(f"propensity is {propensity!r}{_choices(propensity, PROPENSITY_KINDS)}")
+        raise InputError(f"propensity is {propensity!r}{choices(propensity, PROPENSITY_KINDS)}")
     for ours in columns.keys() - set(FRAME_COLUMNS):
-        raise InputError(f"columns has the key {ours!r}{_choices(ours, FRAME_COLUMNS)}")
+        raise InputError(f"columns has the key {ours!r}{choices(ours, FRAME_COLUMNS)}")
     if len(frame) == 0:
         raise InputError("The frame has no rows")
 
@@ -198,7 +197,7 @@ def _context(frame: Any, names: Sequence[str], grid: _Grid) -> dict[str, Any]:
 
 def _column(frame: Any, name: str) -> Any:
     if name not in frame.columns:
-        raise InputError(f"The frame has no column {name!r}{_choices(name, frame.columns)}")
+        raise InputError(f"The frame has no column {name!r}{choices(name, frame.columns)}")
     return frame[name]
 
 
@@ -207,9 +206,3 @@ def _complete(frame: Any, name: str) -> Array:
     if missing := column.isna().sum():
         raise InputError(f"Column {name!r} is missing on {missing} rows; leave out their slates")
     return column.to_numpy()
-
-
-def _choices(word: object, known: Sequence[object]) -> str:
-    names = [str(name) for name in known]
-    nearest = difflib.get_close_matches(str(word), names, n=1)
-    return f"; did you mean {nearest[0]!r}?" if nearest else f"; expected one of {names}"

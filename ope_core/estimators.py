@@ -7,11 +7,10 @@ under the Cascade Behavior Model", WSDM 2022.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from difflib import get_close_matches
 from functools import partial
 
 from ope_core.arrays import Array, divide
-from ope_core.errors import InputError
+from ope_core.errors import InputError, choices
 from ope_core.tally import Tally
 
 Sums = Callable[[str], Array]
@@ -76,8 +75,7 @@ def selected(names: Collection[str] | None) -> frozenset[str]:
         return frozenset(NAMES)
     for name in (names := [names] if isinstance(names, str) else names):
         if name not in NAMES:
-            hint = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, NAMES, 1))
-            raise InputError(f"No estimator is called {name!r}.{hint} Known: {', '.join(NAMES)}")
+            raise InputError(f"No estimator is called {name!r}{choices(name, NAMES)}")
     return frozenset(names)
 
 

@@ -18,7 +18,7 @@ PHANTOMS = 2  # the sample may have missed this many more weights as large as it
 LIGHT = 5.0  # weights that all stay below this have no tail worth fitting
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SupportLimits:
     """Past a `max_` or `min_` limit a policy is unsupported; past a `warn_` limit it only warns.
 

@@ -1,15 +1,18 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
-import runpy
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 
 from ope_jobs.cli import build_parser
 from ope_jobs.config import Config, load_config
+from tests.jobs.logs import DAY, looped_rips, softmax_log, softmax_of, value, write_softmax
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,7 +33,7 @@ def commands(page):
 def test_the_tutorial_runs_as_printed(ope, tmp_path, monkeypatch):
     page = ROOT / "docs/tutorial.md"
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples/tutorial/write_logs.py"))
+    subprocess.run([sys.executable, ROOT / "examples/tutorial/write_logs.py"], check=True)
     for command in commands(page):
         run = ope(*command)
         assert run.status == 0, run.err
@@ -74,3 +77,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_python_class_of_the_config_page_runs(ope, tmp_path):
+    page = ROOT / "docs/config.md"
+    (example,) = (block for block in blocks(page, "yaml") if "kind: python" in block)
+    shown, listed = softmax_log(60)
+    path = write_softmax(tmp_path, shown, listed, q_model="zero", **yaml.safe_load(example))
+    (tmp_path / "mine.py").write_text(blocks(page, "python")[0])
+    expected = looped_rips(shown, listed, softmax_of(lambda left: -2 * np.log(left["price"])))
+    result = ope("run", path, "--date", DAY, "--json").json
+    assert value(result, policy="cheap") == pytest.approx(expected)

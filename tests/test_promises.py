@@ -4,9 +4,11 @@ import argparse
 import dataclasses
 import inspect
 import json
+import sqlite3
 import subprocess
 import sys
 import zipfile
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
@@ -17,9 +19,11 @@ from ope_core.calibration import PropensityLimits
 from ope_core.q import FittedQ
 from ope_jobs.cli import build_parser
 from ope_jobs.config import Config, load_config
-from ope_jobs.pool import Pool
-from ope_jobs.result import result_document
-from tests.jobs.logs import DAY, value
+from ope_jobs.results.document import result_document
+from ope_jobs.results.pool import Pool
+from ope_jobs.track.client import connect, tracking_uri
+from tests.airflow.nights import policy_runs
+from tests.jobs.logs import DAY, configure, value
 
 FIXTURES = Path(__file__).parent / "fixtures"
 LAST = DAY.replace(day=3)
@@ -70,9 +74,20 @@ def public_names(result):
     return {*python_names(), *flags(build_parser()), *config_keys(), *result_fields(result)}
 
 
+def upgrade_mlflow():
+    """The runbook's step after a new MLflow."""
+    subprocess.run([sys.executable, "-m", "mlflow", "db", "upgrade", tracking_uri()], check=True)
+
+
 @pytest.fixture
 def old_store(home):
     zipfile.ZipFile(FIXTURES / "store-1.zip").extractall(home)
+    with closing(sqlite3.connect(home / "mlflow.db")) as database, database:  # it has moved
+        place = (home / "artifacts/test").as_uri()
+        database.execute("UPDATE experiments SET artifact_location = ?", [place])
+        database.execute(
+            "UPDATE runs SET artifact_uri = ? || run_uuid || '/artifacts'", [place + "/"]
+        )
     return home
 
 
@@ -115,8 +130,27 @@ def test_its_slates_can_be_evaluated_again_and_its_nights_reviewed(ope, old_stor
     then, path = json.loads((old_store / "result.json").read_text()), old_store / "ope.yaml"
     slates = pd.read_parquet(next(old_store.glob("store/test/*/slates-*/slates")))
     assert (slates["outcome"] == "used").sum() == 40
+    upgrade_mlflow()
     path.write_text(path.read_text() + "q_model: zero\n")
     days = ["--from", DAY, "--to", LAST]
     assert ope("review", path, *days, "--out", old_store / "review.html").status == 0
     again = ope("run", path, *days, "--stored", "--json").json
     assert value(again, "cdr") == pytest.approx(value(then, "rips"))
+
+
+def test_its_mlflow_runs_open_and_a_rerun_goes_on_with_its_series(ope, old_store):
+    then = json.loads((old_store / "result.json").read_text())
+    upgrade_mlflow()
+    client = connect()
+    old = policy_runs(client, "test")
+    night = old[0].data.tags["mlflow.parentRunId"]
+    logged = json.loads(Path(client.download_artifacts(night, "result.json")).read_text())
+    assert old[0].data.metrics["clicks/rips"] == value(logged)
+
+    path = configure(old_store, gate={"volume_change": 3})  # so that the night is computed again
+    assert ope("run", path, "--date", LAST, "--stored").status == 0
+    (policy,) = reopened(old_store)["policies"]
+    assert (policy["series"], len(policy["nights"])) == (then["policies"][0]["series"], 2)
+    new = policy_runs(client, "test")
+    assert [a.info.run_id == b.info.run_id for a, b in zip(old, new, strict=True)] == [True, False]
+    assert len(client.search_runs([old[0].info.experiment_id], "tags.trend = 'new'")) == 1

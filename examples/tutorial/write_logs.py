@@ -1,5 +1,10 @@
-"""A toy recommender that logs what it must. It writes two days of CSV into ./logs."""
+"""A toy recommender that logs what it must. It writes two days of CSV into ./logs.
 
+python write_logs.py            2 and 3 March 2026
+python write_logs.py --recent   the two days before today, in UTC
+"""
+
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +16,10 @@ rng = np.random.default_rng(0)
 appeal = rng.normal(size=(REQUESTS, CANDIDATES))  # the truth, which both models only estimate
 live = 0.4 * appeal + 0.6 * rng.normal(size=appeal.shape)
 v2 = 0.6 * live + 0.5 * appeal
-times = pd.Timestamp("2026-03-02", tz="UTC") + pd.to_timedelta(np.arange(REQUESTS) * 28, "s")
+first = pd.Timestamp("2026-03-02", tz="UTC")
+if "--recent" in sys.argv:
+    first = pd.Timestamp.now("UTC").normalize() - pd.Timedelta(days=2)
+times = first + pd.to_timedelta(np.arange(REQUESTS) * 28, "s")
 request = np.arange(REQUESTS)
 about = {
     "request_id": request,

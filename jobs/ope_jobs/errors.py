@@ -24,6 +24,10 @@ class BlockedError(PermanentError):
     exit_status = 3
 
 
+BY_EXIT_STATUS = {error.exit_status: error for error in (InputError, BlockedError)}
+"""What to raise for a step that failed in another process."""
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest of the known names, or else lists them."""
     by_lower = {option.lower(): option for option in known}

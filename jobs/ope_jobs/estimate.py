@@ -18,9 +18,9 @@ from ope_jobs.batches.prepared import Prepared, Preparer, metrics_of
 from ope_jobs.batches.totals import Totals, total
 from ope_jobs.fit import shape_for
 from ope_jobs.policies.roster import Roster
-from ope_jobs.store import Folder, Night, Output, fingerprint
-from ope_jobs.stored import StoredSlates
-from ope_jobs.tallies import Key, dump_tallies
+from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+from ope_jobs.store.slates import StoredSlates
+from ope_jobs.store.tallies import Key, dump_tallies
 
 NO_VALUE = "(none)"
 _load_q = lru_cache(maxsize=1)(FittedQ.from_bytes)
@@ -32,7 +32,7 @@ def estimate(
     def build(folder: Folder) -> dict[str, Any]:
         preparer = Preparer(shape_for(slates, model.folder), roster.targets, roster.resources)
         score = _Score(preparer, model.folder.read("q.bin"), segments)
-        totals = total(slates.arrays(slates.logged(slates.used)), score)
+        totals = total(slates.arrays(slates.logged(slates.used)), score, many=bool(segments))
         whole = {key: tally for key, tally in totals.tallies.items() if key[0] == "policy"}
         parts = {key[1:]: tally for key, tally in totals.tallies.items() if key[0] == "segment"}
         folder.write("tallies.zip", dump_tallies(whole))

@@ -6,11 +6,11 @@ from typing import Any
 from ope_core.tally import Tally
 from ope_jobs.errors import InputError
 from ope_jobs.policies.roster import Roster
-from ope_jobs.record import Record, metric_series
 from ope_jobs.redact import redact
-from ope_jobs.store import Folder, Night, Output, fingerprint
-from ope_jobs.stored import StoredSlates
-from ope_jobs.tallies import Key, dump_tallies, load_tallies
+from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+from ope_jobs.store.record import Record, metric_series
+from ope_jobs.store.slates import StoredSlates
+from ope_jobs.store.tallies import Key, dump_tallies, load_tallies
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _policy(key: Key) -> str | None:
 
 
 def _read(output: Output | None, name: str) -> dict[Key, Tally]:
-    return load_tallies(output.folder.read(name), f"{output.folder.path}/{name}") if output else {}
+    return load_tallies(output.folder, name) if output else {}
 
 
 def _info(outputs: Outputs, roster: Roster) -> dict[str, Any]:

@@ -17,8 +17,8 @@ from ope_jobs.batches.totals import Totals
 from ope_jobs.config import Config
 from ope_jobs.errors import InputError, nearest
 from ope_jobs.policies.roster import Roster
-from ope_jobs.store import Folder, Night, Output, fingerprint
-from ope_jobs.stored import StoredSlates, sample
+from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+from ope_jobs.store.slates import StoredSlates, sample
 
 _SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
 

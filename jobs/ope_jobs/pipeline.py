@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 
-from ope_jobs.checks import failed
 from ope_jobs.config import Config
 from ope_jobs.errors import BlockedError
 from ope_jobs.estimate import estimate
@@ -13,14 +12,15 @@ from ope_jobs.extract.step import extract, stored_slates
 from ope_jobs.finish import Outputs, finish
 from ope_jobs.fit import fit
 from ope_jobs.policies.roster import Roster
-from ope_jobs.preload import import_libraries
 from ope_jobs.progress import progress
-from ope_jobs.record import Record, load_record
 from ope_jobs.spark.session import tasks_done
-from ope_jobs.store import Night, Output, Step, Store
-from ope_jobs.stored import StoredSlates
+from ope_jobs.store.checks import failed
+from ope_jobs.store.nights import Night, Output, Step, Store
+from ope_jobs.store.record import Record, load_record
+from ope_jobs.store.slates import StoredSlates
 from ope_jobs.track.night import track_night
 from ope_jobs.validate.step import has_old_baseline, validate
+from ope_jobs.warm_up import Work, import_libraries
 
 _MAY_FAIL: dict[str, Step] = {"validate": "validation", "estimate": "estimates"}
 
@@ -36,7 +36,7 @@ class NightRun:
     day: date
     only: Collection[str] = ()
     """Evaluate these policies alone, and keep the night's stored results for the others."""
-    _meanwhile: Callable[[], None] | None = field(default=None, init=False)
+    _meanwhile: Work | None = field(default=None, init=False)
 
     def run(self, *, stored: bool = False) -> Record:
         """All steps. With `stored`, start from the stored slates and not from the raw logs."""

@@ -21,7 +21,7 @@ from ope_jobs.read.parts import explained
 from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
 from ope_jobs.redact import redact_text
 from ope_jobs.spark.session import session
-from ope_jobs.store import FORMAT
+from ope_jobs.store.nights import FORMAT
 
 _ROWS = 5000
 

@@ -37,3 +37,8 @@ def fold(name: str) -> str:
     """The form in which 'Product ID', ' product-id' and 'product_id' are one name."""
     plain = unicodedata.normalize("NFKC", name).replace("\ufeff", "").strip().casefold()
     return re.sub(r"[\s_-]+", "_", plain)
+
+
+def plain(text: str) -> str:
+    """A name from a log must not move the cursor or recolour the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)

@@ -4,9 +4,9 @@ from datetime import date, timedelta
 
 import pytest
 
-from ope_jobs import retention
 from ope_jobs.config import load_config
-from ope_jobs.store import Store
+from ope_jobs.store import retention
+from ope_jobs.store.nights import Store
 from tests.airflow.nights import write_config
 
 STEPS = ("slates", "validation", "model", "estimates", "record")

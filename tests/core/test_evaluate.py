@@ -23,7 +23,7 @@ SLATES = Slates([[0, 1], [1, 0]], [[1, 0], [0, 1]], [[1 / 3, 0.5]] * 2, n_candid
         ({"logging": "softmax"}, "must be a Policy"),
         ({"q_model": "xgboost"}, "q_model is 'xgboost'"),
         ({"q_model": Ridge}, "scikit-learn regressor"),
-        ({"estimators": ["crd"]}, "Did you mean 'cdr'"),
+        ({"estimators": ["crd"]}, "did you mean 'cdr'"),
         ({"metrics": {"m": Metric("revenue")}}, "'revenue', but the slates hold 'reward'"),
         ({"slates": SLATES.take(slice(0))}, "no slates"),
         ({"seed": -1}, "seed"),

@@ -50,6 +50,7 @@ def test_values_keep_their_meaning_however_the_file_is_saved(tmp_path, encoding)
         ("path: logs,", "path: logs, columns: {usr: member},", "Did you mean 'user'"),
         ("candidates: {path: items.csv, features: [größe]}", "", "`candidates` is required"),
         ("name: home", "name: home\ngate: {support: {alpah: 1}}", "Did you mean 'alpha'"),
+        ("name: home", "name: home..page", "single dots to name a DAG"),
         ("name: home", "name: home\nq_model: papre", "Did you mean 'paper'"),
         ("  007", "\t007", "not tabs"),
         ("name: home", "name: !!python/object/apply:os.getcwd []", "not valid YAML"),

@@ -10,8 +10,8 @@ import pytest
 
 from ope_jobs.config import load_config
 from ope_jobs.pipeline import NightRun
-from ope_jobs.pool import Pool
-from ope_jobs.result import result_document
+from ope_jobs.results.document import result_document
+from ope_jobs.results.pool import Pool
 from ope_jobs.track.client import connect
 from tests.jobs.logs import (
     DAY,

@@ -13,9 +13,9 @@ from ope_core.simulate.shop import Shop
 from ope_core.support import tally_support
 from ope_jobs.config import load_config
 from ope_jobs.demo.logs import Traffic
-from ope_jobs.record import load_record, metric_series
-from ope_jobs.store import Store, fingerprint
-from ope_jobs.tallies import dump_tallies
+from ope_jobs.store.nights import Store, fingerprint
+from ope_jobs.store.record import load_record, metric_series
+from ope_jobs.store.tallies import dump_tallies
 
 FIRST = date(2026, 3, 2)
 DEVICES = ("desktop", "phone", "tablet")

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from ope_jobs.airflow.services import Services, answer
 from ope_jobs.cli import main
+from ope_jobs.services import Services, answer
 from ope_jobs.track.night import track_night
 from tests.review.nights import SCRIPT, SEGMENTS, configure, hostile, store_night
 from tests.review.servers import free_port

@@ -10,11 +10,11 @@ import pytest
 from markdown_it import MarkdownIt
 
 from ope_jobs.cli.table import result_table
-from ope_jobs.pool import Pool
-from ope_jobs.result import result_document
+from ope_jobs.results.document import result_document
+from ope_jobs.results.pool import Pool
 from ope_jobs.review.nightly import history, keep_summary
-from ope_jobs.store import Store
-from ope_jobs.tallies import dump_tallies
+from ope_jobs.store.nights import Store
+from ope_jobs.store.tallies import dump_tallies
 from tests.review.nights import (
     FORMULA,
     METRIC,
@@ -158,6 +158,12 @@ def test_a_guardrail_is_judged_on_the_value_less_the_tolerated_share_of_todays(r
     [
         ("new", {}, 0, "Requirement met"),
         ("new", {"policies": {"new": POLICIES["new"] | {"arm": None}}}, 0, "Requirement met"),
+        (
+            "new",
+            {"policies": {"new": POLICIES["new"] | {"allow_code": True}}},
+            0,
+            "Requirement met",
+        ),
         ("retrained", {}, 4, "inconclusive"),
         ("bargains", {}, 4, "loses more revenue"),
         ("new", {"policies": {"new": POLICIES["new"] | {"top_k": 5}}}, 4, "settings have changed"),

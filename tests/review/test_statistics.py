@@ -4,7 +4,7 @@ import pytest
 from ope_core import Metric, Slates
 from ope_core.report import Estimate, bucket_influence, on_policy
 from ope_core.scoring import tally_logged
-from ope_jobs.review.statistics import Quantity, detectable_lift, growth_needed
+from ope_jobs.results.statistics import Quantity, detectable_lift, growth_needed
 from ope_jobs.review.track_record import disagreements, track_record
 
 

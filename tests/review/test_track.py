@@ -4,8 +4,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ope_jobs.airflow.services import Services, answer
-from ope_jobs.track.client import connect
+from ope_jobs.services import Services, answer
+from ope_jobs.track.client import connect, experiment_id
 from ope_jobs.track.names import safe_name
 from ope_jobs.track.night import track_night
 from tests.review.nights import (
@@ -168,3 +168,20 @@ def test_a_remote_server_takes_any_name_and_the_artifacts(home, tmp_path, monkey
             assert one(found, **{tag: SCRIPT})[f"{safe_name(METRIC)}/on_policy"] > 0
     assert len(list((tmp_path / "served").rglob("review.html"))) == 1
     assert not {"mlflow.db", "artifacts"} & {path.name for path in home.iterdir()}
+
+
+def test_a_night_is_whole_on_return_where_mlflow_logs_in_the_background(
+    home, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("MLFLOW_ENABLE_ASYNC_LOGGING", "true")
+    monkeypatch.setenv("MLFLOW_ASYNC_LOGGING_BUFFERING_SECONDS", "5")
+    night(configure(tmp_path, **ONE), 0)
+    assert len(trend()) == 1
+    assert trend() == nightly()
+
+
+def test_workers_that_make_the_experiment_at_once_get_the_same_one(home):
+    clients = [connect() for _ in range(6)]
+    with ThreadPoolExecutor(len(clients)) as pool:
+        made = set(pool.map(experiment_id, clients, ["shop"] * len(clients)))
+    assert made == {clients[0].get_experiment_by_name("shop").experiment_id}

@@ -12,11 +12,9 @@ from filelock import FileLock
 from ope_jobs.airflow import dags_folder
 from ope_jobs.airflow.embedded import environment
 from ope_jobs.config import load_config
-from ope_jobs.errors import BlockedError, InputError, PermanentError
+from ope_jobs.errors import BY_EXIT_STATUS, PermanentError
 from ope_jobs.home import ope_home
 from ope_jobs.redact import redact_text
-
-_ERRORS = {error.exit_status: error for error in (InputError, BlockedError)}
 
 
 def run_nightly(config_path: Path, day: date) -> None:
@@ -33,7 +31,7 @@ def run_nightly(config_path: Path, day: date) -> None:
             return
         failure = json.loads(outcome.read_text()) if outcome.exists() else {}
     message = f"{dag_id} failed. {failure.get('message', '')}\nAirflow's log is {output}."
-    raise _ERRORS.get(failure.get("exit", 1), RuntimeError)(redact_text(message))
+    raise BY_EXIT_STATUS.get(failure.get("exit", 1), RuntimeError)(redact_text(message))
 
 
 def _test_run(dag_id: str, day: str, outcome: Path) -> bool:

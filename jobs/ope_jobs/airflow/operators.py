@@ -168,7 +168,7 @@ class LateData(SurfaceOperator):
 
 class ExpireSlates(SurfaceOperator):
     def work(self, config: Config, context: Context) -> int:
-        from ope_jobs.retention import expire
+        from ope_jobs.store.retention import expire
 
         return len(expire(off_cluster(config), run_day(config, context)))
 

@@ -35,8 +35,8 @@ def awaited(config: Config, day: date, now: datetime) -> list[str]:
 def changed_nights(config: Config, day: date) -> list[date]:
     """The evaluated nights, within `late_days` before the day, that would read other files now."""
     from ope_jobs.extract.span import Span, lineage
-    from ope_jobs.record import load_record
-    from ope_jobs.store import Store
+    from ope_jobs.store.nights import Store
+    from ope_jobs.store.record import load_record
 
     def changed(earlier: date) -> bool:
         record = load_record(Store(config), earlier)

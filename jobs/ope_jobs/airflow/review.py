@@ -9,12 +9,12 @@ from ope_jobs.airflow.links import run_url
 from ope_jobs.config import Config
 from ope_jobs.errors import InputError
 from ope_jobs.redact import redact_text
+from ope_jobs.results.windows import latest_night, window_start
 from ope_jobs.review.step import write_review
-from ope_jobs.review.windows import latest_night, window_start
-from ope_jobs.store import FORMAT, Folder, Store, fingerprint
+from ope_jobs.store.nights import Folder, Store, fingerprint
 from ope_jobs.track.client import connect, experiment_id
 from ope_jobs.track.names import safe_name
-from ope_jobs.track.runs import KEY, live_runs, log
+from ope_jobs.track.runs import log, replacing_run
 
 _PAGE = "review.html"
 
@@ -50,12 +50,7 @@ def publish_review(
 def _track(config: Config, name: str, files: str, required: dict[str, Any]) -> str:
     client = connect()
     experiment, key = experiment_id(client, config.name), fingerprint("review", name)
-    earlier = live_runs(client, experiment, key)
-    tags = {KEY: key, "ope.format": str(FORMAT)}
-    run_id = str(client.create_run(experiment, tags=tags, run_name=f"review {name}").info.run_id)
-    client.log_artifacts(run_id, files)
-    log(client, run_id, tags={"required": required.get("policy"), "met": required.get("met")})
-    client.set_terminated(run_id)
-    for run in earlier:
-        client.delete_run(run.info.run_id)
+    with replacing_run(client, experiment, key, f"review {name}") as run_id:
+        client.log_artifacts(run_id, files)
+        log(client, run_id, tags={"required": required.get("policy"), "met": required.get("met")})
     return run_id

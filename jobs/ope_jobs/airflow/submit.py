@@ -9,14 +9,13 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 from ope_jobs.airflow.surfaces import Surface
-from ope_jobs.errors import BlockedError, InputError
+from ope_jobs.errors import BY_EXIT_STATUS, InputError
 from ope_jobs.progress import log
 from ope_jobs.redact import redact_text
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.settings import session_settings
 
 _APPLICATION = Path(__file__).parents[1] / "__main__.py"
-_ERRORS = {error.exit_status: error for error in (InputError, BlockedError)}
 _MESSAGE = "ope: "
 
 
@@ -34,8 +33,8 @@ def submit_step(surface: Surface, day: date, step: str) -> None:
         command = [_find(program), "--properties-file", file.name, "--load-spark-defaults"]
         command += [*options, str(_APPLICATION), "step", str(surface.path), step, f"--date={day}"]
         status, message = _run(command)
-    if status in _ERRORS and message:
-        raise _ERRORS[status](message)
+    if status in BY_EXIT_STATUS and message:
+        raise BY_EXIT_STATUS[status](message)
     if status:
         raise RuntimeError(message or f"spark-submit ended with status {status}. See its output.")
 

@@ -3,7 +3,6 @@
 from datetime import date
 from typing import Any
 
-from ope_jobs import retention
 from ope_jobs.airflow.links import run_url
 from ope_jobs.airflow.submit import submit_step
 from ope_jobs.airflow.surfaces import Surface
@@ -11,8 +10,9 @@ from ope_jobs.config import Config
 from ope_jobs.errors import BlockedError, InputError, PermanentError
 from ope_jobs.pipeline import STEPS, NightRun
 from ope_jobs.progress import log
-from ope_jobs.record import Record, load_record
-from ope_jobs.store import Store
+from ope_jobs.store import retention
+from ope_jobs.store.nights import Store
+from ope_jobs.store.record import Record, load_record
 from ope_jobs.track.night import track_night
 
 

@@ -13,12 +13,12 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ope_jobs.airflow.embedded import AIRFLOW, environment
-from ope_jobs.airflow.services import Services, answer, require_free
 from ope_jobs.airflow.surfaces import find_surfaces
 from ope_jobs.errors import InputError
 from ope_jobs.home import ope_home
 from ope_jobs.progress import log
-from ope_jobs.track.client import tracking_uri
+from ope_jobs.services import Services, answer, require_free
+from ope_jobs.track.client import is_server, tracking_uri
 from ope_jobs.track.server import start_server
 
 _DEMO_NIGHTS, _DEMO_SLATES = 7, 5000
@@ -63,7 +63,7 @@ def up(configs: Path, port: int, mlflow_port: int) -> Iterator[Running]:
         require_free(port, "--port")
         log.info("Starting Airflow and MLflow. Their logs are in %s", home / "services")
         mlflow_url = tracking_uri()
-        own_mlflow = not mlflow_url.startswith(("http://", "https://", "databricks"))
+        own_mlflow = not is_server()
         if own_mlflow:
             require_free(mlflow_port, "--mlflow-port")
             mlflow_url = settings["OPE_MLFLOW_URL"] = start_server(services, mlflow_port)

@@ -12,7 +12,7 @@ from ope_core.arrays import Array
 from ope_core.slates import Slates
 from ope_jobs import arrow
 from ope_jobs.config import Config
-from ope_jobs.layout import Group, Layout
+from ope_jobs.store.layout import Group, Layout
 
 CELLS = 2**22
 """Slates x candidates x columns in one padded batch: 32 MiB of doubles."""

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from ope_core.tally import Tally
 from ope_jobs.redact import redact_text
-from ope_jobs.tallies import Key
+from ope_jobs.store.tallies import Key
 
 _SCHEMA = "key string, data binary"
 _DIRECT = 8  # up to this many partitions, the driver adds their totals itself
@@ -54,10 +54,13 @@ class Totals:
 Count = Callable[[pa.RecordBatch, Totals], None]
 
 
-def total(frame: DataFrame, count: Count) -> Totals:
-    """The driver receives a bounded number of totals, however long the log is."""
+def total(frame: DataFrame, count: Count, *, many: bool = False) -> Totals:
+    """The driver receives a bounded number of totals, however long the log is.
+
+    Where each partition has `many` tallies, it receives each of them once.
+    """
     parts = frame.mapInArrow(partial(_count_partition, count), _SCHEMA)
-    if frame._jdf.rdd().getNumPartitions() > _DIRECT:
+    if frame._jdf.rdd().getNumPartitions() > (1 if many else _DIRECT):
         parts = parts.repartition(_DIRECT, "key").mapInArrow(_merge, _SCHEMA)
     return Totals.from_arrow(parts.toArrow().to_batches())
 

@@ -3,7 +3,8 @@
 import argparse
 
 from ope_jobs.cli.arguments import add_config, add_json, iso_day
-from ope_jobs.cli.output import columns, plain, print_json
+from ope_jobs.cli.output import columns, print_json
+from ope_jobs.text import plain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,11 +3,12 @@
 import io
 import json
 import os
-import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
+
+from ope_jobs.text import plain
 
 _json_stream: TextIO | None = None
 
@@ -34,11 +35,6 @@ def guard_stdout(active: bool) -> Iterator[None]:
 
 def print_json(document: Any) -> None:
     print(json.dumps(document, indent=1, allow_nan=False), file=_json_stream, flush=True)
-
-
-def plain(text: str) -> str:
-    """A name from a log must not move the cursor or recolour the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def columns(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:

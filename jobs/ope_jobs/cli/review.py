@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
-from ope_jobs.cli.output import plain, print_json
+from ope_jobs.cli.output import print_json
 from ope_jobs.errors import InputError
+from ope_jobs.text import plain
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config
@@ -68,8 +69,8 @@ def review_summary(review: dict[str, Any], page: Path) -> str:
 
 
 def _range(config: "Config", args: argparse.Namespace) -> tuple[date, date]:
+    from ope_jobs.results.windows import latest_night, window_start
     from ope_jobs.review.step import nothing_stored
-    from ope_jobs.review.windows import latest_night, window_start
 
     if args.first or args.last:
         return day_range(args)

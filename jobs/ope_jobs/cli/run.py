@@ -12,7 +12,7 @@ from ope_jobs.redact import redact_text
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config
-    from ope_jobs.pool import Pool
+    from ope_jobs.results.pool import Pool
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     pool = run_nights(config, first, last, only, args.stored)
 
     from ope_jobs.cli.table import result_table
-    from ope_jobs.result import result_document
+    from ope_jobs.results.document import result_document
 
     result = result_document(pool)
     if args.json:
@@ -57,9 +57,9 @@ def run_nights(
     """In a range, a night that is empty or blocked is reported, and the others go on."""
     from ope_jobs.days import days_between
     from ope_jobs.pipeline import NightRun
-    from ope_jobs.pool import Pool
-    from ope_jobs.record import Record
-    from ope_jobs.retention import expire
+    from ope_jobs.results.pool import Pool
+    from ope_jobs.store.record import Record
+    from ope_jobs.store.retention import expire
 
     nights: dict[date, Record | None] = {}
     empty: list[EmptyDayError] = []

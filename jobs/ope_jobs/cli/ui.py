@@ -16,13 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ope_jobs.airflow.services import Services, answer, require_free
     from ope_jobs.home import ope_home
-    from ope_jobs.track.client import tracking_uri
+    from ope_jobs.services import Services, answer, require_free
+    from ope_jobs.track.client import is_server, tracking_uri
     from ope_jobs.track.server import start_server
 
-    uri = tracking_uri()
-    if uri.startswith(("http://", "https://", "databricks")):
+    if is_server():
+        uri = tracking_uri()
         print(f"MLFLOW_TRACKING_URI names a server, which has its own UI: {redact_text(uri)}")
         return 0
     if not os.environ.get("MLFLOW_TRACKING_URI") and not (ope_home() / "mlflow.db").exists():
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _leaderboards(address: str) -> dict[str, str]:
     """By experiment, the newest first."""
-    from ope_jobs.cli.output import plain
+    from ope_jobs.text import plain
     from ope_jobs.track.client import connect
     from ope_jobs.track.leaderboard import VIEW_TAG, view_path
 

@@ -131,7 +131,9 @@ def _describe(error: ErrorDetails) -> str:
         hint = nearest(str(value), options)
         problem += f" {hint}" if hint.endswith("?") else ""
     elif error["type"] == "string_pattern_mismatch" and where == "name":
-        problem = f"{value!r:.80} must be up to 100 ASCII letters, digits and _.- to name a DAG."
+        problem = (
+            f"{value!r:.80} must be ASCII letters, digits, _, - and single dots to name a DAG."
+        )
     elif error["type"] == "model_type":
         problem = f"expected keys and values, as in {{key: value}}, but got {value!r:.80}."
     else:

@@ -14,7 +14,7 @@ from ope_jobs.config.reporting import Review, Tracking
 from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark
 from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable
 from ope_jobs.errors import nearest
-from ope_jobs.layout import Group
+from ope_jobs.store.layout import Group
 
 
 def _unique(names: Iterable[str | None]) -> list[str]:
@@ -22,7 +22,7 @@ def _unique(names: Iterable[str | None]) -> list[str]:
 
 
 class Config(Section):
-    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$")]
+    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9](\.?[A-Za-z0-9_-])*$", max_length=100)]
     """Names the MLflow experiment, the DAGs and the store's folder."""
     timezone: Timezone = "UTC"
     """A slate belongs to the local day of its first impression."""

@@ -18,8 +18,8 @@ from ope_jobs.extract.group import NO_ID
 from ope_jobs.extract.ledger import ELSEWHERE, Ledger, Rows
 from ope_jobs.extract.slots import is_probability, order_slots, propensities, slot_numbers
 from ope_jobs.extract.span import Span
-from ope_jobs.layout import Layout
 from ope_jobs.read.select import FAULT
+from ope_jobs.store.layout import Layout
 
 _NO_CANDIDATES = pa.array([], pa.struct({"item": pa.string(), FAULT: pa.string()}))
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ope_core.arrays import Array
 from ope_jobs import arrow
-from ope_jobs.layout import USED
+from ope_jobs.store.layout import USED
 
 ELSEWHERE = "elsewhere"
 """The outcome of a row that is no slate of this day, and only carries clicks or unreadable rows."""

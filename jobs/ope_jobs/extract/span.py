@@ -10,7 +10,7 @@ from ope_jobs.config.sources import Source
 from ope_jobs.days import day_bounds
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.redact import redact_text
-from ope_jobs.store import fingerprint
+from ope_jobs.store.nights import fingerprint
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The extract step."""
 
-from collections.abc import Callable
 from dataclasses import asdict
 from datetime import date
 from typing import Any
@@ -20,12 +19,10 @@ from ope_jobs.extract.span import Span, lineage, sources
 from ope_jobs.extract.summary import refuse_misread, summarise
 from ope_jobs.extract.tables import Tables, open_tables
 from ope_jobs.files import spark_path
-from ope_jobs.preload import beside
 from ope_jobs.read.parts import explained
 from ope_jobs.spark.session import session
-from ope_jobs.store import Folder, Output, Store, fingerprint
-
-Work = Callable[[], None]
+from ope_jobs.store.nights import Folder, Output, Store, fingerprint
+from ope_jobs.warm_up import Work, beside, first_job
 
 
 def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
@@ -40,7 +37,9 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
     size = sum(entry["bytes"] for entry in inputs) if known else None
 
     def build(folder: Folder) -> dict[str, Any]:
-        tables = open_tables(session(config.spark, size), config, span, span.days)
+        spark = session(config.spark, size)
+        with beside(first_job(spark)):
+            tables = open_tables(spark, config, span, span.days)
         with explained(", ".join(entry["location"] for entry in inputs)):
             info = _write(tables, config, span, folder, meanwhile)
         return {"settings": _settings(config), "inputs": inputs, **info}

@@ -13,8 +13,8 @@ from ope_jobs.errors import EmptyDayError, InputError, nearest
 from ope_jobs.extract.ledger import ELSEWHERE, NOT_SLATES, OUTCOMES, ROW_COUNTS
 from ope_jobs.extract.span import Span, sources
 from ope_jobs.extract.tables import Tables
-from ope_jobs.layout import USED, Layout
 from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
+from ope_jobs.store.layout import USED, Layout
 
 
 @dataclass(frozen=True)
@@ -115,9 +115,8 @@ def refuse_misread(summary: Summary, tables: Tables, config: Config, span: Span)
 def _refuse_malformed(frame: DataFrame, section: str, config: Config) -> None:
     """A row whose time is unreadable counts for every night, so compare with all rows read."""
     unreadable = F.when(is_unreadable(), F.col(FAULT))
-    rows, bad, example = frame.agg(F.count("*"), F.count(unreadable), F.min(unreadable)).collect()[
-        0
-    ]
+    counted = frame.agg(F.count("*"), F.count(unreadable), F.min(unreadable))
+    rows, bad, example = counted.collect()[0]
     if bad > config.gate.malformed_rows * rows:
         raise InputError(
             f"{bad:,} of {rows:,} rows of `{section}` cannot be read, more than "

@@ -13,7 +13,6 @@ from ope_jobs.config import Config
 from ope_jobs.errors import InputError
 from ope_jobs.extract.sources import open_sources
 from ope_jobs.extract.span import Span
-from ope_jobs.layout import ALL_TRAFFIC, Group, Layout
 from ope_jobs.read.columns import find, missing
 from ope_jobs.read.dsjson import BARRED
 from ope_jobs.read.identity import content_id
@@ -21,6 +20,7 @@ from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import Part
 from ope_jobs.read.select import Want, categories, sample, select
 from ope_jobs.read.values import HAS_OFFSET
+from ope_jobs.store.layout import ALL_TRAFFIC, Group, Layout
 
 _OPTIONAL = {
     "marginal_propensity": Want("marginal_propensity", "number", required=False),

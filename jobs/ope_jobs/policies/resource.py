@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.store import fingerprint
+from ope_jobs.store.nights import fingerprint
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ope_jobs.policies.classes import fetch_class
 from ope_jobs.policies.models import fetch_model
 from ope_jobs.policies.resource import Resource, resource_key
 from ope_jobs.policies.tables import fetch_table
-from ope_jobs.store import fingerprint
+from ope_jobs.store.nights import fingerprint
 
 _FETCH = {"model": fetch_model, "probabilities": fetch_table, "class_path": fetch_class}
 

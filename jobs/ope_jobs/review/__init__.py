@@ -1,1 +1,1 @@
-"""What stored nights say together, and the page that shows it. Nothing here needs Spark."""
+"""From results to advice and a track record, and the page that shows them."""

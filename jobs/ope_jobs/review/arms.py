@@ -1,9 +1,9 @@
 """Each estimate against what the policy's own A/B arm earned, on the nights that have both."""
 
 from ope_core.report import bootstrap, bucket_influence, on_policy
-from ope_jobs.pool import Pool
-from ope_jobs.review.headline import Document, basis
-from ope_jobs.review.statistics import Quantity
+from ope_jobs.results.headline import Document, basis
+from ope_jobs.results.pool import Pool
+from ope_jobs.results.statistics import Quantity
 
 BOOTSTRAPS = 20  # as in the paper's experiment on real data
 

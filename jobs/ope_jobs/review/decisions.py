@@ -4,11 +4,11 @@ from math import ceil
 
 from ope_jobs.config import Config
 from ope_jobs.errors import InputError, nearest
-from ope_jobs.pool import Pool
-from ope_jobs.record import metric_series
 from ope_jobs.redact import redact
-from ope_jobs.review.headline import Document, baseline, basis, headline, share
-from ope_jobs.review.statistics import detectable_lift, growth_needed
+from ope_jobs.results.headline import Document, baseline, basis, headline, share
+from ope_jobs.results.pool import Pool
+from ope_jobs.results.statistics import detectable_lift, growth_needed
+from ope_jobs.store.record import metric_series
 
 ADVICE = {
     "test": "Worth an A/B test",
@@ -26,7 +26,7 @@ _GUARDRAIL = {
     "unsupported": "The log cannot say what it does to the guardrail {metric}.",
     "unevaluated": "The guardrail {metric} is new or changed in the config. Run the nights again.",
 }
-_SERVING_ONLY = ("arm", "allow_pickle")
+_SERVING_ONLY = ("arm", "allow_code")
 
 
 def primary_metric(pool: Pool) -> str:

@@ -1,10 +1,10 @@
 """The review as one JSON document. The page, the Markdown and the CSV show nothing else."""
 
-from ope_jobs.pool import Pool
-from ope_jobs.result import result_document
+from ope_jobs.results.document import result_document
+from ope_jobs.results.headline import Document
+from ope_jobs.results.pool import Pool
 from ope_jobs.review.arms import against_arms
 from ope_jobs.review.decisions import decisions, primary_metric, requirement
-from ope_jobs.review.headline import Document
 from ope_jobs.review.nightly import History
 from ope_jobs.review.track_record import disagreements, track_record
 

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
-from ope_jobs.review.headline import Document
+from ope_jobs.results.headline import Document
 
 COLUMNS = (
     *("scope", "from", "to", "segment", "segment_value", "policy", "arm", "metric", "estimator"),

@@ -8,11 +8,11 @@ import json
 from datetime import date
 
 from ope_jobs.config import Config
-from ope_jobs.pool import Pool
-from ope_jobs.record import Record, load_record
+from ope_jobs.results.headline import Document, headline
+from ope_jobs.results.pool import Pool
 from ope_jobs.review.arms import against_arms
-from ope_jobs.review.headline import Document, headline
-from ope_jobs.store import FORMAT, Store
+from ope_jobs.store.nights import FORMAT, Store
+from ope_jobs.store.record import Record, load_record
 
 _FILE = "summary.json"
 History = list[tuple[Record, Document]]

@@ -9,14 +9,14 @@ from ope_jobs.config import Config
 from ope_jobs.errors import InputError
 from ope_jobs.files import LocalFiles
 from ope_jobs.home import ope_home
-from ope_jobs.pool import Pool
+from ope_jobs.results.headline import Document
+from ope_jobs.results.pool import Pool
 from ope_jobs.review.decisions import check_required
 from ope_jobs.review.document import review_document
 from ope_jobs.review.export import review_csv
-from ope_jobs.review.headline import Document
 from ope_jobs.review.nightly import history
 from ope_jobs.review.page import review_html, review_markdown
-from ope_jobs.store import Store
+from ope_jobs.store.nights import Store
 
 _OPENINGS = {
     ".md": rb"# Review of ",

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from statistics import fmean
 
-from ope_jobs.review.headline import Document
+from ope_jobs.results.headline import Document
 
 _FEWEST_NIGHTS = 3
 _SAME_SIDE = 0.75  # of nights, for a pooled difference to count as persistent

@@ -22,6 +22,12 @@ _EVERYWHERE = {
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
+    # These three are Spark's defaults, but a cluster's own may differ and would lose rows unseen.
+    "spark.sql.files.ignoreCorruptFiles": "false",
+    "spark.sql.files.ignoreMissingFiles": "false",
+    "spark.sql.timestampType": "TIMESTAMP_LTZ",
+    # Tallies by segment can pass the default of 1 GiB. They stream through the JVM to Python.
+    "spark.driver.maxResultSize": "0",
     "spark.sql.legacy.javaCharsets": "true",
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.legacy.parquet.nanosAsLong": "true",

@@ -1,21 +1,20 @@
 """A study as one MLflow run, which replaces an earlier run of the same study."""
 
-import hashlib
-import json
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ope_jobs.store.nights import fingerprint
 from ope_jobs.track.client import connect, experiment_id
-from ope_jobs.track.runs import KEY, live_runs
+from ope_jobs.track.runs import log, log_metrics, replacing_run
 
 EXPERIMENT = "ope_study"
 
 
 def log_study(result: dict[str, Any], files: list[Path]) -> str:
     """Log the figures as metrics and the files as artifacts, and return the run's id."""
-    from mlflow.entities import Metric, Param
+    from mlflow.entities import Metric
 
     client = connect()
     experiment = experiment_id(client, EXPERIMENT)
@@ -23,21 +22,13 @@ def log_study(result: dict[str, Any], files: list[Path]) -> str:
         key: result[key] for key in ("generator", "seeds", "first_seed", "paper_only", "code")
     }
     params |= {key: " ".join(result[key]) for key in ("experiments", "accuracy")}
-    key = hashlib.sha256(json.dumps(params).encode()).hexdigest()
-    earlier = live_runs(client, experiment, key)
-    name = f"{result['generator']}, {result['seeds']} seeds"
-    run_id = str(client.create_run(experiment, tags={KEY: key}, run_name=name).info.run_id)
-    now = int(time.time() * 1000)
-    client.log_batch(
-        run_id,
-        metrics=[Metric(label, value, now, step) for label, value, step in _metrics(result)],
-        params=[Param(label, str(value)) for label, value in params.items()],
-    )
-    for path in files:
-        client.log_artifact(run_id, str(path))
-    client.set_terminated(run_id)
-    for run in earlier:
-        client.delete_run(run.info.run_id)
+    name, now = f"{result['generator']}, {result['seeds']} seeds", int(time.time() * 1000)
+    with replacing_run(client, experiment, fingerprint(params), name) as run_id:
+        log(client, run_id, params=params)
+        points = (Metric(label, value, now, step) for label, value, step in _metrics(result))
+        log_metrics(client, run_id, points)
+        for path in files:
+            client.log_artifact(run_id, str(path))
     return run_id
 
 

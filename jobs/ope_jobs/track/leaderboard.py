@@ -6,8 +6,8 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from ope_jobs.config import Config
+from ope_jobs.results.headline import Document
 from ope_jobs.review.decisions import ADVICE
-from ope_jobs.review.headline import Document
 from ope_jobs.review.page import markdown_text
 from ope_jobs.review.page.words import Lifts, where
 from ope_jobs.track.names import safe_name

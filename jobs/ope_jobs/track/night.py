@@ -3,24 +3,24 @@
 import json
 from typing import TYPE_CHECKING
 
-from ope_jobs.checks import failed
-from ope_jobs.cli.output import plain
 from ope_jobs.config import Config
-from ope_jobs.pool import Pool, rereading
 from ope_jobs.progress import log as messages
-from ope_jobs.record import Record
-from ope_jobs.result import result_document
+from ope_jobs.results.document import result_document
+from ope_jobs.results.headline import Document
+from ope_jobs.results.pool import Pool, rereading
+from ope_jobs.results.windows import window
 from ope_jobs.review.decisions import decisions
 from ope_jobs.review.document import review_document
-from ope_jobs.review.headline import Document
 from ope_jobs.review.nightly import history, keep_summary
 from ope_jobs.review.step import review_files
-from ope_jobs.review.windows import window
-from ope_jobs.store import FORMAT, fingerprint
+from ope_jobs.store.checks import failed
+from ope_jobs.store.nights import fingerprint
+from ope_jobs.store.record import Record
+from ope_jobs.text import plain
 from ope_jobs.track.client import connect, experiment_id
 from ope_jobs.track.leaderboard import standing, summary
 from ope_jobs.track.names import safe_name
-from ope_jobs.track.runs import KEY, flat, live_runs, log
+from ope_jobs.track.runs import create_run, flat, live_runs, log
 from ope_jobs.track.trend import track_trends
 
 if TYPE_CHECKING:
@@ -72,16 +72,16 @@ def _write(
 ) -> None:
     (record,) = filter(None, night.nights.values())
     result = result_document(night, windows=())
-    day, common = record.day.isoformat(), {KEY: key, "ope.format": str(FORMAT)}
+    day = record.day.isoformat()
     ranking = decisions(night, result["guardrails"])
     title = day if record.usable else f"{day} blocked"
-    parent = client.create_run(experiment, tags=common, run_name=title).info.run_id
+    parent = create_run(client, experiment, key, title).info.run_id
     _log_parent(client, parent, record, result)
     _log_review(client, parent, review)
     policies, children = {policy["policy"]: policy for policy in result["policies"]}, {}
     for rank, row in reversed(list(enumerate(ranking, 1))):  # MLflow lists the newest first
-        policy, tags = policies[row["policy"]], common | {_PARENT: parent}
-        child = client.create_run(experiment, tags=tags, run_name=summary(row)).info.run_id
+        policy = policies[row["policy"]]
+        child = create_run(client, experiment, key, summary(row), {_PARENT: parent}).info.run_id
         children[row["policy"]] = child
         _log_child(client, child, policy, record, result)
         log(client, child, {"rank": rank}, tags=standing(row, result["guardrails"]))

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from ope_jobs.cli.output import plain
-from ope_jobs.pool import Pool
 from ope_jobs.progress import log
+from ope_jobs.results.pool import Pool
+from ope_jobs.text import plain
 from ope_jobs.track.leaderboard import Standings
 from ope_jobs.track.names import safe_name
 

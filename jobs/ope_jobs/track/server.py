@@ -3,8 +3,8 @@
 import os
 import sys
 
-from ope_jobs.airflow.services import Services
 from ope_jobs.home import ope_home
+from ope_jobs.services import Services
 from ope_jobs.track.client import connect, tracking_uri
 
 

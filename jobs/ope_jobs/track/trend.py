@@ -14,18 +14,18 @@ from filelock import FileLock
 from ope_jobs.config import Config
 from ope_jobs.days import day_bounds
 from ope_jobs.home import ope_home
-from ope_jobs.pool import Pool
+from ope_jobs.results.guardrails import guardrails
+from ope_jobs.results.headline import Document
+from ope_jobs.results.pool import Pool
+from ope_jobs.results.windows import latest_night, window
 from ope_jobs.review.decisions import decisions
-from ope_jobs.review.guardrails import guardrails
-from ope_jobs.review.headline import Document
 from ope_jobs.review.nightly import history
 from ope_jobs.review.page.words import count, days
-from ope_jobs.review.windows import latest_night, window
-from ope_jobs.store import FORMAT, fingerprint
+from ope_jobs.store.nights import fingerprint
 from ope_jobs.track.leaderboard import publish_leaderboard, standing
 from ope_jobs.track.names import safe_name
 from ope_jobs.track.registry import tag_model_versions
-from ope_jobs.track.runs import KEY, live_runs, log
+from ope_jobs.track.runs import create_run, live_runs, log, log_metrics
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -55,8 +55,8 @@ def track_trends(
             own = [run for run in found if run.data.tags.get(_POLICY) == fingerprint(policy)]
             run = next((r for r in reversed(own) if _held(r, points[policy]) is not None), None)
             if run is None:
-                tags = {KEY: key, _POLICY: fingerprint(policy), "ope.format": str(FORMAT)}
-                run = client.create_run(experiment, tags=tags, run_name=f"{policy} (trend)")
+                tags = {_POLICY: fingerprint(policy)}
+                run = create_run(client, experiment, key, f"{policy} (trend)", tags)
             _extend(client, run, points[policy], config.timezone)
             _retag(client, run, standings.get(policy, {}) | {"trend": policy})
             kept.add(run.info.run_id)
@@ -105,7 +105,7 @@ def _extend(client: "MlflowClient", run: "Run", points: list[Document], timezone
         return
     if held is not None:
         client.delete_tag(run_id, _HOLDS)
-    client.log_batch(run_id, list(_metrics(points, held or 0, timezone)))
+    log_metrics(client, run_id, _metrics(points, held or 0, timezone))
     client.set_terminated(run_id)
     tags = {"first_day": points[0]["day"] if points else None}
     log(client, run_id, tags=tags | {_HOLDS: f"{len(points)}:{fingerprint(points)}"})

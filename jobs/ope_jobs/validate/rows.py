@@ -6,8 +6,8 @@ from pyspark.sql import functions as F
 
 from ope_core.findings import Finding
 from ope_jobs.extract.ledger import REASONS
-from ope_jobs.layout import USED
-from ope_jobs.stored import StoredSlates
+from ope_jobs.store.layout import USED
+from ope_jobs.store.slates import StoredSlates
 
 _UNUSABLE = "unusable_propensities"
 _FEW = 10  # so few slates or clicks are an accident, whatever their share of a tiny night

@@ -11,9 +11,9 @@ from pyspark.sql import functions as F
 from ope_core.findings import Finding
 from ope_jobs.config import Config
 from ope_jobs.errors import nearest
-from ope_jobs.record import load_record, metric_series
-from ope_jobs.store import Store
-from ope_jobs.stored import StoredSlates
+from ope_jobs.store.nights import Store
+from ope_jobs.store.record import load_record, metric_series
+from ope_jobs.store.slates import StoredSlates
 
 _LOOKBACK, _FEWEST_NIGHTS = 14, 3
 _MISMATCH_ALPHA = 1e-4

@@ -7,8 +7,8 @@ from pyspark.sql import functions as F
 
 from ope_jobs.config.settings import Expectation
 from ope_jobs.errors import InputError, nearest
-from ope_jobs.layout import Group
-from ope_jobs.stored import StoredSlates
+from ope_jobs.store.layout import Group
+from ope_jobs.store.slates import StoredSlates
 
 if TYPE_CHECKING:
     from great_expectations.expectations import Expectation as GxExpectation

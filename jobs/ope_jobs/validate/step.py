@@ -15,13 +15,13 @@ from ope_core.tally import Tally
 from ope_jobs import limits
 from ope_jobs.batches.prepared import LOGGER, Preparer
 from ope_jobs.batches.totals import Totals, total
-from ope_jobs.checks import Check
 from ope_jobs.config import Config
 from ope_jobs.errors import InputError
 from ope_jobs.policies.roster import Roster
-from ope_jobs.store import Folder, Night, Output, fingerprint
-from ope_jobs.stored import StoredSlates, sample
-from ope_jobs.tallies import dump_tallies
+from ope_jobs.store.checks import Check
+from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+from ope_jobs.store.slates import StoredSlates, sample
+from ope_jobs.store.tallies import dump_tallies
 from ope_jobs.validate.rows import row_findings
 from ope_jobs.validate.sanity import Baseline, arm_finding, sanity_findings
 from ope_jobs.validate.scan import Scan

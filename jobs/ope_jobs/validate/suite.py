@@ -1,13 +1,20 @@
 """Run suites in Great Expectations, and read their results as checks."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from ope_core.findings import Finding
-from ope_jobs.checks import Check, as_check
 from ope_jobs.errors import InputError
 from ope_jobs.home import quiet_libraries
+from ope_jobs.store.checks import Check, as_check
+
+# Great Expectations reports every exception as text, also those that a retry would get past.
+_CLUSTER_TROUBLE = re.compile(
+    r"ExecutorLostFailure|FetchFailed|SparkContext was shut down|OutOfMemory|FILE_NOT_EXIST"
+    r"|Connection refused|while (sending|receiving)"
+)
 
 
 class Suites:
@@ -78,6 +85,8 @@ class Suites:
                 if isinstance(problem, dict) and problem.get("raised_exception"):
                     cause = str(problem["exception_message"]).strip().splitlines()[0]
                     kind = result.expectation_config.type
-                    raise InputError(f"The expectation {kind} could not be evaluated: {cause}")
+                    passing = _CLUSTER_TROUBLE.search(str(problem["exception_message"]))
+                    error = RuntimeError if passing else InputError
+                    raise error(f"The expectation {kind} could not be evaluated: {cause}")
         self.results[name] = validation.to_json_dict()
         return list(validation.results)

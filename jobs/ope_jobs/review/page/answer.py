@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ope_jobs.results.headline import Document, share
 from ope_jobs.review.decisions import ADVICE
-from ope_jobs.review.headline import Document, share
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.words import (
     Lifts,

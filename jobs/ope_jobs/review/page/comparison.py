@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ope_jobs.review.headline import Document
+from ope_jobs.results.headline import Document
 from ope_jobs.review.page.blocks import Badge, Block, Fold, Row, Section, Table, Text
 from ope_jobs.review.page.charts import Axis, Mark, Rule, axis_for
 from ope_jobs.review.page.lifts import metrics, ranked

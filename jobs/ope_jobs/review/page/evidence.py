@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ope_jobs.review.headline import Document
+from ope_jobs.results.headline import Document
 from ope_jobs.review.page.blocks import Block, Fold, Grid, Row, Section, Table, Text
 from ope_jobs.review.page.charts import Axis, Mark
 from ope_jobs.review.page.lifts import ranked

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ope_jobs.review.headline import Document
+from ope_jobs.results.headline import Document
 from ope_jobs.review.page.blocks import Block, Fold, Row, Section, Table
 from ope_jobs.review.page.charts import Axis, Rule, axis_for
 from ope_jobs.review.page.words import NONE, Lifts, badge, number, round_percent, where

@@ -1,6 +1,6 @@
 """Night by night, and over rolling windows."""
 
-from ope_jobs.review.headline import Document
+from ope_jobs.results.headline import Document
 from ope_jobs.review.page.blocks import Block, Calendar, Fold, Grid, Row, Section, Table
 from ope_jobs.review.page.charts import Axis, Mark, Night, Trend, axis_for
 from ope_jobs.review.page.lifts import TODAY, ranked

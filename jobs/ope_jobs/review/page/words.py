@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from datetime import date
 
-from ope_jobs.review.headline import Document, share
+from ope_jobs.results.headline import Document, share
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.charts import Mark
 

@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 
 from ope_jobs.config import Config
 from ope_jobs.progress import log
-from ope_jobs.store import FORMAT, Night, Step, Store
+from ope_jobs.store.nights import FORMAT, Night, Step, Store
 
 _EXPIRING: tuple[Step, ...] = ("estimates", "model", "slates")
 _HOLD = "hold.json"

@@ -17,6 +17,7 @@ from collections.abc import Mapping
 
 from ope_core.tally import Tally
 from ope_jobs.errors import InputError
+from ope_jobs.store.nights import Folder
 
 Key = tuple[str, ...]
 
@@ -27,15 +28,16 @@ def dump_tallies(tallies: Mapping[Key, Tally]) -> bytes:
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("keys.json", json.dumps(keys))
         for index, key in enumerate(keys):
-            archive.writestr(f"{index}.npz", tallies[key].to_bytes())
+            archive.writestr(f"{index}.tally", tallies[key].to_bytes())
     return buffer.getvalue()
 
 
-def load_tallies(data: bytes, path: str) -> dict[Key, Tally]:
+def load_tallies(folder: Folder, name: str) -> dict[Key, Tally]:
+    data, path = folder.read(name), f"{folder.path}/{name}"
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             return {
-                tuple(key): Tally.from_bytes(archive.read(f"{index}.npz"))
+                tuple(key): Tally.from_bytes(archive.read(f"{index}.tally"))
                 for index, key in enumerate(json.loads(archive.read("keys.json")))
             }
     except (zipfile.BadZipFile, KeyError, ValueError) as error:

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from ope_core.tally import Tally
-from ope_jobs.checks import Check, failed
 from ope_jobs.config import Config
-from ope_jobs.store import Output, Store, fingerprint
-from ope_jobs.tallies import Key, load_tallies
+from ope_jobs.store.checks import Check, failed
+from ope_jobs.store.nights import Output, Store, fingerprint
+from ope_jobs.store.tallies import Key, load_tallies
 
 
 def metric_series(config: Config, name: str) -> str:
@@ -57,14 +57,11 @@ class Record:
 
     @cached_property
     def tallies(self) -> dict[Key, Tally]:
-        return self._load("tallies.zip")
+        return load_tallies(self.output.folder, "tallies.zip")
 
     @cached_property
     def segments(self) -> dict[Key, Tally]:
-        return self._load("segments.zip")
-
-    def _load(self, name: str) -> dict[Key, Tally]:
-        return load_tallies(self.output.folder.read(name), f"{self.output.folder.path}/{name}")
+        return load_tallies(self.output.folder, "segments.zip")
 
 
 def load_record(store: Store, day: date) -> Record | None:

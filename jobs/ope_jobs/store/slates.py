@@ -13,9 +13,9 @@ from ope_jobs.config import Config
 from ope_jobs.extract.ledger import NOT_SLATES
 from ope_jobs.extract.summary import Summary
 from ope_jobs.files import spark_path
-from ope_jobs.layout import USED, Layout
 from ope_jobs.spark.session import session
-from ope_jobs.store import Output
+from ope_jobs.store.layout import USED, Layout
+from ope_jobs.store.nights import Output
 
 _KEYS = 2**40
 _LEDGER = ("outcome", "counts", "rejected")

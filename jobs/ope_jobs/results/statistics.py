@@ -1,4 +1,4 @@
-"""The review's own formulas: the difference of two estimates, and the size of a decisive log."""
+"""Formulas on finished estimates: the difference of two, and the size of a decisive log."""
 
 from dataclasses import dataclass
 from math import sqrt

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 
 from ope_jobs.config import Config
-from ope_jobs.pool import Pool, rereading
-from ope_jobs.review.headline import Document, headline
-from ope_jobs.store import Store
+from ope_jobs.results.headline import Document, headline
+from ope_jobs.results.pool import Pool, rereading
+from ope_jobs.store.nights import Store
 
 
 def latest_night(config: Config) -> date | None:

@@ -11,12 +11,12 @@ from ope_core.findings import Finding
 from ope_core.report import Estimate, PolicyResult, on_policy, report
 from ope_core.support import Support, summarise_support
 from ope_core.tally import Tally
-from ope_jobs.checks import failed
 from ope_jobs.config import Config
 from ope_jobs.days import days_between
-from ope_jobs.record import Record, load_record
-from ope_jobs.store import Store
-from ope_jobs.tallies import Key, load_tallies
+from ope_jobs.store.checks import failed
+from ope_jobs.store.nights import Store
+from ope_jobs.store.record import Record, load_record
+from ope_jobs.store.tallies import Key, load_tallies
 
 T = TypeVar("T")
 
@@ -77,8 +77,7 @@ class Pool:
         """One night is in memory at a time, however long the range."""
         totals: dict[Key, Tally] = {}
         for record in self.usable:
-            folder = record.output.folder
-            for key, tally in load_tallies(folder.read(file), f"{folder.path}/{file}").items():
+            for key, tally in load_tallies(record.output.folder, file).items():
                 if self._current(record, key[prefix:]):
                     totals[key] = totals[key] + tally if key in totals else tally
         return totals

@@ -7,10 +7,10 @@ need no widening for their number.
 from math import copysign
 
 from ope_core.report import bucket_influence, on_policy
-from ope_jobs.pool import Pool
-from ope_jobs.record import metric_series
-from ope_jobs.review.headline import Document, basis, headline
-from ope_jobs.review.statistics import Quantity
+from ope_jobs.results.headline import Document, basis, headline
+from ope_jobs.results.pool import Pool
+from ope_jobs.results.statistics import Quantity
+from ope_jobs.store.record import metric_series
 
 
 def guardrails(pool: Pool) -> list[Document]:

@@ -3,8 +3,8 @@
 from collections import Counter
 
 from ope_core.report import report
-from ope_jobs.pool import Pool
-from ope_jobs.review.headline import Document, headline
+from ope_jobs.results.headline import Document, headline
+from ope_jobs.results.pool import Pool
 
 
 def segments(pool: Pool) -> list[Document]:

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from ope_jobs.checks import Check, as_check, failed
-from ope_jobs.pool import Pool
-from ope_jobs.review.guardrails import guardrails
-from ope_jobs.review.headline import Document, headline
-from ope_jobs.review.segments import segments
-from ope_jobs.review.windows import rolling
-from ope_jobs.store import FORMAT
+from ope_jobs.results.guardrails import guardrails
+from ope_jobs.results.headline import Document, headline
+from ope_jobs.results.pool import Pool
+from ope_jobs.results.segments import segments
+from ope_jobs.results.windows import rolling
+from ope_jobs.store.checks import Check, as_check, failed
+from ope_jobs.store.nights import FORMAT
 
 
 def result_document(pool: Pool, windows: Sequence[int] | None = None) -> Document:

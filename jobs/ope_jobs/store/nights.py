@@ -41,9 +41,8 @@ def fingerprint(*parts: Any) -> str:
             return value.model_dump(mode="json", exclude_defaults=True)
         return str(value)
 
-    return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()[
-        :16
-    ]
+    text = json.dumps(parts, default=plain, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)

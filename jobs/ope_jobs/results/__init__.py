@@ -1,0 +1,1 @@
+"""Stored nights added up into estimates and verdicts. Nothing here needs Spark."""

@@ -1,0 +1,1 @@
+"""What is kept of each night, in which form, and for how long."""
