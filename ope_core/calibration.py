@@ -73,9 +73,9 @@ def _against_declared(tally: Tally, limits: PropensityLimits) -> Iterator[Findin
         cause = _wrong_kind(max(like, key=like.__getitem__))
     else:
         cause = (
-            "Likely causes: the declared temperature, epsilon, score or `repeats` is not the "
-            "server's; a re-ranker moved items after sampling; a pinned slot is not declared; or "
-            "the candidates are not those that the server had. Correct the declaration or the log."
+            "Likely causes: the declared kind, temperature, epsilon, score or `repeats` is not "
+            "the server's; a re-ranker moved items after sampling; a pinned slot is not declared; "
+            "or the candidates are not those the server had. Correct the declaration or the log."
         )
     message = (
         f"In {share:.1%} of slates the propensities are not those that the declared logging "

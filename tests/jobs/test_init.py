@@ -1,5 +1,8 @@
 """`ope init`, `ope check` and `ope schema`."""
 
+import json
+import re
+
 import jsonschema
 import pytest
 import yaml
@@ -48,3 +51,17 @@ def test_check_finds_what_would_stop_a_run(ope, tmp_path, home, change, sections
     assert run.status == 2
     assert says in run.err
     assert not (home / "store").exists()
+
+
+def test_a_draft_from_nested_events_keeps_lists_out_of_the_context(ope, tmp_path):
+    results = [{"videoId": "A", "slot": 0, "chance": 0.5}]
+    event = {"requestId": "r", "eventTime": 1772452800000, "country": "DE", "results": results}
+    (tmp_path / "recs.json").write_text(json.dumps(event))
+    (tmp_path / "clicks.csv").write_text("requestId,videoId,when\nr,A,1772452801000\n")
+    (tmp_path / "scored.csv").write_text("requestId,videoId,score\nr,A,1\n")
+    text = ope("init", tmp_path / "recs.json").out
+    draft = yaml.safe_load(text)
+    assert draft["impressions"]["columns"]["timestamp"] == "eventTime"
+    assert draft["impressions"]["context"] == ["country"]
+    assert draft["candidates"]["path"].endswith("scored.csv")
+    assert re.findall(r"no column looks like the (\w+)", text) == ["propensity", "timestamp"]

@@ -59,7 +59,10 @@ class Config(Section):
         if self.impressions.kind == "recomputed" and not self.logging.specs:
             raise ValueError("`propensity: recomputed` needs `logging.policy`.")
         if not self.has_candidates and any(spec.kind != "logged" for spec in self.specs):
-            raise ValueError("`candidates` is required: the policies choose among them.")
+            raise ValueError(
+                "`candidates` is required: the policies choose among them. Add "
+                "`candidates: {path: ...}`, a table of what each slate was chosen from."
+            )
         inline = self.candidates and not (self.candidates.path or self.candidates.table)
         unnamed = self.candidates and "item" not in self.candidates.columns
         if inline and unnamed and not self.impressions.is_dsjson:

@@ -11,17 +11,17 @@ from ope_jobs.config.sources import Source
 from ope_jobs.read.columns import find, paths
 from ope_jobs.read.listing import DATE_KEYS, Days
 from ope_jobs.read.parts import Part, open_parts
-from ope_jobs.read.select import sample
+from ope_jobs.read.select import is_list, sample
 from ope_jobs.spark.session import session
 from ope_jobs.text import fold
 
 _ID = r"_?(id|uuid|key)"
 ROLES = {
     "slate_id": rf"(slate|request|req|query|page_?view|impression|event|ranking|list|search){_ID}",
-    "timestamp": r"(event_|impression_|click_|date_?)?(time_?stamp|time|ts)(_ms|_utc)?|\w+_at",
+    "timestamp": r"((event|impression|click|date)_?)?(time_?stamp|time|ts)(_?ms|_?utc)?|\w+_at",
     "position": r"position|pos|rank|slot|ordinal|slot_index",
     "item": rf"(item|product|sku|doc|article|content|listing|video|object|action)s?({_ID})?",
-    "propensity": r"propensit(y|ies)(_\w+)?|p_?score|prob(s|ability|abilities)?|p|action_prob",
+    "propensity": r"propensit(y|ies)(_\w+)?|p_?score|prob(s|ability|abilities)?|p|action_?prob",
     "arm": r"arm|variant|treatment|experiment_(arm|group)|ab_group",
     "user": rf"(user|member|customer|visitor|client|account)({_ID})?|uid",
     "click": r"clicks?|clicked|is_click(ed)?",
@@ -70,6 +70,10 @@ class Survey:
     def others(self) -> list[str]:
         known = {*self.roles.values(), *DATE_KEYS, "year", "month", "hour"}
         return [name for name in self.values if name not in known]
+
+    def is_list(self, name: str) -> bool:
+        found = find(self.part, name)
+        return found is not None and is_list(self.part, found)
 
     def numbers(self, name: str) -> list[float]:
         """The column's values, or none if any is not a number."""

@@ -32,13 +32,14 @@ def draft_config(path: str, clicks: str | None, candidates: str | None, folder: 
         ]
         return "\n".join(lines) + "\n"
     clicks = clicks or (None if "click" in log.roles else _neighbour(log, "click"))
-    candidates = candidates or _neighbour(log, "candidate|catalog|items")
+    candidates = candidates or _neighbour(log, "candidate|catalog|items|scor")
     clicked = Survey.of(clicks, "clicks") if clicks else None
     pool = Survey.of(candidates, "candidates") if candidates else None
     scores = [n for n in pool.others if "score" in n.lower() and pool.numbers(n)] if pool else []
     lines += _impressions(log, folder)
     if clicked:
         lines += [*_source("clicks", clicked, _SLOT, folder), "  window: 30m  # CHECK"]
+        lines += _lacking(clicked, ("slate_id", "timestamp"))
     elif "click" not in log.roles:
         lines.append("# clicks: {path: ..., window: 30m}  # CHECK: no clicks were found")
     if pool:
@@ -58,9 +59,7 @@ def draft_config(path: str, clicks: str | None, candidates: str | None, folder: 
 
 def _impressions(log: Survey, folder: Path) -> Iterator[str]:
     yield from _source("impressions", log, log.roles, folder)
-    for role in ("timestamp", "position", "item", "propensity"):
-        if role not in log.roles:
-            yield f"  # CHECK: no column looks like the {role}. Add it to `columns`."
+    yield from _lacking(log, ("timestamp", "position", "item", "propensity"))
     kind = "conditional" if "slate_id" in log.roles else "marginal"
     yield "  # CHECK: conditional is P(item | the items above), prefix their running product,"
     yield "  # marginal P(item at this position), and slate P(the whole slate)."
@@ -71,11 +70,13 @@ def _impressions(log: Survey, folder: Path) -> Iterator[str]:
     if p and min(p) >= 1 and max(p) > 1:
         yield "  inverse: true  # CHECK: no value is below 1"
     yield f"  first_position: {0 if 0 in positions else 1}"
-    # An outcome, or an id, among the context would mislead the reward model.
+    # An outcome, an id or a list with a value a slot would mislead the reward model as context.
     context = [
         name
         for name in log.others
-        if name not in _outcomes(log) and not re.search(r"(^|_)(id|propensity)$", fold(name))
+        if name not in _outcomes(log)
+        and not log.is_list(name)
+        and not re.search(r"(^|_)(id|propensity)$", fold(name))
     ]
     yield f"  context: {_list(context[:_MOST_CONTEXT])}  # CHECK: only what was known at the time"
 
@@ -103,6 +104,12 @@ def _source(section: str, table: Survey, roles: Iterable[str], folder: Path) -> 
     if renamed:
         pairs = ", ".join(f"{role}: {_quote(table.roles[role])}" for role in renamed)
         yield f"  columns: {{{pairs}}}  # CHECK: our name: yours"
+
+
+def _lacking(table: Survey, roles: Iterable[str]) -> Iterator[str]:
+    for role in roles:
+        if role not in table.roles:
+            yield f"  # CHECK: no column looks like the {role}. Add it to `columns`."
 
 
 def _outcomes(table: Survey) -> list[str]:
