@@ -196,10 +196,11 @@ def ccb(*slots, **fields):
 def test_vowpal_wabbit_events_are_read_as_they_are(tmp_path):
     slots = (1, 0.5, -2.0), (0, 0.25, 0.0)
     events = [ccb(*slots, pdrop=0.9), ccb(*slots), ccb(*slots), ccb(*slots, _skipLearn=True)]
-    (tmp_path / "log.dsjson").write_text("\n".join(events))
+    events[0] = events[0].replace('"age"', '"spend": NaN, "age"')  # as Python's json writes it
+    (tmp_path / "log.DSJSON").write_text("\n".join(events))
     path = write(
         tmp_path,
-        log={"path": "log.dsjson", "context": ["user.0.age"], "columns": {"item": "doc.id"}},
+        log={"path": "log.DSJSON", "context": ["user.0.age"], "columns": {"item": "doc.id"}},
         pool={"path": None, "columns": {"score": "doc.fit"}},
         metrics={"reward": {"reward": "reward"}},
     )
@@ -210,7 +211,7 @@ def test_vowpal_wabbit_events_are_read_as_they_are(tmp_path):
     assert slates["context_0"].tolist() == [30] * 3
     columns = lists(slates[:1], "items", "propensities", "reward_0", "candidate_0", "barred")
     assert columns == [[["y", "z"]], [[0.5, 0.25]], [[2, 0]], [[3, 2, 1]], [[0, 2, 0]]]
-    (tmp_path / "log.dsjson").write_text(ccb(*slots, _label_cost=-1))
+    (tmp_path / "log.DSJSON").write_text(ccb(*slots, _label_cost=-1))
     with pytest.raises(InputError, match="slates mode"):
         extracted(path)
 

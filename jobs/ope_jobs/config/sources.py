@@ -97,7 +97,8 @@ class Impressions(Source):
 
     @property
     def is_dsjson(self) -> bool:
-        named = any(path.endswith((".dsjson", ".dsjson.gz")) for path in self.paths.values())
+        endings = ".dsjson", ".dsjson.gz"
+        named = any(path.lower().endswith(endings) for path in self.paths.values())
         return self.format == "dsjson" or (self.format is None and named)
 
     @property

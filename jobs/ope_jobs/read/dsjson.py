@@ -20,6 +20,7 @@ from ope_jobs.read.select import SKIPPED
 BARRED = "barred"
 """A candidate's bit l is set where `_inc` keeps it out of slot l."""
 _LIMITED_SLOTS = 52  # the bits that a double holds exactly
+_CONTEXT = "_ope_context"
 _EVENT = (
     "Timestamp string, EventId string, pdrop double, _skipLearn boolean, _ope_broken string, "
     "c struct<_multi: array<string>, _slots: array<struct<_inc: array<int>>>>, "
@@ -107,6 +108,8 @@ class Events:
             {
                 BROKEN: F.when(skipped, SKIPPED).when(unusable, F.col(LINE)),
                 "slate_id": F.when(skipped, F.md5(LINE)).otherwise(slate_id),
+                # A bare NaN anywhere makes get_json_object give null. from_json puts it in quotes.
+                _CONTEXT: F.from_json(LINE, "c string")["c"],
             }
         )
         if self.part.source.filter:
@@ -128,7 +131,7 @@ class Events:
     def _shared(self, name: str) -> Column:
         path = self.part.source.columns.get(name, name)
         shared = [{k: v for k, v in event["c"].items() if k != "_multi"} for event in self.head]
-        return F.get_json_object(LINE, f"$.c{self._json_path(path, shared, 'shared context')}")
+        return F.get_json_object(_CONTEXT, f"${self._json_path(path, shared, 'shared context')}")
 
     def _of_actions(self, path: str) -> Column:
         actions = [action for event in self.head for action in event["c"].get("_multi", [])]
