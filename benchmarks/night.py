@@ -87,9 +87,10 @@ class Bench:
         policies: int = 3,
         bot_rows: int = 0,
         spark: dict | None = None,
+        regions: int = 0,
     ) -> Figures:
         """With nothing stored. MLflow's database and the compiled kernels exist already."""
-        config = write_config(self.logs(slates, candidates, bot_rows), policies, spark)
+        config = write_config(self.logs(slates, candidates, bot_rows), policies, spark, regions)
         shutil.rmtree(self.home / "store", ignore_errors=True)
         return measure([*OPE, "run", config, "--date", DAY], self.home)
 
@@ -112,7 +113,7 @@ class Bench:
 
     def bare(self, slates: int) -> Figures:
         folder = self.logs(slates)
-        size = _bytes(folder.rglob("*.parquet"))
+        size = _bytes(folder.glob("*/*.parquet"))
         return self.python(START.format(size=size) + BARE.format(folder=str(folder)))
 
     def month(self) -> Figures:
@@ -137,6 +138,7 @@ CASES: dict[str, Callable[[Bench], Figures]] = {
     "100k-500-candidates": lambda b: b.night(100_000, candidates=500),
     "100k-30-policies": lambda b: b.night(100_000, policies=30),
     "100k-bot": lambda b: b.night(100_000, bot_rows=1_000_000),
+    "100k-50-segments": lambda b: b.night(100_000, regions=50),
     "100k-sizes": lambda b: b.sizes(100_000),
     "1m-bare": lambda b: b.bare(1_000_000),
     "1m": lambda b: b.night(1_000_000),
@@ -145,7 +147,8 @@ RATIOS = [
     ("help", "numpy"),
     ("5k", "start"),
     ("1m", "1m-bare"),
-    *((name, "100k") for name in ("1m", "100k-500-candidates", "100k-30-policies", "100k-bot")),
+    ("1m", "100k"),
+    *((name, "100k") for name in CASES if name.startswith("100k-") and name != "100k-sizes"),
 ]
 
 

@@ -36,8 +36,9 @@ def write_logs(folder: Path, slates: int, candidates: int, bot_rows: int = 0) ->
     done.touch()
 
 
-def write_config(folder: Path, policies: int, spark: dict | None = None) -> Path:
-    config = {
+def write_config(folder: Path, policies: int, spark: dict | None = None, regions: int = 0) -> Path:
+    """`regions` adds a segment with that many values."""
+    config: dict = {
         "name": "bench",
         "impressions": {
             "path": "impressions",
@@ -53,6 +54,12 @@ def write_config(folder: Path, policies: int, spark: dict | None = None) -> Path
             for n in range(policies)
         },
     }
+    if regions:
+        users = pq.read_table(folder / "impressions", columns=["user"])["user"].unique()
+        region = _text("r", np.arange(len(users)) % regions)
+        pq.write_table(pa.table({"user": users, "region": region}), folder / "users.parquet")
+        config |= {"users": {"path": "users.parquet", "features": ["region"]}}
+        config |= {"segments": ["region"]}
     path = folder / f"{policies}-policies.yaml"
     path.write_text(yaml.safe_dump(config))
     return path
