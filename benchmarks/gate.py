@@ -12,10 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.calibration import judge_propensities, tally_propensities
+from ope_core.data.slates import Slates
+from ope_core.diagnostics.calibration import judge_propensities, tally_propensities
+from ope_core.diagnostics.support import summarise_support, tally_support
 from ope_core.policies import Greedy, Mixture, Policy, Softmax, Uniform
-from ope_core.slates import Slates
-from ope_core.support import summarise_support, tally_support
 
 SHAPES = [(4, 8), (5, 20), (10, 50)]  # slots and candidates, by turns
 

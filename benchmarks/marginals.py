@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
+from ope_core.data.slates import Slates
 from ope_core.policies import Greedy, Softmax
-from ope_core.slates import Slates
 
 PLAIN_SLATES = 1000
 CHUNK = 25  # slates at a time, which keeps numpy's arrays in cache

@@ -5,7 +5,7 @@ An error hides every DAG of the file that raises it, so this file has none of it
 
 from ope_jobs.airflow.defaults import broken_callbacks
 from ope_jobs.airflow.surfaces import find_surfaces
-from ope_jobs.errors import InputError
+from ope_jobs.base.errors import InputError
 
 surfaces, problems = find_surfaces()
 problems += [problem for surface in surfaces for problem in broken_callbacks(surface)]

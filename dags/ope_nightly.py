@@ -27,7 +27,7 @@ from ope_jobs.airflow.defaults import task_defaults
 from ope_jobs.airflow.operators import ExpireSlates, LateData, NightStep, WaitForLogs, nights_asset
 from ope_jobs.airflow.readiness import settling_time
 from ope_jobs.airflow.surfaces import Surface, find_surfaces
-from ope_jobs.days import day_bounds
+from ope_jobs.base.days import day_bounds
 
 SPARK_STEPS = {
     "extract": "Joins the day's impressions, clicks and candidates into slates.",

@@ -27,8 +27,8 @@ import yaml
 from mlflow import MlflowClient
 
 from ope_jobs.airflow import dags_folder
-from ope_jobs.demo.logs import write_demo
-from ope_jobs.services import Services, answer, require_free
+from ope_jobs.base.services import Services, answer, require_free
+from ope_jobs.cli.demo.logs import write_demo
 
 HERE = Path(__file__).resolve().parent
 LOOPBACK = "127.0.0.1"

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ope_core.arrays import Array, shaped
-from ope_core.calibration import judge_propensities, tally_propensities
+from ope_core.data.arrays import Array, shaped
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
+from ope_core.diagnostics.calibration import judge_propensities, tally_propensities
+from ope_core.diagnostics.support import Support, SupportLimits, summarise_support, tally_support
 from ope_core.errors import InputError
 from ope_core.estimators import selected
-from ope_core.metrics import Metric
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.base import sized
 from ope_core.policies.scored import Scored
+from ope_core.policies.weights import importance_weights, with_logger
 from ope_core.q.fitted import Memo, fit_q
 from ope_core.report import Estimate, PolicyResult, on_policy, report
 from ope_core.scoring import needs_marginals, tally_policies
-from ope_core.slates import Slates
-from ope_core.support import Support, SupportLimits, summarise_support, tally_support
-from ope_core.weights import importance_weights, with_logger
 
 
 class Evaluation(Mapping[str, PolicyResult]):

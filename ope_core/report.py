@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ope_core import behaviour
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
 from ope_core.estimators import ESTIMATORS, Formula, logged, selected, why_no_weights, why_omitted
-from ope_core.inference import Estimate, Jackknife
-from ope_core.recommended import recommend
-from ope_core.support import Support
-from ope_core.tally import Tally
-from ope_core.uncertainty import assess
-from ope_core.verdicts import Verdict, judge
+from ope_core.estimators.recommended import behaviour, recommend
+from ope_core.estimators.uncertainty import assess
+from ope_core.inference.jackknife import Estimate, Jackknife
+from ope_core.inference.tally import Tally
+from ope_core.inference.verdicts import Verdict, judge
 
 __all__ = ["Estimate", "PolicyResult", "bootstrap", "bucket_influence", "on_policy", "report"]
 

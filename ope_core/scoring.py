@@ -15,20 +15,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 from ope_core.estimators import FAMILIES, selected
-from ope_core.ladder import CAPS
-from ope_core.metrics import Metric
+from ope_core.estimators.recommended.ladder import CAPS
+from ope_core.inference.tally import Tally
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
+from ope_core.policies.weights import Weights, importance_weights, with_logger
 from ope_core.q.chain import chain_values
 from ope_core.q.fitted import FittedQ, Memo
 from ope_core.q.sampling import rollouts
 from ope_core.q.slot_model import SlotModel
-from ope_core.slates import Slates
-from ope_core.tally import Tally
-from ope_core.weights import Weights, importance_weights, with_logger
 
 Sums = dict[str, Array]
 TILT = 20.0  # ratios are clipped to this factor before their logarithm is taken

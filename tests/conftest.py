@@ -23,7 +23,7 @@ def spark(tmp_path_factory):
 @pytest.fixture(scope="session")
 def empty_mlflow_db(tmp_path_factory):
     """Creating MLflow's schema takes seconds, so tests copy this one."""
-    from ope_jobs.track.client import connect
+    from ope_jobs.store.tracking import connect
 
     folder = tmp_path_factory.mktemp("mlflow")
     with pytest.MonkeyPatch.context() as patch:

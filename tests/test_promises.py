@@ -15,14 +15,14 @@ import pandas as pd
 import pytest
 
 import ope_core
-from ope_core.calibration import PropensityLimits
+from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.q import FittedQ
 from ope_jobs.cli import build_parser
 from ope_jobs.config import Config, load_config
 from ope_jobs.results.document import result_document
 from ope_jobs.results.pool import Pool
-from ope_jobs.track.client import connect, tracking_uri
-from tests.airflow.nights import policy_runs
+from ope_jobs.store.tracking import connect, tracking_uri
+from tests.jobs.airflow.nights import policy_runs
 from tests.jobs.logs import DAY, configure, value
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ope_core.arrays import Array, divide, floats, pick, require
+from ope_core.data.arrays import Array, divide, floats, pick, require
+from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
-from ope_core.slates import Rows, Slates
 
 
 class Policy:

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.arrays import Array, divide, floats, pick
+from ope_core.data.arrays import Array, divide, floats, pick
+from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 from ope_core.policies.scored import Scored, fresh, pool_sizes, ranking, ranks
-from ope_core.slates import Slates
 
 
 class Greedy(Scored):

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.arrays import Array, floats, log, require
+from ope_core.data.arrays import Array, floats, log, require
+from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import Policy, sized
-from ope_core.slates import Rows, Slates
 
 
 class Mixture(Policy):

@@ -14,8 +14,8 @@ import math
 
 import numpy as np
 
-from ope_core.arrays import Array
-from ope_core.compiled import compiled
+from ope_core.data.arrays import Array
+from ope_core.data.compiled import compiled
 
 NODES = 32  # vector lanes; the kernels read it off shapes, or it is unrolled
 RUNG = 36.0  # a clock with s t above this has rung, to double precision

@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.arrays import Array, floats, pick, require, shaped
+from ope_core.data.arrays import Array, floats, pick, require, shaped
+from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import Policy, draw, marks
-from ope_core.slates import Rows, Slates
 
 
 class Scored(Policy, ABC):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.arrays import Array, floats, log, pick
+from ope_core.data.arrays import Array, floats, log, pick
 from ope_core.errors import InputError
 from ope_core.policies.base import marks
 from ope_core.policies.scored import Scored, fresh

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.arrays import Array, divide, floats, require, shaped
+from ope_core.data.arrays import Array, divide, floats, require, shaped
+from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import Policy
-from ope_core.slates import Rows, Slates
 
 ROUNDING = 0.01  # how far from 1 a position's probabilities may add up to
 

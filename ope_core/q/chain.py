@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.data.slates import Slates
 from ope_core.policies import Policy
-from ope_core.slates import Slates
 
 
 class Link(Protocol):

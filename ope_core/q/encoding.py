@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.arrays import Array, divide, pick
+from ope_core.data.arrays import Array, divide, pick
+from ope_core.data.hashing import mix
+from ope_core.data.slates import Slates
 from ope_core.errors import InputError
-from ope_core.hashing import mix
-from ope_core.slates import Slates
 
 KEPT = 8  # of a wide table, the last columns stay as they are: that is where the scores lie
 COMPONENTS = 16  # and the others are reduced to this many principal components

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 from ope_core.estimators import selected
-from ope_core.metrics import Metric
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
+from ope_core.policies.weights import Weights, importance_weights, with_logger
 from ope_core.q import storage
 from ope_core.q.chain import FitLink, Link, Values, fit_chain, next_items
 from ope_core.q.design import Design
@@ -19,8 +21,6 @@ from ope_core.q.encoding import Encoder, Levels, Numbers
 from ope_core.q.paper_tree import PaperTree
 from ope_core.q.regressor import RegressorLink
 from ope_core.q.slot_model import SAMPLE, SlotModel
-from ope_core.slates import Slates
-from ope_core.weights import Weights, importance_weights, with_logger
 
 PAPER_SAMPLE = 200_000
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse, special
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
 from ope_core.q import kernels
 
 PRIOR_SD = 0.03  # of a coefficient on a standardised feature, worth one observation a group

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ope_core.arrays import Array, divide
+from ope_core.data.arrays import Array, divide
+from ope_core.data.slates import Slates
 from ope_core.q.design import Design
 from ope_core.q.glm import Fit, Regression
 from ope_core.q.sampling import FOLDS, folds
-from ope_core.slates import Slates
 
 CERTAIN = 40.0  # a logit that stands for probability 1
 

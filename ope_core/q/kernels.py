@@ -6,8 +6,8 @@
 import numpy as np
 from numba import njit
 
-from ope_core.arrays import Array
-from ope_core.compiled import compiled
+from ope_core.data.arrays import Array
+from ope_core.data.compiled import compiled
 from ope_core.q.design import REACH
 
 DECAY = 0.6  # how much of an item's bearing on others is left one slot further away

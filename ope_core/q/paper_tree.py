@@ -6,12 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.q.chain import next_items
 from ope_core.q.encoding import item_ids, shown_ids
 from ope_core.q.presorted_tree import UndecidedError, grow
-from ope_core.slates import Slates
 
 DEPTH = 3
 MANY_ROWS = 10_000  # from here on, sorting is most of the time of a whole evaluation

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
 
 TIE = 1e-12  # two splits are tied if their scores are this close, as a share of Σ w × max y²
 CLOSE = 1e-6  # scikit-learn may take two feature values this close for equal

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ope_core.arrays import Array
-from ope_core.hashing import mix
+from ope_core.data.arrays import Array
+from ope_core.data.hashing import mix
+from ope_core.data.slates import Slates
 from ope_core.policies import Policy
-from ope_core.slates import Slates
 
 FOLDS = 5
 

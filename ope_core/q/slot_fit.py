@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from ope_core.arrays import Array, divide
-from ope_core.metrics import Metric
+from ope_core.data.arrays import Array, divide
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.q import kernels
 from ope_core.q.design import Design
@@ -15,7 +16,6 @@ from ope_core.q.encoding import Encoder
 from ope_core.q.head import Head
 from ope_core.q.sampling import at_most, uniforms
 from ope_core.q.slot_model import SAMPLE, SlotModel
-from ope_core.slates import Slates
 
 NONZEROS = 25_000_000  # bounds the memory and time of a fit on wide tables
 PROBE = 3_000  # slates on which the model's own uncertainty is worked out

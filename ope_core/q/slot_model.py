@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.data.slates import Slates
 from ope_core.q.design import Design
 from ope_core.q.sampling import Rollouts, folds
-from ope_core.slates import Slates
 
 SAMPLE = 40_000  # the most slates that it is fitted on
 

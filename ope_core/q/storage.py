@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
 from ope_core.errors import InputError
 
 FORMAT = 1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ope_core.arrays import Array, divide
+from ope_core.data.arrays import Array, divide
 from ope_core.simulate.study import Run
 
 RESAMPLES = 1000

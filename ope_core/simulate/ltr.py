@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ope_core.arrays import Array, divide, pick
+from ope_core.data.arrays import Array, divide, pick
 from ope_core.errors import InputError
 from ope_core.policies import Greedy, Softmax
 from ope_core.simulate.world import Browsing, Trial, blank, mean_reward, serve

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.q.sampling import lattice
-from ope_core.slates import Slates
 
 
 @dataclass(frozen=True)

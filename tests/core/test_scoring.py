@@ -8,11 +8,11 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
 from ope_core import Greedy, InputError, Metric, Softmax
+from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ, fit_q
 from ope_core.report import report
 from ope_core.scoring import tally_logged, tally_policies
 from ope_core.simulate.shop import Shop
-from ope_core.tally import Tally
 
 METRICS = {"dcg": Metric("click", "dcg"), "revenue": Metric("revenue")}
 

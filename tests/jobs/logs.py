@@ -118,7 +118,7 @@ def write_softmax(folder, shown, listed, **sections):
 
 def extracted(path, day=DAY):
     """The counts, and the stored slates by id."""
-    from ope_jobs.extract.step import extract
+    from ope_jobs.night.extract.step import extract
 
     output = extract(load_config(path), day)
     slates = pd.read_parquet(f"{output.folder.path}/slates").set_index("slate_id").sort_index()

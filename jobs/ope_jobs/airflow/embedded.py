@@ -6,8 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ope_jobs.airflow import dags_folder
-from ope_jobs.errors import InputError
-from ope_jobs.home import ope_home
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home
 
 AIRFLOW = (sys.executable, "-P", "-m", "airflow")
 

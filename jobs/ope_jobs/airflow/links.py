@@ -3,7 +3,7 @@
 import os
 from urllib.parse import urlsplit
 
-from ope_jobs.track.client import connect, tracking_uri
+from ope_jobs.store.tracking import connect, tracking_uri
 
 _EMBEDDED_UI = "http://127.0.0.1:5000"
 

@@ -11,10 +11,10 @@ from filelock import FileLock
 
 from ope_jobs.airflow import dags_folder
 from ope_jobs.airflow.embedded import environment
+from ope_jobs.base.errors import BY_EXIT_STATUS, PermanentError
+from ope_jobs.base.home import ope_home
+from ope_jobs.base.redact import redact_text
 from ope_jobs.config import load_config
-from ope_jobs.errors import BY_EXIT_STATUS, PermanentError
-from ope_jobs.home import ope_home
-from ope_jobs.redact import redact_text
 
 
 def run_nightly(config_path: Path, day: date) -> None:

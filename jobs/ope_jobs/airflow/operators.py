@@ -19,10 +19,10 @@ from airflow.sdk.exceptions import AirflowFailException, AirflowSensorTimeout
 
 from ope_jobs.airflow.readiness import awaited, changed_nights, settling_time
 from ope_jobs.airflow.surfaces import Surface, off_cluster
+from ope_jobs.base.errors import BlockedError, InputError, PermanentError
+from ope_jobs.base.progress import log
+from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
-from ope_jobs.errors import BlockedError, InputError, PermanentError
-from ope_jobs.progress import log
-from ope_jobs.redact import redact_text
 
 
 def nights_asset(config: Config) -> Asset:

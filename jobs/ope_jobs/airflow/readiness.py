@@ -2,12 +2,12 @@
 
 from datetime import date, datetime, timedelta
 
+from ope_jobs.base.days import day_bounds, days_between
+from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
-from ope_jobs.days import day_bounds, days_between
-from ope_jobs.errors import InputError
-from ope_jobs.files import files_at
 from ope_jobs.read.listing import Days, Listing, list_source
+from ope_jobs.spark.files import files_at
 
 
 def settling_time(config: Config) -> timedelta:
@@ -20,7 +20,7 @@ def awaited(config: Config, day: date, now: datetime) -> list[str]:
     due = day_bounds(day, config.timezone)[1] + settling_time(config)
     if now < due:
         return [f"the day and its click window to close, at {due:%Y-%m-%d %H:%M} UTC"]
-    from ope_jobs.extract.span import sources
+    from ope_jobs.night.extract.span import sources
 
     missing = [
         f"the marker {marker}"
@@ -34,7 +34,7 @@ def awaited(config: Config, day: date, now: datetime) -> list[str]:
 
 def changed_nights(config: Config, day: date) -> list[date]:
     """The evaluated nights, within `late_days` before the day, that would read other files now."""
-    from ope_jobs.extract.span import Span, lineage
+    from ope_jobs.night.extract.span import Span, lineage
     from ope_jobs.store.nights import Store
     from ope_jobs.store.record import load_record
 

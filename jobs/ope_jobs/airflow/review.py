@@ -6,15 +6,15 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from ope_jobs.airflow.links import run_url
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
-from ope_jobs.errors import InputError
-from ope_jobs.redact import redact_text
+from ope_jobs.night.track.names import safe_name
+from ope_jobs.night.track.runs import log, replacing_run
 from ope_jobs.results.windows import latest_night, window_start
 from ope_jobs.review.step import write_review
 from ope_jobs.store.nights import Folder, Store, fingerprint
-from ope_jobs.track.client import connect, experiment_id
-from ope_jobs.track.names import safe_name
-from ope_jobs.track.runs import log, replacing_run
+from ope_jobs.store.tracking import connect, experiment_id
 
 _PAGE = "review.html"
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 from ope_jobs.airflow.surfaces import Surface
-from ope_jobs.errors import BY_EXIT_STATUS, InputError
-from ope_jobs.progress import log
-from ope_jobs.redact import redact_text
+from ope_jobs.base.errors import BY_EXIT_STATUS, InputError
+from ope_jobs.base.progress import log
+from ope_jobs.base.redact import redact_text
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.settings import session_settings
 

@@ -4,9 +4,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config, load_config
-from ope_jobs.errors import InputError
-from ope_jobs.redact import redact_text
 
 
 @dataclass(frozen=True)

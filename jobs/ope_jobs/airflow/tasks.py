@@ -6,14 +6,14 @@ from typing import Any
 from ope_jobs.airflow.links import run_url
 from ope_jobs.airflow.submit import submit_step
 from ope_jobs.airflow.surfaces import Surface
+from ope_jobs.base.errors import BlockedError, InputError, PermanentError
+from ope_jobs.base.progress import log
 from ope_jobs.config import Config
-from ope_jobs.errors import BlockedError, InputError, PermanentError
-from ope_jobs.pipeline import STEPS, NightRun
-from ope_jobs.progress import log
+from ope_jobs.night.pipeline import STEPS, NightRun
+from ope_jobs.night.track.night import track_night
 from ope_jobs.store import retention
 from ope_jobs.store.nights import Store
 from ope_jobs.store.record import Record, load_record
-from ope_jobs.track.night import track_night
 
 
 def run_step(surface: Surface, day: date, step: str) -> None:

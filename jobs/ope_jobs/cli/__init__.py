@@ -12,9 +12,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from ope_jobs.base.errors import PermanentError, nearest
+from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.output import guard_stdout, print_json
-from ope_jobs.errors import PermanentError, nearest
-from ope_jobs.redact import redact_text
 
 COMMANDS = {
     "demo": "evaluate a simulated week, and compare with the truth",

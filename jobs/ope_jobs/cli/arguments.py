@@ -4,7 +4,7 @@ import argparse
 from datetime import date
 from pathlib import Path
 
-from ope_jobs.errors import InputError
+from ope_jobs.base.errors import InputError
 
 _LONGEST_RANGE = 3660
 

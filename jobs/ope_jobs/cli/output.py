@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from ope_jobs.text import plain
+from ope_jobs.base.text import plain
 
 _json_stream: TextIO | None = None
 

@@ -10,10 +10,10 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.text import plain
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
-from ope_jobs.errors import InputError
-from ope_jobs.text import plain
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config

@@ -5,10 +5,10 @@ import sys
 from datetime import date
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, nearest
+from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
-from ope_jobs.errors import BlockedError, EmptyDayError, InputError, nearest
-from ope_jobs.redact import redact_text
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config
@@ -55,8 +55,8 @@ def run_nights(
     config: "Config", first: date, last: date, only: list[str], stored: bool = False
 ) -> "Pool":
     """In a range, a night that is empty or blocked is reported, and the others go on."""
-    from ope_jobs.days import days_between
-    from ope_jobs.pipeline import NightRun
+    from ope_jobs.base.days import days_between
+    from ope_jobs.night.pipeline import NightRun
     from ope_jobs.results.pool import Pool
     from ope_jobs.store.record import Record
     from ope_jobs.store.retention import expire

@@ -16,7 +16,7 @@ def run(args: argparse.Namespace) -> int:
 
     config = load_config(args.config)
 
-    from ope_jobs.pipeline import NightRun
+    from ope_jobs.night.pipeline import NightRun
 
     NightRun(config, args.date).step(args.step)
     return 0

@@ -4,10 +4,10 @@ import math
 import textwrap
 from collections.abc import Iterator
 
+from ope_jobs.base.text import plain
 from ope_jobs.cli.output import columns
 from ope_jobs.results.headline import Document
 from ope_jobs.review.page.words import Lifts, ascii_signs, where
-from ope_jobs.text import plain
 
 _BESIDE = ("cdr", "dr", "rips", "iips", "ips")
 _UNREMARKABLE = (

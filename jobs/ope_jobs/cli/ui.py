@@ -6,8 +6,8 @@ import sys
 import webbrowser
 from contextlib import suppress
 
-from ope_jobs.errors import InputError
-from ope_jobs.redact import redact_text
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.redact import redact_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ope_jobs.home import ope_home
-    from ope_jobs.services import Services, answer, require_free
-    from ope_jobs.track.client import is_server, tracking_uri
-    from ope_jobs.track.server import start_server
+    from ope_jobs.base.home import ope_home
+    from ope_jobs.base.services import Services, answer, require_free
+    from ope_jobs.night.track.server import start_server
+    from ope_jobs.store.tracking import is_server, tracking_uri
 
     if is_server():
         uri = tracking_uri()
@@ -46,9 +46,9 @@ def run(args: argparse.Namespace) -> int:
 
 def _leaderboards(address: str) -> dict[str, str]:
     """By experiment, the newest first."""
-    from ope_jobs.text import plain
-    from ope_jobs.track.client import connect
-    from ope_jobs.track.leaderboard import VIEW_TAG, view_path
+    from ope_jobs.base.text import plain
+    from ope_jobs.night.track.leaderboard import VIEW_TAG, view_path
+    from ope_jobs.store.tracking import connect
 
     return {
         plain(experiment.name): f"{address}/{view_path(experiment.experiment_id)}"

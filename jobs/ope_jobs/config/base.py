@@ -17,8 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from ope_jobs.errors import nearest
-from ope_jobs.text import fold
+from ope_jobs.base.errors import nearest
+from ope_jobs.base.text import fold
 
 _UNIT_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION = r"^\s*(\d{1,9}(?:\.\d+)?)\s*(ms|s|min|m|h|d)\s*$"

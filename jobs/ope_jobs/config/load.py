@@ -8,10 +8,10 @@ import yaml
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ope_jobs import limits
+from ope_jobs.base import limits
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.text import decode, detect_encoding
 from ope_jobs.config.surface import Config
-from ope_jobs.errors import InputError, nearest
-from ope_jobs.text import decode, detect_encoding
 
 
 class _Loader(yaml.SafeLoader):

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from ope_jobs.base.errors import nearest
 from ope_jobs.config.base import Keyword, Name, Section, Share
-from ope_jobs.errors import nearest
 
 if TYPE_CHECKING:
-    from ope_core.calibration import PropensityLimits
-    from ope_core.support import SupportLimits
+    from ope_core.diagnostics.calibration import PropensityLimits
+    from ope_core.diagnostics.support import SupportLimits
 
 
 class MetricSpec(Section):
@@ -73,8 +73,8 @@ class Gate(Section):
 
     def limits(self) -> "tuple[SupportLimits, PropensityLimits]":
         """The thresholds as `ope_core` takes them. It is imported late: DAG files read configs."""
-        from ope_core.calibration import PropensityLimits
-        from ope_core.support import SupportLimits
+        from ope_core.diagnostics.calibration import PropensityLimits
+        from ope_core.diagnostics.support import SupportLimits
 
         for given, kind in ((self.support, SupportLimits), (self.propensities, PropensityLimits)):
             for key in given.keys() - vars(kind()).keys():

@@ -6,15 +6,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ope_jobs import limits
+from ope_jobs.base import limits
+from ope_jobs.base.errors import nearest
+from ope_jobs.base.layout import Group
 from ope_jobs.config.base import Keyword, Name, Names, Section, Timezone
 from ope_jobs.config.operations import Schedule, StoreSettings
 from ope_jobs.config.policies import Logging, PolicySpec
 from ope_jobs.config.reporting import Review, Tracking
 from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark
 from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable
-from ope_jobs.errors import nearest
-from ope_jobs.store.layout import Group
 
 
 def _unique(names: Iterable[str | None]) -> list[str]:

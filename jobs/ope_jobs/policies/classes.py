@@ -9,11 +9,11 @@ from pathlib import Path
 from types import ModuleType
 
 from ope_core.policies import Policy
+from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.errors import InputError, nearest
-from ope_jobs.files import files_at
 from ope_jobs.policies.resource import Resource
+from ope_jobs.spark.files import files_at
 
 
 def fetch_class(spec: PolicySpec, config: Config) -> Resource:

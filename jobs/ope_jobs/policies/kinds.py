@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
+from ope_core.data.slates import Rows, Slates
 from ope_core.policies import Greedy, Logged, Mixture, Policy, PositionTable, Softmax, Uniform
-from ope_core.slates import Rows, Slates
-from ope_jobs.batches.arrays import Batch
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.classes import load_class
 from ope_jobs.policies.models import model_scores
 from ope_jobs.policies.resource import Resource, resource_key
 from ope_jobs.policies.tables import table_probabilities
+from ope_jobs.store.batch import Batch
 
 
 @dataclass(frozen=True)

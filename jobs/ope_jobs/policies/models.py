@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from ope_core.arrays import Array
+from ope_core.data.arrays import Array
 from ope_core.errors import InputError as CoreError
 from ope_core.q.storage import trusted_types
-from ope_jobs.batches.arrays import Batch
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.home import quiet_libraries
+from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.errors import InputError, nearest
-from ope_jobs.home import quiet_libraries
 from ope_jobs.policies.resource import Resource
-from ope_jobs.redact import redact_text
-from ope_jobs.track.client import connect, tracking_uri
+from ope_jobs.store.batch import Batch
+from ope_jobs.store.tracking import connect, tracking_uri
 
 _REGISTERED = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))")
 _WRONG_URI = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE", "NOT_FOUND")

@@ -4,9 +4,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.errors import InputError
 from ope_jobs.policies.classes import fetch_class
 from ope_jobs.policies.models import fetch_model
 from ope_jobs.policies.resource import Resource, resource_key

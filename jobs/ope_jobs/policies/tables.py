@@ -7,17 +7,17 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from ope_core.arrays import Array, divide
-from ope_jobs import arrow, limits
-from ope_jobs.batches.arrays import Batch
+from ope_core.data.arrays import Array, divide
+from ope_jobs.base import arrow, limits
+from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.errors import InputError
 from ope_jobs.policies.resource import Resource
 from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import open_parts
 from ope_jobs.read.select import FAULT, Want, describe_fault, select
 from ope_jobs.spark.session import session
+from ope_jobs.store.batch import Batch
 
 _ROWS = 5_000_000
 _ROUNDING = 1e-3

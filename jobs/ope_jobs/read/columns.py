@@ -6,9 +6,9 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from ope_jobs.errors import InputError, nearest
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.text import fold
 from ope_jobs.read.parts import Part
-from ope_jobs.text import fold
 
 
 @dataclass(frozen=True)

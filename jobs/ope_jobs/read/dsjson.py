@@ -10,8 +10,8 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.config.sources import Source
-from ope_jobs.errors import InputError, nearest
 from ope_jobs.read.formats import BROKEN, FILE, LINE
 from ope_jobs.read.identity import content_id
 from ope_jobs.read.parts import Part, explained

@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame, DataFrameReader
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from ope_jobs import limits
+from ope_jobs.base import limits
 from ope_jobs.read.sniff import Dialect
 
 BROKEN = "_ope_broken"

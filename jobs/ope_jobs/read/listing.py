@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.text import fold
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
-from ope_jobs.errors import InputError, nearest
-from ope_jobs.files import Entry, Files, files_at, local_path
-from ope_jobs.text import fold
+from ope_jobs.spark.files import Entry, Files, files_at, local_path
 
 DATE_KEYS = ("date", "dt", "ds", "day", "event_date", "log_date", "partition_date")
 _DATE = re.compile(r"((?:19|20)\d\d)[-/]?(\d\d)[-/]?(\d\d)(?:[T ].*|-?\d\d)?")

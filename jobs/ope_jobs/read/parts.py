@@ -11,14 +11,14 @@ from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from ope_jobs.base.errors import EmptyDayError, InputError, nearest
+from ope_jobs.base.text import LEGACY_ENCODING, fold
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
-from ope_jobs.errors import EmptyDayError, InputError, nearest
-from ope_jobs.files import files_at, spark_path
 from ope_jobs.read.formats import BROKEN, FILE, READERS
 from ope_jobs.read.listing import DATE_KEYS, Days, Listing, list_source
 from ope_jobs.read.sniff import Dialect, sniff
-from ope_jobs.text import LEGACY_ENCODING, fold
+from ope_jobs.spark.files import files_at, spark_path
 
 _DAMAGED = re.compile(
     r"CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|COLUMN_DATA_TYPE_MISMATCH|not a Parquet file"

@@ -10,14 +10,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.text import fold
 from ope_jobs.config.sources import Impressions
-from ope_jobs.errors import InputError
-from ope_jobs.files import local_path
 from ope_jobs.read import values
 from ope_jobs.read.columns import Found, find, missing
 from ope_jobs.read.formats import BROKEN, FILE
 from ope_jobs.read.parts import Part, explained
-from ope_jobs.text import fold
+from ope_jobs.spark.files import local_path
 
 Kind = Literal["id", "time", "position", "number", "score", "text"]
 FAULT = "fault"

@@ -10,11 +10,11 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
 
-from ope_jobs import limits
+from ope_jobs.base import limits
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.text import decode, detect_encoding, fold
 from ope_jobs.config.sources import Format, Source
-from ope_jobs.errors import InputError
-from ope_jobs.files import Entry, Files
-from ope_jobs.text import decode, detect_encoding, fold
+from ope_jobs.spark.files import Entry, Files
 
 _HEAD_BYTES = 2**20
 _SUFFIXES: dict[str, Format] = {

@@ -6,13 +6,13 @@ from datetime import date
 from functools import cached_property
 from typing import TypeVar
 
-from ope_core.calibration import judge_propensities
-from ope_core.findings import Finding
+from ope_core.diagnostics.calibration import judge_propensities
+from ope_core.diagnostics.findings import Finding
+from ope_core.diagnostics.support import Support, summarise_support
+from ope_core.inference.tally import Tally
 from ope_core.report import Estimate, PolicyResult, on_policy, report
-from ope_core.support import Support, summarise_support
-from ope_core.tally import Tally
+from ope_jobs.base.days import days_between
 from ope_jobs.config import Config
-from ope_jobs.days import days_between
 from ope_jobs.store.checks import failed
 from ope_jobs.store.nights import Store
 from ope_jobs.store.record import Record, load_record

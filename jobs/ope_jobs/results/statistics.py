@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from math import sqrt
 from statistics import NormalDist
 
-from ope_core.arrays import Array
-from ope_core.inference import LEVEL, Estimate
+from ope_core.data.arrays import Array
+from ope_core.inference.jackknife import LEVEL, Estimate
 
 POWER = 0.8
 _quantile = NormalDist().inv_cdf

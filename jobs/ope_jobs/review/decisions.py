@@ -2,9 +2,9 @@
 
 from math import ceil
 
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.redact import redact
 from ope_jobs.config import Config
-from ope_jobs.errors import InputError, nearest
-from ope_jobs.redact import redact
 from ope_jobs.results.headline import Document, baseline, basis, headline, share
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.statistics import detectable_lift, growth_needed

@@ -5,10 +5,9 @@ import re
 from datetime import date
 from pathlib import Path
 
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home
 from ope_jobs.config import Config
-from ope_jobs.errors import InputError
-from ope_jobs.files import LocalFiles
-from ope_jobs.home import ope_home
 from ope_jobs.results.headline import Document
 from ope_jobs.results.pool import Pool
 from ope_jobs.review.decisions import check_required
@@ -16,6 +15,7 @@ from ope_jobs.review.document import review_document
 from ope_jobs.review.export import review_csv
 from ope_jobs.review.nightly import history
 from ope_jobs.review.page import review_html, review_markdown
+from ope_jobs.spark.files import LocalFiles
 from ope_jobs.store.nights import Store
 
 _OPENINGS = {

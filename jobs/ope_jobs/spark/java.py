@@ -6,7 +6,7 @@ import re
 import shlex
 from pathlib import Path
 
-from ope_jobs.home import ope_home
+from ope_jobs.base.home import ope_home
 
 _OLDEST = 17
 # Spark's launcher asks for a module that this runtime was built without.

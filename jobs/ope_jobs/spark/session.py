@@ -6,8 +6,8 @@ import sys
 import warnings
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.home import ope_home
 from ope_jobs.config.settings import Spark
-from ope_jobs.home import ope_home
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.settings import SMALL_INPUT, job_settings, session_settings
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import psutil
 
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home
 from ope_jobs.config.settings import Spark
-from ope_jobs.errors import InputError
-from ope_jobs.home import ope_home
 
 MIB = 2**20
 SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work

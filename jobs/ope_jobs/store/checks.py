@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ope_core.findings import Finding
+from ope_core.diagnostics.findings import Finding
 
 Check = dict[str, Any]
 

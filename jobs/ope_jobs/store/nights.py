@@ -22,11 +22,11 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home
+from ope_jobs.base.progress import log
 from ope_jobs.config import Config
-from ope_jobs.errors import InputError
-from ope_jobs.files import Files, files_at, local_path
-from ope_jobs.home import ope_home
-from ope_jobs.progress import log
+from ope_jobs.spark.files import Files, files_at, local_path
 
 FORMAT = 1
 Step = Literal["slates", "validation", "model", "estimates", "record"]

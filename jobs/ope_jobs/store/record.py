@@ -5,7 +5,7 @@ from datetime import date
 from functools import cached_property
 from typing import Any
 
-from ope_core.tally import Tally
+from ope_core.inference.tally import Tally
 from ope_jobs.config import Config
 from ope_jobs.store.checks import Check, failed
 from ope_jobs.store.nights import Output, Store, fingerprint

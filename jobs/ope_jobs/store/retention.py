@@ -3,8 +3,8 @@
 import json
 from datetime import UTC, date, datetime, timedelta
 
+from ope_jobs.base.progress import log
 from ope_jobs.config import Config
-from ope_jobs.progress import log
 from ope_jobs.store.nights import FORMAT, Night, Step, Store
 
 _EXPIRING: tuple[Step, ...] = ("estimates", "model", "slates")

@@ -15,8 +15,8 @@ import json
 import zipfile
 from collections.abc import Mapping
 
-from ope_core.tally import Tally
-from ope_jobs.errors import InputError
+from ope_core.inference.tally import Tally
+from ope_jobs.base.errors import InputError
 from ope_jobs.store.nights import Folder
 
 Key = tuple[str, ...]

@@ -5,9 +5,9 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from ope_jobs.base.text import plain
 from ope_jobs.results.headline import Document
 from ope_jobs.review.page import answer, comparison, evidence, lifts, steadiness
-from ope_jobs.text import plain
 
 
 def review_html(review: Document) -> str:

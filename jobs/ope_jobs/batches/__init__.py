@@ -1,1 +1,0 @@
-"""Stored slates as `ope_core` arrays inside Spark's workers, and their tallies after."""

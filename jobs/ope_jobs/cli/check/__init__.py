@@ -1,0 +1,34 @@
+"""Test a config against the real columns and the first rows of each table. Nothing is stored."""
+
+import argparse
+
+from ope_jobs.base.text import plain
+from ope_jobs.cli.arguments import add_config, add_json, iso_day
+from ope_jobs.cli.output import columns, print_json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    parser.add_argument(
+        "--date", type=iso_day, metavar="D", help="the day to look at; default the latest folder"
+    )
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ope_jobs.config import load_config
+
+    config = load_config(args.config)
+
+    from ope_jobs.cli.check.preflight import preflight
+
+    report = preflight(config, args.date)
+    if args.json:
+        print_json(report)
+        return 0
+    rows = [[t["section"], f"{t['rows']:,} rows tried", t["location"]] for t in report["tables"]]
+    print(*columns(rows), sep="\n")
+    for note in report["notes"]:
+        print(plain(f"Note: {note}"))
+    print(f"{args.config} fits its input. Next: ope run {args.config} --date {report['day']}")
+    return 0

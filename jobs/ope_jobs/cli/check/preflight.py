@@ -1,0 +1,96 @@
+"""What `ope check` tests: everything that can be known without running a night."""
+
+from datetime import date
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ope_jobs.base import arrow
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.redact import redact_text
+from ope_jobs.config import Config
+from ope_jobs.night.extract.slots import is_probability
+from ope_jobs.night.extract.span import Span, sources
+from ope_jobs.night.extract.tables import open_tables
+from ope_jobs.night.fit import q_model_of
+from ope_jobs.policies.roster import Roster
+from ope_jobs.read.listing import Days, list_source
+from ope_jobs.read.parts import explained
+from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
+from ope_jobs.spark.session import session
+from ope_jobs.store.nights import FORMAT
+
+_ROWS = 5000
+
+
+def preflight(config: Config, day: date | None) -> dict[str, Any]:
+    """Raises InputError for what would stop a run. What only looks wrong becomes a note."""
+    q_model_of(config)
+    listings = list_source(config, config.impressions, Days(snapshot=True)).values()
+    day = day or max((d for listing in listings for d in listing.partitions), default=None)
+    span = Span.of(config, day or date.today())
+    tables = open_tables(session(config.spark, 0), config, span, span.days if day else Days())
+    report, notes, heads = [], list(tables.notes), {}
+    for section, frame in tables.frames.items():
+        source = sources(config).get(section, config.impressions)
+        location = redact_text(source.table or ", ".join(source.paths.values()))
+        with explained(location):
+            head = frame.withColumn("unreadable", is_unreadable()).limit(_ROWS).toArrow()
+        bad = head.filter(head["unreadable"])[FAULT]
+        if len(bad):
+            problem = f"{len(bad):,} of the first {len(head):,} rows of `{section}` cannot be read."
+            problem += f" {describe_fault(bad[0].as_py())}"
+            if len(bad) > config.gate.malformed_rows * len(head):
+                raise InputError(problem)
+            notes.append(problem)
+        heads[section] = head.filter(head[FAULT].is_null())
+        report.append({"section": section, "location": location, "rows": len(head)})
+    log = heads["impressions"]
+    if not len(log):
+        raise InputError(f"{report[0]['location']} has no rows. Check `impressions`.")
+    notes += _impressions(config, log, complete=len(log) < _ROWS)
+    if tables.layout.slot_level:
+        notes.append(
+            "The impressions have no slate_id, so each row stands alone: values are per slot."
+        )
+    if failures := Roster.fetch(config, config.targets).failures:
+        raise InputError("\n".join(f"policies.{name}: {why}" for name, why in failures.items()))
+    seen = pc.max(log["timestamp"]).as_py().astimezone(ZoneInfo(config.timezone)).date()
+    return {
+        "format": FORMAT,
+        "name": config.name,
+        "status": "warning" if notes else "ok",
+        "day": (day or seen).isoformat(),
+        "tables": report,
+        "notes": notes,
+    }
+
+
+def _impressions(config: Config, log: pa.Table, complete: bool) -> list[str]:
+    source, notes = config.impressions, []
+    lowest = pc.min(log["position"]).as_py()
+    if lowest != source.first_position:
+        notes.append(
+            f"The lowest position is {lowest}, but `impressions.first_position` is "
+            f"{source.first_position}. Set it to the number of the top slot."
+        )
+        if complete or lowest < source.first_position:
+            raise InputError(notes[-1])
+    arms = log["arm"].unique().to_pylist()
+    for arm in [*config.logging.arm, *(spec.arm for spec in config.policies.values() if spec.arm)]:
+        if arm not in arms and arm not in source.paths:
+            notes.append(f"The rows tried have no arm {arm!r}. {nearest(arm, arms)}")
+    if config.logging.arm:
+        log = log.filter(pc.is_in(log["arm"], pa.array(config.logging.arm)))
+    p = arrow.to_numpy(log["propensity"].combine_chunks())
+    with np.errstate(divide="ignore"):
+        unusable = int((~is_probability(1 / p if source.inverse else p)).sum())
+    if unusable and source.kind != "recomputed":
+        notes.append(
+            f"{unusable:,} of {len(p):,} propensities are missing or outside (0, 1], which can "
+            "block a night. For inverse ones, set `impressions.inverse: true`."
+        )
+    return notes

@@ -1,0 +1,91 @@
+"""Evaluate a simulated week of a shop, compare with the truth, and write the review page."""
+
+import argparse
+import shlex
+from datetime import date, timedelta
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home
+from ope_jobs.base.progress import log, progress
+from ope_jobs.cli.arguments import add_json
+from ope_jobs.cli.output import columns, print_json
+
+_FIRST = date(2026, 3, 2)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--nights", type=int, default=7, help="default: %(default)s")
+    parser.add_argument("--slates", type=int, default=6000, help="a night; default: %(default)s")
+    parser.add_argument("--no-airflow", action="store_true", help="run the last night directly too")
+    add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ope_jobs.base.days import days_between
+    from ope_jobs.cli.demo.logs import true_values, write_demo
+    from ope_jobs.cli.review import review_summary
+    from ope_jobs.config import load_config
+    from ope_jobs.review.step import default_page, write_review
+
+    if not (1 <= args.nights <= 366 and 100 <= args.slates <= 1_000_000):
+        raise InputError("--nights must be from 1 to 366, and --slates from 100 to 1,000,000.")
+    last = _FIRST + timedelta(days=args.nights - 1)
+    path = write_demo(ope_home() / "demo", _FIRST, args.nights, args.slates)
+    log.info("Simulated %s to %s. The config is %s", _FIRST, last, path)
+    _evaluate(path, last, not args.no_airflow)
+
+    config = load_config(path)
+    page = default_page(config, _FIRST, last)
+    review = write_review(config, _FIRST, last, page, None)
+    truth = true_values(config, days_between(_FIRST, last), args.slates)
+    rows = [
+        {key: row[key] for key in ("policy", "metric", "verdict", "estimate")}
+        | {"truth": truth[row["policy"], row["metric"]]}
+        for row in review["verdicts"]
+    ]
+    if args.json:
+        print_json({"format": 1, "config": str(path), "page": str(page), "results": rows})
+    else:
+        print("", *_beside_truth(rows), "", sep="\n")
+        print(f"To open MLflow: OPE_HOME={_shown(ope_home())} ope ui\n")
+        print(review_summary(review, page))
+    return 0
+
+
+def _evaluate(path: Path, last: date, airflow: bool) -> None:
+    from ope_jobs.cli.run import run_nights
+    from ope_jobs.config import load_config
+
+    if airflow and not find_spec("airflow"):
+        log.info("Airflow is not installed (the extra `airflow`), so the last night runs directly.")
+        airflow = False
+    direct = last - timedelta(days=airflow)
+    if direct >= _FIRST:
+        run_nights(load_config(path), _FIRST, direct, [])
+    if airflow:
+        from ope_jobs.airflow.once import run_nightly
+
+        with progress(f"{last} through the Airflow DAG"):
+            run_nightly(path, last)
+
+
+def _beside_truth(rows: list[dict[str, Any]]) -> list[str]:
+    from ope_jobs.review.page.words import number
+
+    table = [["metric", "policy", "verdict", "today", "estimate", "95% interval", "truth"]]
+    for row in sorted(rows, key=lambda row: row["metric"]):
+        found = row["estimate"] | {"truth": row["truth"]}
+        keys = ("baseline", "value", "low", "high", "truth")
+        today, value, low, high, truth = (number(found[key], found["baseline"]) for key in keys)
+        table.append(
+            [row["metric"], row["policy"], row["verdict"], today, value, f"{low} to {high}", truth]
+        )
+    return ["Per slate, estimated from the control arm alone:", *columns(table, "  ")]
+
+
+def _shown(folder: Path) -> str:
+    here = Path.cwd()
+    return shlex.quote(str(folder.relative_to(here) if folder.is_relative_to(here) else folder))

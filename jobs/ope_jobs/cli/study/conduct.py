@@ -1,0 +1,91 @@
+"""One study from start to end: run what is missing, summarise, and write the files."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import ope_core
+from ope_core.simulate.accuracy import summarise
+from ope_core.simulate.study import ACCURACY, EXPERIMENTS
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.base.progress import log
+from ope_jobs.cli.study import plots, runner, tables
+
+
+@dataclass(frozen=True)
+class Plan:
+    parts: list[str]  # "accuracy" and names in EXPERIMENTS; empty for all
+    worlds: list[str]  # of the accuracy table; empty for all
+    generator: str
+    paper_only: bool
+    seeds: range
+    ltr: Path | None
+
+
+def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[Path]]:
+    """The result, and the files written to `folder`."""
+    parts = _chosen("part", plan.parts, ["accuracy", *EXPERIMENTS])
+    worlds = {name: ACCURACY[name] for name in _worlds(plan)} if "accuracy" in parts else {}
+    grids = {
+        name: experiment.settings(plan.generator, not plan.paper_only)
+        for name, experiment in EXPERIMENTS.items()
+        if name in parts
+    }
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be made ({error.strerror}). Give another --out."
+        ) from None
+    settings = [
+        *worlds.values(),
+        *(setting for grid in grids.values() for setting in grid.values()),
+    ]
+    runs = runner.run_settings(settings, plan.seeds, folder / "runs", jobs, plan.ltr)
+    result: dict[str, Any] = {
+        "format": runner.FORMAT,
+        "code": runner.code_fingerprint(),
+        "generator": plan.generator,
+        "paper_only": plan.paper_only,
+        "seeds": len(plan.seeds),
+        "first_seed": plan.seeds.start,
+        "accuracy": {name: summarise(runs[setting]) for name, setting in worlds.items()},
+        "experiments": {
+            name: [
+                {"structure": structure, "value": value, **summarise(runs[setting])}
+                for (structure, value), setting in grid.items()
+            ]
+            for name, grid in grids.items()
+        },
+    }
+    files = [folder / "study.json", folder / "study.md"]
+    files[0].write_text(json.dumps(result, indent=1, allow_nan=False), encoding="utf-8")
+    files[1].write_text(tables.markdown(result), encoding="utf-8")
+    for name, cells in result["experiments"].items():
+        files += plots.draw(name, plan.generator, cells, folder)
+    return result, files
+
+
+def _worlds(plan: Plan) -> list[str]:
+    worlds = _chosen("world", plan.worlds, list(ACCURACY))
+    real = [world for world in worlds if ACCURACY[world].needs_judgements]
+    if not real:
+        return worlds
+    if plan.ltr is None and plan.worlds:
+        raise InputError(f"The world {real[0]!r} needs --ltr FILE: labelled queries in SVMlight.")
+    if plan.ltr is None:
+        log.info("study: no --ltr FILE was given, so %s are left out", " and ".join(real))
+        return [world for world in worlds if world not in real]
+    try:
+        runner.read_judgements(plan.ltr)
+    except ope_core.InputError as error:
+        raise InputError(str(error)) from None
+    return worlds
+
+
+def _chosen(kind: str, names: list[str], known: list[str]) -> list[str]:
+    for name in names:
+        if name not in known:
+            raise InputError(f"The study has no {kind} {name!r}. {nearest(name, known)}")
+    return [name for name in known if name in names or not names]

@@ -1,1 +1,0 @@
-"""A simulated shop, whose true values are known."""

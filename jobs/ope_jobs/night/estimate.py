@@ -1,0 +1,93 @@
+"""The estimate step: every policy and metric in one pass, inside Spark's workers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ope_core.diagnostics.support import tally_support
+from ope_core.inference.tally import Tally
+from ope_core.q import FittedQ
+from ope_core.scoring import tally_policies
+from ope_jobs.base import arrow
+from ope_jobs.night.fit import shape_for
+from ope_jobs.night.prepared import Prepared, Preparer, metrics_of
+from ope_jobs.night.slates import StoredSlates
+from ope_jobs.night.totals import Totals, total
+from ope_jobs.policies.roster import Roster
+from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+from ope_jobs.store.tallies import Key, dump_tallies
+
+NO_VALUE = "(none)"
+_load_q = lru_cache(maxsize=1)(FittedQ.from_bytes)
+
+
+def estimate(
+    night: Night, slates: StoredSlates, roster: Roster, model: Output, segments: list[str]
+) -> Output:
+    def build(folder: Folder) -> dict[str, Any]:
+        preparer = Preparer(shape_for(slates, model.folder), roster.targets, roster.resources)
+        score = _Score(preparer, model.folder.read("q.bin"), segments)
+        totals = total(slates.arrays(slates.logged(slates.used)), score, many=bool(segments))
+        whole = {key: tally for key, tally in totals.tallies.items() if key[0] == "policy"}
+        parts = {key[1:]: tally for key, tally in totals.tallies.items() if key[0] == "segment"}
+        folder.write("tallies.zip", dump_tallies(whole))
+        folder.write("segments.zip", dump_tallies(parts))
+        return {"failures": totals.failures}
+
+    return night.publish("estimates", fingerprint(model.token, segments), build)
+
+
+@dataclass(frozen=True)
+class _Score:
+    preparer: Preparer
+    q: bytes
+    segments: list[str]
+
+    def __call__(self, rows: pa.RecordBatch, totals: Totals) -> None:
+        for batch in self.preparer(rows, totals):
+            for part in batch.scored():
+                try:
+                    tallies = list(self._tallies(part))
+                except Exception:  # find whose fault it is
+                    tallies = list(self._one_by_one(part, totals))
+                for key, tally in tallies:
+                    totals.add(key, tally)
+
+    def _one_by_one(self, batch: Prepared, totals: Totals) -> Iterator[tuple[Key, Tally]]:
+        for name, built in batch.targets.items():
+            try:
+                yield from self._tallies(replace(batch, targets={name: built}))
+            except Exception as error:
+                totals.fail(name, error)
+
+    def _tallies(self, batch: Prepared) -> Iterator[tuple[Key, Tally]]:
+        if not self.segments:
+            yield from self._of_policies(batch)
+        for column in self.segments:
+            stored = batch.rows[self.preparer.shape.layout.stored("segment", column)]
+            encoded = pc.fill_null(stored, NO_VALUE).dictionary_encode()
+            codes = arrow.to_numpy(encoded.indices)
+            for code, value in enumerate(encoded.dictionary.to_pylist()):
+                part, segment = batch.take(np.equal(codes, code)), ("segment", column, value)
+                for key, tally in self._of_policies(part):
+                    yield (*segment, *key), tally
+                    if column == self.segments[0]:  # its values add up to the whole
+                        yield key, tally
+                for name, policy in part.policies.items():
+                    yield (
+                        (*segment, "support", name),
+                        tally_support(part.slates, policy, part.logging, probes=False),
+                    )
+
+    def _of_policies(self, batch: Prepared) -> Iterator[tuple[Key, Tally]]:
+        metrics = metrics_of(self.preparer.shape.config)
+        tallies = tally_policies(
+            batch.slates, batch.policies, metrics, _load_q(self.q), batch.logging
+        )
+        for (policy, metric), tally in tallies.items():
+            yield ("policy", policy, metric), tally

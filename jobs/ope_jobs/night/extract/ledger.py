@@ -1,0 +1,138 @@
+"""What became of each slate and each row of a batch."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ope_core.data.arrays import Array
+from ope_jobs.base import arrow
+from ope_jobs.base.layout import USED
+
+ELSEWHERE = "elsewhere"
+"""The outcome of a row that is no slate of this day, and only carries clicks or unreadable rows."""
+NOT_SLATES = (ELSEWHERE, "skipped_events", "empty_slates")
+REASONS = {
+    "malformed_slates": "have a row that cannot be read",
+    "oversized_slates": "are past the limits on slots, candidates or rows for one slate",
+    "conflicting_slates": "have rows that disagree on a slot, the arm or the sampling weight",
+    "slates_with_gaps": "lack a position above the last one logged",
+    "bad_weight_slates": "have a sampling weight or keep probability that is not positive",
+    "unusable_propensities": "have a propensity that is missing or outside (0, 1]",
+    "slates_without_candidates": "have no candidates",
+    "conflicting_candidates": "list a candidate twice with different values",
+    "shown_not_in_candidates": "show an item that is not among their candidates",
+}
+"""Why a slate is left out. Each is a key of the result's `counts`."""
+OUTCOMES = (USED, *NOT_SLATES, *REASONS)
+ROW_COUNTS = (
+    "impressions",
+    "used_impressions",
+    "duplicate_impressions",
+    "rejected_impressions",
+    "malformed_impressions",
+    "blank_rewards",
+    "clicks",
+    "attributed_clicks",
+    "repeat_clicks",
+    "late_clicks",
+    "early_clicks",
+    "orphan_clicks",
+    "non_clicks",
+    "rejected_clicks",
+    "malformed_clicks",
+    "ambiguous_clicks",
+    "duplicate_candidates",
+    "malformed_candidates",
+)
+_KEPT = {
+    "timestamp": pa.timestamp("us", "UTC"),
+    "position": pa.int32(),
+    "item": pa.string(),
+    "propensity": pa.float64(),
+    "fault": pa.string(),
+}
+REJECTED = pa.struct({"table": pa.string(), "reason": pa.string(), **_KEPT})
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One table's rows of a batch, flat, each with the index of its slate."""
+
+    table: str
+    owner: Array
+    fields: pa.StructArray
+
+    @classmethod
+    def of(cls, table: str, lists: pa.Array) -> "Rows":
+        return cls(table, arrow.owners(lists), lists.flatten())
+
+    def __getitem__(self, name: str) -> pa.Array:
+        return self.fields.field(name)
+
+    def __contains__(self, name: str) -> bool:
+        return self.fields.type.get_field_index(name) >= 0
+
+    def take(self, rows: Array) -> "Rows":
+        """The rows at some indices, or where a mask is true."""
+        if rows.dtype == bool:
+            return self if rows.all() else self.take(np.flatnonzero(rows))
+        return Rows(self.table, self.owner[rows], self.fields.take(rows))
+
+
+class Ledger:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.outcomes = np.zeros(size, dtype=np.int8)
+        self.counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
+        self._kept: list[tuple[Array, pa.StructArray]] = []
+
+    @property
+    def used(self) -> Array:
+        return self.outcomes == 0
+
+    def has(self, outcome: str) -> Array:
+        return self.outcomes == OUTCOMES.index(outcome)
+
+    def reject(self, slates: Array, outcome: str) -> None:
+        """Leave slates out, by index or mask. A slate keeps its first reason."""
+        current = self.outcomes[slates]
+        self.outcomes[slates] = np.where(current == 0, OUTCOMES.index(outcome), current)
+
+    def count(self, name: str, owner: Array) -> None:
+        self.counts[name] += np.bincount(owner, minlength=self.size)
+
+    def set_aside(self, rows: Rows, mask: Array, count: str, reason: str | None = None) -> Rows:
+        """Count the masked rows and keep them for inspection. Returns the others."""
+        if not mask.any():
+            return rows
+        aside = rows.take(mask)
+        size = len(aside.owner)
+        self.count(count, aside.owner)
+        columns = [
+            aside[name].cast(kind) if name in aside else pa.nulls(size, kind)
+            for name, kind in _KEPT.items()
+        ]
+        labels = [pa.repeat(rows.table, size), pa.repeat(reason or count, size)]
+        self._kept.append(
+            (aside.owner, pa.StructArray.from_arrays(labels + columns, type=REJECTED))
+        )
+        return rows.take(~mask)
+
+    def set_aside_rejected(self, rows: Rows, count: str) -> Rows:
+        """The same for the rows of slates that were left out, under their slate's reason."""
+        for code in np.unique(self.outcomes[~self.used]):
+            rows = self.set_aside(rows, self.outcomes[rows.owner] == code, count, OUTCOMES[code])
+        return rows
+
+    def columns(self) -> dict[str, pa.Array]:
+        owner = np.concatenate([np.empty(0, np.int64), *(owner for owner, _ in self._kept)])
+        kept = pa.concat_arrays([pa.array([], REJECTED), *(rows for _, rows in self._kept)])
+        order = np.argsort(owner, kind="stable")
+        counts = [pa.array(self.counts[name]) for name in ROW_COUNTS]
+        return {
+            "outcome": pa.array(OUTCOMES).take(self.outcomes),
+            "counts": pa.StructArray.from_arrays(counts, ROW_COUNTS),
+            "rejected": arrow.as_lists(kept.take(order), owner[order], self.size),
+        }

@@ -1,0 +1,63 @@
+"""Open each section of the config, wherever its rows are: in files, a table or another section."""
+
+from dataclasses import replace
+
+from pyspark.sql import SparkSession
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.config import Config
+from ope_jobs.config.sources import Source
+from ope_jobs.night.extract.span import Span
+from ope_jobs.read.columns import find
+from ope_jobs.read.dsjson import Events
+from ope_jobs.read.listing import Days
+from ope_jobs.read.parts import Part, open_parts
+
+
+def open_sources(
+    spark: SparkSession, config: Config, span: Span, days: Days
+) -> tuple[dict[str, list[Part]], bool]:
+    """The parts of each section, and whether the impressions carry their own times."""
+    parts = {"impressions": open_parts(spark, config, "impressions", config.impressions, days)}
+    candidates, dated = config.candidates, True
+    if config.clicks:
+        parts["clicks"] = open_parts(spark, config, "clicks", config.clicks, days)
+    if candidates and (candidates.path or candidates.table):
+        parts["candidates"] = _open_candidates(spark, config, candidates, span, days)
+    for section, side in (("items", config.items), ("users", config.users)):
+        if side:
+            parts[section] = open_parts(spark, config, section, side, span.snapshot)
+    if any(part.dialect.format == "dsjson" for part in parts["impressions"]):
+        logs = [Events.of(part) for part in parts["impressions"]]
+        mapped = config.impressions.columns
+        item = mapped.get("item") or (candidates.columns.get("item") if candidates else None)
+        shared = [*config.context, *config.segments, *mapped.keys() & {"user", "arm"}]
+        parts["impressions"] = [log.impressions(shared, item, span.start) for log in logs]
+        dated = all(log.dated for log in logs)
+        if "candidates" not in parts:
+            source = candidates or Source(table="the events' actions")
+            parts["candidates"] = [
+                log.candidates(source, config.own_candidate_columns, item) for log in logs
+            ]
+    elif candidates and "candidates" not in parts:
+        key = {"slate_id": config.impressions.columns.get("slate_id", "slate_id")}
+        inline = candidates.model_copy(update={"columns": key | candidates.columns})
+        parts["candidates"] = [
+            replace(part, section="candidates", source=inline) for part in parts["impressions"]
+        ]
+    return parts, dated
+
+
+def _open_candidates(
+    spark: SparkSession, config: Config, source: Source, span: Span, days: Days
+) -> list[Part]:
+    """Each slate's candidates come from the night's days; a catalogue from its last snapshot."""
+    try:
+        parts = open_parts(spark, config, "candidates", source, days)
+        if find(parts[0], "slate_id"):
+            return parts
+    except InputError:
+        parts = open_parts(spark, config, "candidates", source, span.snapshot)
+        if find(parts[0], "slate_id"):
+            raise
+    return open_parts(spark, config, "candidates", source, span.snapshot)

@@ -1,0 +1,67 @@
+"""The stretch of time, and the files, that one night reads."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from ope_jobs.base.days import day_bounds
+from ope_jobs.base.redact import redact_text
+from ope_jobs.config import Config
+from ope_jobs.config.sources import Source
+from ope_jobs.read.listing import Days, list_source
+from ope_jobs.store.nights import fingerprint
+
+
+@dataclass(frozen=True)
+class Span:
+    day: date
+    start: datetime
+    end: datetime
+    margin: timedelta
+    days: Days
+    """The date partitions that can hold the night's rows, be their dates local or UTC."""
+
+    @classmethod
+    def of(cls, config: Config, day: date) -> "Span":
+        start, end = day_bounds(day, config.timezone)
+        edges = (start - config.margin, end + config.margin - timedelta(microseconds=1))
+        zones = (UTC, ZoneInfo(config.timezone))
+        dates = [edge.astimezone(zone).date() for edge in edges for zone in zones]
+        return cls(day, start, end, config.margin, Days(min(dates), max(dates)))
+
+    @property
+    def snapshot(self) -> Days:
+        return Days(last=self.day, snapshot=True)
+
+
+def sources(config: Config) -> dict[str, Source]:
+    """The sections that name files or a table."""
+    sections = {
+        name: getattr(config, name)
+        for name in ("impressions", "clicks", "candidates", "items", "users")
+    }
+    return {name: s for name, s in sections.items() if s and (s.path or s.table)}
+
+
+def lineage(config: Config, span: Span) -> list[dict[str, Any]]:
+    """What the night would read now. A table has no `version`, so it is always read again."""
+    inputs: list[dict[str, Any]] = []
+    for section, source in sources(config).items():
+        if source.table:
+            inputs.append({"section": section, "location": source.table, "version": None})
+        days = span.snapshot if section in ("items", "users") else span.days
+        for arm, listing in list_source(config, source, days).items():
+            files = listing.files
+            if section == "candidates" and not files:  # a catalogue's last snapshot may be old
+                files = list_source(config, source, span.snapshot)[arm].files
+            inputs.append(
+                {
+                    "section": section,
+                    "location": redact_text(source.paths[arm]),
+                    "files": len(files),
+                    "bytes": sum(file.size for file in files),
+                    "version": fingerprint([(file.path, file.version) for file in files]),
+                }
+            )
+    return inputs

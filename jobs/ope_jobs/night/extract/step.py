@@ -1,0 +1,124 @@
+"""The extract step."""
+
+from dataclasses import asdict
+from datetime import date
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+from ope_jobs.base.arrow import to_ipc
+from ope_jobs.base.errors import InputError
+from ope_jobs.config import Config
+from ope_jobs.night.extract.assemble import Assembler
+from ope_jobs.night.extract.group import NO_ID, group
+from ope_jobs.night.extract.side import collect_catalogue, keyed
+from ope_jobs.night.extract.span import Span, lineage, sources
+from ope_jobs.night.extract.summary import refuse_misread, summarise
+from ope_jobs.night.extract.tables import Tables, open_tables
+from ope_jobs.read.parts import explained
+from ope_jobs.spark.files import spark_path
+from ope_jobs.spark.session import session
+from ope_jobs.spark.warm_up import Work, beside, first_job
+from ope_jobs.store.nights import Folder, Output, Store, fingerprint
+
+
+def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
+    """Store the day's slates, unless the stored ones come from these very files and settings.
+
+    `meanwhile` is done while Spark writes them.
+    """
+    span = Span.of(config, day)
+    inputs = lineage(config, span)
+    known = all(entry["version"] for entry in inputs)
+    digest = fingerprint(_settings(config), config.stored_columns, inputs) if known else None
+    size = sum(entry["bytes"] for entry in inputs) if known else None
+
+    def build(folder: Folder) -> dict[str, Any]:
+        spark = session(config.spark, size)
+        with beside(first_job(spark)):
+            tables = open_tables(spark, config, span, span.days)
+        with explained(", ".join(entry["location"] for entry in inputs)):
+            info = _write(tables, config, span, folder, meanwhile)
+        return {"settings": _settings(config), "inputs": inputs, **info}
+
+    return Store(config).night(day).publish("slates", digest, build)
+
+
+def stored_slates(config: Config, day: date) -> Output:
+    """The day's slates as they are stored, without a look at the raw logs."""
+    output = Store(config).night(day).output("slates")
+    remedy = "Run without --stored to read the raw logs."
+    if output is None:
+        raise InputError(f"No slates of {day} are stored. {remedy}")
+    if output.info["settings"] != _settings(config):
+        raise InputError(f"The slates of {day} were stored under other input settings. {remedy}")
+    for kind, names in config.stored_columns.items():
+        for name in names:
+            if name not in output.info["layout"]["columns"][kind]:
+                raise InputError(f"The stored slates of {day} have no column {name!r}. {remedy}")
+    return output
+
+
+def _settings(config: Config) -> str:
+    """What decides which slates there are, apart from the columns kept."""
+    lists = {"context", "features", "keep"}
+    tables = {
+        name: source.model_dump(mode="json", exclude_defaults=True, exclude=lists)
+        for name, source in sources(config).items()
+    }
+    inline = config.candidates.columns if config.candidates else {}
+    arms, tolerated = config.logging.arm, config.gate.malformed_rows
+    return fingerprint(config.timezone, tables, inline, arms, tolerated)
+
+
+def _write(
+    tables: Tables, config: Config, span: Span, folder: Folder, meanwhile: Work | None
+) -> dict[str, Any]:
+    frames, layout, counts = dict(tables.frames), tables.layout, {}
+    for side, key, main in (("users", "user", "impressions"), ("items", "item", "candidates")):
+        if side in frames:
+            rows, counts[f"malformed_{side}"] = keyed(
+                frames[side], key, side, config.gate.malformed_rows
+            )
+            frames[main] = frames[main].join(rows, key, "left")
+    items = None
+    if layout.candidates == "catalogue":
+        rows, _ = keyed(frames.pop("candidates"), "item", "candidates", tolerated=0)
+        catalogue = collect_catalogue(rows)
+        folder.write("catalogue.arrow", to_ipc(catalogue))
+        items = catalogue["item"].combine_chunks()
+
+    groups = group(frames["impressions"], frames.get("clicks"), frames.get("candidates"), span)
+    assembler = Assembler(config, layout, span, items)
+    nothing = pa.RecordBatch.from_pylist([], to_arrow_schema(groups.schema, timezone="UTC"))
+    schema = from_arrow_schema(assembler.assemble(nothing).schema)
+    # Most values are scores, for which Parquet would build a dictionary only to give it up.
+    writer = groups.mapInArrow(assembler, schema).write.option("parquet.enable.dictionary", False)
+    with beside(meanwhile):
+        writer.parquet(_path(folder, "slates", escape=False))
+
+    stored = groups.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
+    summary = summarise(stored, layout)
+    refuse_misread(summary, tables, config, span)
+    summary.counts.update(counts)
+    if summary.any_set_aside:
+        _rejected_rows(stored).write.parquet(_path(folder, "rejected", escape=False))
+    return {
+        "layout": asdict(layout),
+        "schema": schema.toDDL(),
+        "summary": asdict(summary),
+        "notes": tables.notes,
+        "dated": tables.dated,
+    }
+
+
+def _path(folder: Folder, name: str, escape: bool = True) -> str:
+    return spark_path(f"{folder.path}/{name}", escape=escape)
+
+
+def _rejected_rows(stored: DataFrame) -> DataFrame:
+    slate_id = F.when(~F.col("slate_id").startswith(NO_ID), F.col("slate_id"))
+    return stored.select(slate_id.alias("slate_id"), F.inline("rejected"))

@@ -1,0 +1,117 @@
+"""The fit step: the reward model, from a bounded sample on the driver."""
+
+import importlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import functions as F
+
+from ope_core.errors import InputError as CoreError
+from ope_core.q import fit_q, sample_size
+from ope_jobs.base import arrow, limits
+from ope_jobs.base.errors import InputError, nearest
+from ope_jobs.config import Config
+from ope_jobs.night.prepared import Preparer, metrics_of
+from ope_jobs.night.slates import StoredSlates, sample
+from ope_jobs.night.totals import Totals
+from ope_jobs.policies.roster import Roster
+from ope_jobs.store.batch import Batch, Shape
+from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+
+_SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
+
+
+def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
+    config = slates.config
+    settings = (config.metrics, config.context, config.features)
+    digest = fingerprint(slates.output.token, roster.digest, settings)
+
+    def build(folder: Folder) -> dict[str, Any]:
+        q_model = q_model_of(config)
+        if q_model == "paper":
+            folder.write("ranks.arrow", arrow.to_ipc(_ranks(slates)))
+        preparer = Preparer(shape_for(slates, folder), roster.targets, roster.resources)
+        batch = Batch(preparer.shape, _sample(slates, sample_size(q_model)))
+        totals = Totals()
+        # With a policy for each logging arm there is no one logger, and the fit does without.
+        logger = config.logging.policy
+        if not logger and config.impressions.kind == "recomputed":
+            logger = config.logging.specs[0]
+        prepared = preparer.prepare(batch, logger, totals)
+        if prepared is None:
+            raise InputError(f"logging.policy cannot be evaluated: {totals.failures}")
+        try:
+            q = fit_q(
+                prepared.slates, prepared.policies, metrics_of(config), q_model, prepared.logging
+            )
+            folder.write("q.bin", q.to_bytes())
+        except CoreError as error:
+            raise InputError(f"q_model: {error}") from None
+        return {"sample": len(prepared.rows), "diagnostics": q.diagnostics}
+
+    return night.publish("model", digest, build)
+
+
+def shape_for(slates: StoredSlates, model: Folder) -> Shape:
+    """Batches as the model in that folder reads them."""
+    if slates.config.q_model != "paper":
+        return slates.shape
+    hashes, ranks = (c.to_numpy() for c in arrow.from_ipc(model.read("ranks.arrow")).columns)
+    return replace(slates.shape, ranks=(hashes, ranks))
+
+
+def q_model_of(config: Config) -> Any:
+    """The `q_model` as `ope_core` takes it."""
+    spec = config.q_model
+    if isinstance(spec, str):
+        return spec
+    from sklearn.base import is_regressor
+    from sklearn.utils import all_estimators
+
+    module, _, name = spec.class_path.rpartition(".")
+    try:
+        kind = getattr(importlib.import_module(module), name)
+        model = kind(**spec.params) if hasattr(kind, "fit") else None
+        if model is not None and is_regressor(model):
+            model._validate_params()
+            return model
+    except (ImportError, AttributeError):
+        pass
+    except (TypeError, ValueError) as error:
+        raise InputError(f"q_model.params: {error}") from None
+    known = [f"{k.__module__.split('._')[0]}.{name}" for name, k in all_estimators("regressor")]
+    raise InputError(
+        f"q_model: {spec.class_path} is no regressor. {nearest(spec.class_path, known)}"
+    )
+
+
+def _sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
+    """In the order of the slates' keys, so that the fit does not depend on the partitioning."""
+    summary, catalogue = slates.summary, slates.catalogue
+    width = summary.most_candidates if catalogue is None else len(catalogue)
+    depth = 2 + len(slates.layout.columns["candidate"])
+    wanted = min(most, max(100, _SAMPLE_CELLS // (width * depth)))
+    size = summary.slates(slates.config, "used")
+    rows = slates.arrays(sample(slates.logged(slates.used), size, wanted)).toArrow()
+    if not len(rows):
+        raise InputError("No slate of the logging arm is usable. See the gate's warnings.")
+    return rows.sort_by("key").combine_chunks().to_batches()[0]
+
+
+def _ranks(slates: StoredSlates) -> pa.Table:
+    """Each item's rank among the night's sorted ids, by the item's hash."""
+    table = slates.catalogue
+    if table is None:
+        items = slates.logged(slates.used).select(F.explode("candidate_items").alias("item"))
+        table = items.distinct().limit(limits.CATALOGUE + 1).toArrow()
+    if len(table) > limits.CATALOGUE:
+        raise InputError(
+            f"`q_model: paper` learns from item ids, and there are over {limits.CATALOGUE:,}. "
+            "Use `q_model: default`."
+        )
+    ids = table["item"].combine_chunks()
+    hashes = arrow.hash_text(ids.take(arrow.id_order(ids)))
+    order = np.argsort(hashes)
+    return pa.table({"hash": hashes[order], "rank": order})

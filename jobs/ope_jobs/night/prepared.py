@@ -1,0 +1,137 @@
+"""A batch of the logging arm with its policies: where validation, fit and scoring start."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ope_core.data.arrays import Array
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
+from ope_core.inference.tally import Tally
+from ope_core.policies import Policy
+from ope_jobs.config import Config
+from ope_jobs.config.policies import PolicySpec
+from ope_jobs.night.totals import Totals
+from ope_jobs.policies.kinds import Builder, Built
+from ope_jobs.policies.resource import Resource
+from ope_jobs.store.batch import Batch, Shape
+
+LOGGER = "logging.policy"
+"""Stands for the logging policy among a pass's failures."""
+
+
+def metrics_of(config: Config) -> dict[str, Metric]:
+    return {name: Metric(m.reward, m.position_weights) for name, m in config.metrics.items()}
+
+
+def tally_count(slates: Slates, mask: Array) -> Tally:
+    return Tally.of(slates.buckets, {"slates": mask})
+
+
+@dataclass(frozen=True)
+class Prepared:
+    rows: pa.RecordBatch
+    slates: Slates
+    logging: Policy | None
+    targets: dict[str, Built]
+
+    def take(self, mask: Array) -> "Prepared":
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask)
+        return Prepared(
+            self.rows.take(rows),
+            self.slates.take(rows),
+            self.logging and self.logging.take(rows),
+            {name: built.take(rows) for name, built in self.targets.items()},
+        )
+
+    @property
+    def policies(self) -> dict[str, Policy]:
+        return {name: built.policy for name, built in self.targets.items()}
+
+    def scored(self) -> Iterator["Prepared"]:
+        """The policies with the slates that they have scores for: together where that is all."""
+        whole = {name: built for name, built in self.targets.items() if built.scored.all()}
+        if whole:
+            yield replace(self, targets=whole)
+        for name, built in self.targets.items():
+            if name not in whole and built.scored.any():
+                yield replace(self, targets={name: built}).take(built.scored)
+
+
+@dataclass(frozen=True)
+class Preparer:
+    shape: Shape
+    targets: Mapping[str, PolicySpec]
+    resources: Mapping[str, Resource]
+
+    def __call__(self, rows: pa.RecordBatch, totals: Totals) -> Iterator[Prepared]:
+        logging = self.shape.config.logging
+        groups = [(logging.policy, rows)]
+        if logging.policies:
+            arms = logging.policies.items()
+            groups = [(spec, rows.filter(pc.equal(rows["arm"], arm))) for arm, spec in arms]
+        for logger, group in groups:
+            for batch in self.shape.batches(group):
+                prepared = self.prepare(batch, logger, totals)
+                if prepared and len(prepared.rows):
+                    yield prepared
+
+    def prepare(self, batch: Batch, logger: PolicySpec | None, totals: Totals) -> Prepared | None:
+        builder, slates = Builder(batch, self.resources), batch.slates
+        logging, usable = None, builder.everywhere
+        if logger:
+            try:
+                built = builder.build(logger)
+                logging, usable = built.policy, built.scored
+                if self.shape.config.impressions.kind == "recomputed":
+                    slates, usable = _recompute(slates, built)
+            except Exception as error:
+                totals.fail(LOGGER, error)
+                return None
+            totals.add(("unlogged",), tally_count(slates, ~usable))
+        targets = {}
+        for name, spec in self.targets.items():
+            try:
+                targets[name] = builder.build(spec)
+            except Exception as error:  # a user's model or class may raise anything
+                totals.fail(name, error)
+        slates = self._with_features(slates, builder)
+        return Prepared(batch.rows, slates, logging, targets).take(usable)
+
+    def _with_features(self, slates: Slates, builder: Builder) -> Slates:
+        config, batch = self.shape.config, builder.batch
+        columns = [batch.numbers("candidate", name) for name in config.features]
+        parts = [
+            part for spec in [*config.logging.specs, *self.targets.values()] for part in spec.walk()
+        ]
+        scoring = {
+            p.score_key: p for p in parts if p.model or p.score not in (None, *config.features)
+        }
+        for spec in scoring.values():
+            scores = np.full(batch.hashes.shape, np.nan)
+            with suppress(Exception):  # reported already, under the policy's name
+                scores = builder.scores(spec)
+            columns.append(np.where(np.isinf(scores), np.nan, scores))
+        if not columns:
+            return slates
+        return slates.replace(
+            item_features=np.stack(np.broadcast_arrays(*columns), axis=-1),
+            categorical_features=batch.categorical("candidate", config.features),
+        )
+
+
+def _recompute(slates: Slates, logger: Built) -> tuple[Slates, Array]:
+    """The declared policy's propensities, and the slates that it could have shown."""
+    name, p = "propensities", logger.policy.conditionals(slates)
+    if p is None:
+        name, p = "marginal_propensities", logger.policy.marginals(slates)
+    if p is None:
+        raise ValueError("it gives no probabilities for this log, so they must be logged")
+    usable = logger.scored & (p > 0).all(axis=1)
+    return slates.replace(**{name: np.where(usable[:, None], p, 1.0)}), usable

@@ -1,0 +1,74 @@
+"""A night's stored slates, as the later steps read them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from ope_jobs.base.arrow import from_ipc
+from ope_jobs.base.layout import USED, Layout
+from ope_jobs.config import Config
+from ope_jobs.night.extract.ledger import NOT_SLATES
+from ope_jobs.night.extract.summary import Summary
+from ope_jobs.spark.files import spark_path
+from ope_jobs.spark.session import session
+from ope_jobs.store.batch import Shape
+from ope_jobs.store.nights import Output
+
+_KEYS = 2**40
+_LEDGER = ("outcome", "counts", "rejected")
+
+
+@dataclass(frozen=True)
+class StoredSlates:
+    config: Config
+    output: Output
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(**self.output.info["layout"])
+
+    @cached_property
+    def summary(self) -> Summary:
+        return Summary(**self.output.info["summary"])
+
+    @cached_property
+    def catalogue(self) -> pa.Table | None:
+        if self.layout.candidates != "catalogue":
+            return None
+        return from_ipc(self.output.folder.read("catalogue.arrow")).combine_chunks()
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        """Every slate of the day, also those left out."""
+        folder = f"{self.output.folder.path}/slates"
+        size = sum(entry.size for entry in self.output.folder.files.children(folder))
+        reader = session(self.config.spark, size).read.schema(self.output.info["schema"])
+        return reader.parquet(spark_path(folder)).where(~F.col("outcome").isin(*NOT_SLATES))
+
+    @property
+    def used(self) -> DataFrame:
+        return self.frame.where(F.col("outcome") == USED)
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.config, self.layout, self.catalogue)
+
+    def arrays(self, frame: DataFrame) -> DataFrame:
+        """Only the columns that batches are made of: text is slow to hand to Python."""
+        return frame.drop("slate_id", "timestamp", "user", "items", "candidate_items", *_LEDGER)
+
+    def logged(self, frame: DataFrame) -> DataFrame:
+        """The rows of the logging arms."""
+        arms = self.config.logging.arm
+        return frame.where(F.col("arm").isin(*arms)) if arms else frame
+
+
+def sample(frame: DataFrame, size: int, wanted: int) -> DataFrame:
+    """About `wanted` of a frame's `size` slates: the same ones however they are partitioned."""
+    if size <= wanted:
+        return frame
+    # The key's low bits choose the bucket, and with it the fold, so use its high ones.
+    return frame.where(F.shiftrightunsigned("key", 24) < int(_KEYS * wanted / size))

@@ -1,0 +1,76 @@
+"""Run a function over the stored slates in Spark's workers, and add up its tallies."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+
+from ope_core.inference.tally import Tally
+from ope_jobs.base.redact import redact_text
+from ope_jobs.store.tallies import Key
+
+_SCHEMA = "key string, data binary"
+_DIRECT = 8  # up to this many partitions, the driver adds their totals itself
+
+
+@dataclass
+class Totals:
+    tallies: dict[Key, Tally] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    """Why a policy could not be evaluated, by its name."""
+
+    def add(self, key: Key, tally: Tally) -> None:
+        self.tallies[key] = self.tallies[key] + tally if key in self.tallies else tally
+
+    def fail(self, policy: str, error: Exception) -> None:
+        if isinstance(error, MemoryError):  # says nothing about the policy
+            raise error
+        kind = "" if type(error).__name__ == "InputError" else f"{type(error).__name__}: "
+        self.failures.setdefault(policy, redact_text(f"{kind}{error}")[:1000])
+
+    def to_arrow(self) -> Iterator[pa.RecordBatch]:
+        rows = ((key, tally.to_bytes()) for key, tally in self.tallies.items())
+        failed = ((("failure", name), text.encode()) for name, text in self.failures.items())
+        for group in (rows, failed):
+            for key, data in group:
+                yield pa.record_batch({"key": [json.dumps(key)], "data": [data]})
+
+    @classmethod
+    def from_arrow(cls, batches: Iterable[pa.RecordBatch]) -> "Totals":
+        totals = cls()
+        for batch in batches:
+            for row in batch.to_pylist():
+                key = tuple(json.loads(row["key"]))
+                if key[0] == "failure":
+                    totals.failures.setdefault(key[1], row["data"].decode())
+                else:
+                    totals.add(key, Tally.from_bytes(row["data"]))
+        return totals
+
+
+Count = Callable[[pa.RecordBatch, Totals], None]
+
+
+def total(frame: DataFrame, count: Count, *, many: bool = False) -> Totals:
+    """The driver receives a bounded number of totals, however long the log is.
+
+    Where each partition has `many` tallies, it receives each of them once.
+    """
+    parts = frame.mapInArrow(partial(_count_partition, count), _SCHEMA)
+    if frame._jdf.rdd().getNumPartitions() > (1 if many else _DIRECT):
+        parts = parts.repartition(_DIRECT, "key").mapInArrow(_merge, _SCHEMA)
+    return Totals.from_arrow(parts.toArrow().to_batches())
+
+
+def _count_partition(count: Count, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    totals = Totals()
+    for batch in batches:
+        count(batch, totals)
+    return totals.to_arrow()
+
+
+def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return Totals.from_arrow(batches).to_arrow()

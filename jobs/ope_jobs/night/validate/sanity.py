@@ -1,0 +1,100 @@
+"""Is the night like the ones before it, and were the arms filled as planned?"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from statistics import median
+
+import numpy as np
+from pyspark.sql import functions as F
+
+from ope_core.diagnostics.findings import Finding
+from ope_jobs.base.errors import nearest
+from ope_jobs.config import Config
+from ope_jobs.night.slates import StoredSlates
+from ope_jobs.store.nights import Store
+from ope_jobs.store.record import load_record, metric_series
+
+_LOOKBACK, _FEWEST_NIGHTS = 14, 3
+_MISMATCH_ALPHA = 1e-4
+_NOISE = 3  # standard errors
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Medians over the earlier nights that were not blocked."""
+
+    slates: float
+    rate: float
+
+    @classmethod
+    def before(cls, config: Config, day: date) -> "Baseline | None":
+        store, series = Store(config), metric_series(config, config.primary_metric)
+        earlier = (d for d in store.days() if day - timedelta(days=_LOOKBACK) <= d < day)
+        records = [record for d in earlier if (record := load_record(store, d)) and record.usable]
+        alike = [r for r in records if next(iter(r.metrics.values()))["series"] == series]
+        if len(alike) < _FEWEST_NIGHTS:
+            return None
+        return cls(median(r.counts["slates"] for r in alike), median(r.rate for r in alike))
+
+
+def sanity_findings(
+    slates: StoredSlates, baseline: Baseline | None, rate: float, rate_se: float
+) -> Iterator[Finding]:
+    config, volume = slates.config, slates.summary.counts["slates"]
+    metric = config.primary_metric
+    message = (
+        f"The logging arm has no {metric!r} at all, so no policy can be told from another. Check "
+        "that rewards are logged and have arrived."
+    )
+    yield Finding("any_reward", float(rate != 0), 1, None, "warn", message)
+    if baseline:
+        message = (
+            f"The night has {volume:,} slates, against {baseline.slates:,.0f} on earlier nights. "
+            "Check that the log is complete and holds no other traffic."
+        )
+        noise = _NOISE * baseline.slates**0.5
+        low, high = _around(baseline.slates, config.gate.volume_change, noise)
+        yield Finding("volume", volume, low, high, "warn", message)
+        message = (
+            f"The logging arm's {metric!r} is {rate:.4g}, against {baseline.rate:.4g} on earlier "
+            "nights. Check that the clicks are complete, and look for bots."
+        )
+        low, high = _around(baseline.rate, config.gate.click_rate_change, _NOISE * rate_se)
+        yield Finding("click_rate", rate, low, high, "warn", message)
+    if config.gate.split:
+        yield _sample_ratio(slates)
+
+
+def arm_finding(slates: StoredSlates, arm: str) -> Finding:
+    arms = slates.summary.arms
+    message = f"Its arm {arm!r} has no slates, so there is no A/B value. {nearest(arm, arms)}"
+    return Finding("arm_present", sum(arms.get(arm, {}).values()), 1, None, "warn", message)
+
+
+def _around(usual: float, factor: float, noise: float) -> tuple[float, float]:
+    low, high = sorted((usual / factor, usual * factor))
+    return low - noise, high + noise
+
+
+def _sample_ratio(slates: StoredSlates) -> Finding:
+    """Arms are drawn for users, so users are counted; a slate without one counts as its own."""
+    from scipy.stats import chisquare
+
+    split = slates.config.gate.split
+    units = F.count_distinct(F.coalesce("user", "slate_id"))
+    found = {row[0]: row[1] for row in slates.frame.groupBy("arm").agg(units).collect()}
+    counts = np.array([found.get(arm, 0) for arm in split])
+    planned = np.array(list(split.values())) / sum(split.values())
+    p = float(chisquare(counts, planned * counts.sum()).pvalue) if counts.any() else 0.0
+    shares = ", ".join(
+        f"{arm} has {count / max(counts.sum(), 1):.1%} for a planned {share:.1%}"
+        for arm, count, share in zip(split, counts, planned, strict=True)
+    )
+    message = (
+        f"The arms are not filled as planned: {shares}. Their users may differ, so do not trust "
+        "the A/B comparison. Check the assignment, and each arm's logging."
+    )
+    return Finding(
+        "sample_ratio", p if len(split) > 1 else 1.0, _MISMATCH_ALPHA, None, "warn", message
+    )

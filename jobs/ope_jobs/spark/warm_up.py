@@ -1,0 +1,71 @@
+"""Most of a small night is start-up on one core. This moves some of it to the other cores."""
+
+import gc
+import importlib
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+
+import pyarrow as pa
+from pyspark.sql import SparkSession
+
+from ope_jobs.base.home import quiet_libraries
+
+Work = Callable[[], None]
+
+_FOR_WORKERS = ("ope_jobs.night.extract.assemble", "ope_jobs.night.estimate", "ope_core.q.kernels")
+_LIBRARIES = (
+    "great_expectations",
+    "mlflow",
+    "mlflow.store.tracking.sqlalchemy_store",
+    "ope_core.q.slot_fit",
+)
+
+
+@contextmanager
+def beside(work: Work | None) -> Iterator[None]:
+    """Do `work` in a thread during the block. One of the two must be a single call into Java.
+
+    Otherwise they take turns at the interpreter, and two threads that import at once can see each
+    other's modules half made.
+    """
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
+
+
+@cache
+def import_libraries() -> None:
+    """What they create lives as long as the process, so the garbage collector is kept off it."""
+    quiet_libraries()
+    gc.disable()
+    for name in _LIBRARIES:
+        with suppress(Exception):  # the step that needs it will say what is wrong
+            importlib.import_module(name)
+    gc.freeze()
+    gc.enable()
+
+
+@cache
+def first_job(spark: SparkSession) -> Work:
+    """An empty job that starts a Python worker and loads Java's classes. It runs once, locally."""
+
+    def load(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for name in _FOR_WORKERS:
+            importlib.import_module(name)
+        return batches
+
+    job = spark.range(1, numPartitions=1).mapInArrow(load, "id long").write.format("noop")
+    local = str(spark.sparkContext.master).startswith("local[")
+
+    @cache
+    def run() -> None:
+        if local:
+            with suppress(Exception):  # the real job will say what is wrong
+                job.save(mode="append")
+
+    return run

@@ -1,0 +1,55 @@
+"""The MLflow store: the user's server, or SQLite under OPE_HOME."""
+
+import os
+from typing import TYPE_CHECKING
+
+from filelock import FileLock
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home, quiet_libraries
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+
+def tracking_uri() -> str:
+    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{ope_home() / 'mlflow.db'}"
+
+
+def is_server() -> bool:
+    """Whether the store is a server, with a UI and a place for artifacts, and not a database."""
+    return not tracking_uri().startswith(("sqlite", "postgresql", "mysql", "mssql"))
+
+
+def connect() -> "MlflowClient":
+    quiet_libraries()
+    # MLflow's own seven retries wait four minutes for a server that is down.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
+    from mlflow import MlflowClient
+
+    ope_home().mkdir(parents=True, exist_ok=True)
+    with FileLock(ope_home() / "mlflow.lock"):  # two that create the schema at once break it
+        client = MlflowClient(tracking_uri())
+        client.search_experiments(max_results=1)
+    return client
+
+
+def experiment_id(client: "MlflowClient", name: str) -> str:
+    """The experiment of that name, made on first use."""
+    from mlflow.exceptions import MlflowException
+
+    experiment = client.get_experiment_by_name(name)
+    if experiment is None:
+        # A database would put the artifacts in the current folder.
+        location = None if is_server() else (ope_home() / "artifacts" / name).as_uri()
+        try:
+            return str(client.create_experiment(name, artifact_location=location))
+        except MlflowException:  # another worker, or a repeat of this request, may have made it
+            if (experiment := client.get_experiment_by_name(name)) is None:
+                raise
+    if experiment.lifecycle_stage != "active":
+        raise InputError(
+            f"The MLflow experiment {name!r} was deleted. Restore it with `mlflow experiments "
+            f"restore -x {experiment.experiment_id}`, or give the config another `name`."
+        )
+    return str(experiment.experiment_id)

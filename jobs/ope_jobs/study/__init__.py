@@ -1,1 +1,0 @@
-"""`ope study`: run the simulated experiments, then draw, tabulate and log them."""

@@ -1,0 +1,1 @@
+"""Slates, metrics, and the array tools that everything else builds on."""

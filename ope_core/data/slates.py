@@ -1,0 +1,325 @@
+"""A batch of logged slates as checked arrays."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ope_core.data.arrays import Array, booleans, floats, integers, require
+from ope_core.data.convert import frame_arguments, obp_arguments
+from ope_core.data.hashing import BUCKETS, user_buckets
+from ope_core.errors import InputError
+
+Rows = Array | slice
+
+
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Slates:
+    """n logged slates of up to L slots, each chosen from up to A candidates.
+
+    items: (n, L) indices on the candidates axis, -1 past a slate's end. Whatever the other arrays
+        hold past the end is ignored: rewards read 0 there, and propensities 1.
+    rewards: (n, L), or {name: (n, L)}. Kept as a dict, in which a bare array is named "reward".
+    propensities: (n, L) P(item | context, the items above).
+    context: (n, d) numbers, NaN where missing. `categorical` lists the columns that hold codes.
+    marginal_propensities: (n, L) P(item at this position | context).
+    slate_propensities: (n,) P(the whole slate | context).
+    positions: (n,) from 0. Marks a slot-level log: L is 1, and each row is one slot.
+    candidates: (n, A) or (A,), true where the candidate exists. By default all do.
+    n_candidates: A, where no other argument gives it.
+    item_ids: (n, A) or (A,) integers that name an item across slates. By default the index.
+    item_features: (n, A, f) or (A, f). `categorical_features` lists the ones that hold codes.
+    eligible: (n, L, A), true where the slot may hold the candidate.
+    pinned: positions, from 0, at which every policy keeps the logged item.
+    weights: (n,) 1 / the probability with which down-sampling kept the slate.
+    users: (n,) ids by which errors are clustered; or `buckets`, (n,) in [0, BUCKETS), where they
+        are hashed already. By default each slate stands alone.
+    keys: (n,) integers that seed each slate's sampled rollouts. By default the row number.
+
+    Arrays given once for all slates are kept as views with a leading axis of n.
+    """
+
+    items: Array
+    rewards: dict[str, Array]
+    propensities: Array | None
+    context: Array
+    marginal_propensities: Array | None
+    slate_propensities: Array | None
+    positions: Array | None
+    categorical: tuple[int, ...]
+    candidates: Array | None
+    n_candidates: int | None
+    item_ids: Array | None
+    item_features: Array | None
+    categorical_features: tuple[int, ...]
+    eligible: Array | None
+    pinned: tuple[int, ...]
+    weights: Array
+    buckets: Array
+    keys: Array
+
+    def __init__(
+        self,
+        items: ArrayLike,
+        rewards: ArrayLike | Mapping[str, ArrayLike],
+        propensities: ArrayLike | None = None,
+        context: ArrayLike | None = None,
+        *,
+        marginal_propensities: ArrayLike | None = None,
+        slate_propensities: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+        categorical: Iterable[int] = (),
+        candidates: ArrayLike | None = None,
+        n_candidates: int | None = None,
+        item_ids: ArrayLike | None = None,
+        item_features: ArrayLike | None = None,
+        categorical_features: Iterable[int] = (),
+        eligible: ArrayLike | None = None,
+        pinned: Iterable[int] = (),
+        weights: ArrayLike | None = None,
+        users: ArrayLike | None = None,
+        buckets: ArrayLike | None = None,
+        keys: ArrayLike | None = None,
+    ) -> None:
+        items = _items(items)
+        shown = items >= 0
+        n = len(items)
+        context = np.empty((n, 0)) if context is None else floats("context", context, (n, None))
+        require("context", context, ~np.isinf(context), "finite, or NaN where missing")
+        weights = np.ones(n) if weights is None else floats("weights", weights, (n,))
+        require("weights", weights, np.isfinite(weights) & (weights > 0), "positive and finite")
+        axis = _candidates_axis(items, n_candidates, candidates, item_ids, item_features, eligible)
+        n_features = 0 if item_features is None else axis["item_features"].shape[2]
+        vars(self).update(
+            axis,
+            items=items,
+            rewards=_rewards(rewards, shown),
+            propensities=_propensities("propensities", propensities, shown),
+            marginal_propensities=_propensities(
+                "marginal_propensities", marginal_propensities, shown
+            ),
+            slate_propensities=_propensities(
+                "slate_propensities", slate_propensities, np.ones(n, dtype=bool)
+            ),
+            context=context,
+            positions=_positions(positions, items),
+            categorical=_indices("categorical", categorical, context.shape[1]),
+            categorical_features=_indices("categorical_features", categorical_features, n_features),
+            pinned=_indices("pinned", pinned, np.inf),
+            weights=weights,
+            buckets=_buckets(n, users, buckets, keys),
+            keys=np.arange(n) if keys is None else integers("keys", keys, (n,)),
+        )
+
+    @classmethod
+    def from_obp(cls, bandit_feedback: Mapping[str, Any], **options: Any) -> "Slates":
+        """From Open Bandit Pipeline's `bandit_feedback`. `options` are arguments of `Slates`.
+
+        Slate feedback is ordered by `slate_id`. Single actions with a `position` make a slot-level
+        log, and those without one make slates of one slot.
+        """
+        return cls(**obp_arguments(bandit_feedback) | options)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        *,
+        propensity: str | None,
+        rewards: str | Sequence[str] = "click",
+        context: Sequence[str] = (),
+        columns: Mapping[str, str] | None = None,
+        first_position: int = 1,
+        catalogue: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> "Slates":
+        """From a pandas frame with a row a slot. `options` are arguments of `Slates`.
+
+        The columns are slate_id, position, item and propensity, and optionally
+        marginal_propensity, user and weight; `columns` maps these names to yours. Slates come
+        ordered by slate_id. Without one, the frame is a slot-level log and keeps its order.
+
+        propensity: "conditional", "prefix", "marginal", "slate", or None if none was logged.
+        rewards, context: column names. Context columns that are not numbers are categories.
+        catalogue: the item ids in the order of the candidates axis. By default the shown ones,
+            sorted: give it if some candidate was never shown.
+        """
+        names = [rewards] if isinstance(rewards, str) else rewards
+        arguments = frame_arguments(
+            frame, propensity, names, context, columns or {}, first_position, catalogue
+        )
+        return cls(**arguments | options)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __repr__(self) -> str:
+        return f"Slates({len(self)} slates, {self.n_slots} slots, rewards {list(self.rewards)})"
+
+    @property
+    def n_slots(self) -> int:
+        """L, the padded length."""
+        return self.items.shape[1]
+
+    @cached_property
+    def shown(self) -> Array:
+        """(n, L) true for the slots that exist."""
+        return self.items >= 0
+
+    @cached_property
+    def lengths(self) -> Array:
+        """(n,) the number of slots in each slate."""
+        return self.shown.sum(axis=1)
+
+    @cached_property
+    def slot_positions(self) -> Array:
+        """(n, L) each slot's position, from 0: the column, or `positions` in a slot-level log."""
+        if self.positions is not None:
+            return self.positions[:, None]
+        return np.broadcast_to(np.arange(self.n_slots), self.items.shape)
+
+    @cached_property
+    def free(self) -> Array:
+        """(n, L) true for the slots that a policy fills: those that exist and are not pinned."""
+        if not self.pinned:
+            return self.shown
+        return self.shown & ~np.isin(self.slot_positions, self.pinned)
+
+    def by_position(self, values: Array) -> Array:
+        """Per-slot `values` (n, L) with a column a position: spread out, in a slot-level log."""
+        if self.positions is None:
+            return values
+        spread = np.zeros((len(self), self.positions.max(initial=0) + 1))
+        np.put_along_axis(spread, self.slot_positions, values, axis=1)
+        return spread
+
+    def take(self, rows: Rows) -> "Slates":
+        """The slates at `rows` (indices, a mask or a slice), with their buckets and keys."""
+        taken = copy.copy(self)
+        state = vars(taken)
+        state.clear()
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            state[field.name] = _take(value, rows) if isinstance(value, np.ndarray) else value
+        state["rewards"] = {name: values[rows] for name, values in self.rewards.items()}
+        return taken
+
+    def replace(self, **changes: Any) -> "Slates":
+        """A checked copy with some arguments changed."""
+        if "users" in changes:
+            changes.setdefault("buckets", None)
+        return dataclasses.replace(self, **changes)
+
+
+def _take(array: Array, rows: Rows) -> Array:
+    """array[rows], without copying a catalogue that all rows share."""
+    if array.ndim > 1 and array.size and array.strides[0] == 0:
+        count = len(np.arange(len(array))[rows])
+        return np.broadcast_to(array[0], (count, *array.shape[1:]))
+    return array[rows]
+
+
+def _items(values: ArrayLike) -> Array:
+    items = integers("items", values, (None, None))
+    if items.shape[1] == 0:
+        raise InputError("items has no slots; expected shape (slates, slots)")
+    require("items", items, items >= -1, "indices on the candidates axis, or -1 past the end")
+    shown = items >= 0
+    require("items", items, shown[:, :1], "at least one item long in every slate")
+    unbroken = np.logical_and.accumulate(shown, axis=1)
+    require("items", items, shown == unbroken, "-1 from a slate's first -1 onward, with no gap")
+    return items
+
+
+def _rewards(values: ArrayLike | Mapping[str, ArrayLike], shown: Array) -> dict[str, Array]:
+    named = values if isinstance(values, Mapping) else {"reward": values}
+    rewards = {}
+    for name, column in named.items():
+        label = f"rewards[{name!r}]" if named is values else "rewards"
+        rewards[name] = np.where(shown, floats(label, column, shown.shape), 0.0)
+        require(label, rewards[name], np.isfinite(rewards[name]), "finite")
+    return rewards
+
+
+def _propensities(name: str, values: ArrayLike | None, shown: Array) -> Array | None:
+    if values is None:
+        return None
+    p = np.where(shown, floats(name, values, shown.shape), 1.0)
+    rounding = 1e-6
+    require(name, p, (p > 0) & (p <= 1 + rounding), "probabilities in (0, 1]")
+    return np.minimum(p, 1.0)
+
+
+def _positions(values: ArrayLike | None, items: Array) -> Array | None:
+    if values is None:
+        return None
+    if items.shape[1] != 1:
+        raise InputError(
+            f"positions marks a slot-level log, so items must have 1 column, not {items.shape[1]}"
+        )
+    positions = integers("positions", values, (len(items),))
+    require("positions", positions, positions >= 0, "counted from 0")
+    return positions
+
+
+def _indices(name: str, values: Iterable[int], bound: float) -> tuple[int, ...]:
+    indices = integers(name, list(values), (None,))
+    require(name, indices, (indices >= 0) & (indices < bound), f"indices in [0, {bound})")
+    return tuple(np.unique(indices).tolist())
+
+
+def _buckets(
+    n: int, users: ArrayLike | None, buckets: ArrayLike | None, keys: ArrayLike | None
+) -> Array:
+    if buckets is not None:
+        if users is not None:
+            raise InputError("Give users or buckets, not both")
+        buckets = integers("buckets", buckets, (n,))
+        require("buckets", buckets, (buckets >= 0) & (buckets < BUCKETS), f"in [0, {BUCKETS})")
+        return buckets
+    own = np.arange(n) % BUCKETS
+    if keys is not None:
+        own = user_buckets(integers("keys", keys, (n,)), own)
+    return own if users is None else user_buckets(users, own)
+
+
+def _candidates_axis(
+    items: Array,
+    size: int | None,
+    candidates: ArrayLike | None,
+    item_ids: ArrayLike | None,
+    item_features: ArrayLike | None,
+    eligible: ArrayLike | None,
+) -> dict[str, Any]:
+    """The fields that lie along the candidates axis, which must agree on its length."""
+    n, slots = items.shape
+    if size is not None:
+        size = int(integers("n_candidates", size, ()))
+    if candidates is not None:
+        candidates = booleans("candidates", candidates, (n, size), (size,))
+        size = candidates.shape[-1]
+        candidates = np.broadcast_to(candidates, (n, size))
+    if item_ids is not None:
+        item_ids = integers("item_ids", item_ids, (n, size), (size,))
+        size = item_ids.shape[-1]
+        item_ids = np.broadcast_to(item_ids, (n, size))
+    if item_features is not None:
+        item_features = floats("item_features", item_features, (n, size, None), (size, None))
+        size = item_features.shape[-2]
+        item_features = np.broadcast_to(item_features, (n, *item_features.shape[-2:]))
+    if eligible is not None:
+        eligible = booleans("eligible", eligible, (n, slots, size))
+        size = eligible.shape[-1]
+    if size is not None:
+        require("items", items, items < size, f"below the number of candidates, {size}")
+    return {
+        "n_candidates": size,
+        "candidates": candidates,
+        "item_ids": item_ids,
+        "item_features": item_features,
+        "eligible": eligible,
+    }

@@ -1,0 +1,1 @@
+"""Can the log speak for a policy, and are its propensities true?"""

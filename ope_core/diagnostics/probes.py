@@ -1,0 +1,78 @@
+"""Made-up targets for the first free slot, each uniform on some set of candidates.
+
+A server that leans toward or away from some items can leave a real policy's mean weight near 1,
+as errors of both signs cancel. On the set that it leans toward they do not.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ope_core.data.arrays import Array, divide, pick
+from ope_core.data.slates import Slates
+from ope_core.policies import Policy
+from ope_core.policies.weights import LARGEST_WEIGHT
+
+POLICY_PROBES = ("its favourite items", "the items it likes", "the items it avoids")
+MOST_FEATURES = 16
+
+
+def slot_distribution(slates: Slates, policy: Policy, slot: int, chained: bool) -> Array | None:
+    """(n, A) a policy's probabilities for one column: given the items above, or marginal."""
+    if chained:
+        return policy.distribution(slates, slates.items[:, :slot])
+    return policy.position_distribution(slates, slot)
+
+
+def policy_probes(slates: Slates, policy: Policy, logged: Array, chained: bool) -> dict[str, Array]:
+    """The sums `probe` and `probe_base`, with a column for each of POLICY_PROBES."""
+    slot = _first_free(slates)
+    if slot is None or (target := slot_distribution(slates, policy, slot, chained)) is None:
+        return {}
+    exists = _exists(slates, slot, target.shape)
+    favourite = target >= target.max(axis=1, keepdims=True) * (1 - 1e-9)
+    return _sums(slates, slot, logged, (favourite & exists, *_halves(target, exists)))
+
+
+def feature_probes(slates: Slates, logged: Array) -> dict[str, Array]:
+    """The same with two columns an item feature: the candidates above its mean, and the others."""
+    slot, features = _first_free(slates), slates.item_features
+    if slot is None or features is None or features.shape[2] == 0:
+        return {}
+    exists = _exists(slates, slot, features.shape[:2])
+    columns = np.moveaxis(features[:, :, :MOST_FEATURES], 2, 0)
+    halves = (half for x in columns for half in _halves(x, _complete(x, exists)))
+    return _sums(slates, slot, logged, halves)
+
+
+def _first_free(slates: Slates) -> int | None:
+    if slates.positions is not None:
+        return 0
+    return next((slot for slot in range(slates.n_slots) if slot not in slates.pinned), None)
+
+
+def _exists(slates: Slates, slot: int, shape: tuple[int, ...]) -> Array:
+    exists = np.ones(shape, dtype=bool) if slates.candidates is None else slates.candidates
+    return exists if slates.eligible is None else exists & slates.eligible[:, slot]
+
+
+def _complete(feature: Array, exists: Array) -> Array:
+    """`exists`, in slates with no value missing: some logs describe only the shown items."""
+    return exists & (np.isfinite(feature) | ~exists).all(axis=1, keepdims=True)
+
+
+def _halves(values: Array, among: Array) -> tuple[Array, Array]:
+    total = np.where(among, values, 0.0).sum(axis=1, keepdims=True)
+    mean = divide(total, np.count_nonzero(among, axis=1, keepdims=True))
+    above = among & (values > mean + 1e-9 * np.abs(mean))
+    return above, among & ~above
+
+
+def _sums(slates: Slates, slot: int, logged: Array, sets: Iterable[Array]) -> dict[str, Array]:
+    shown = slates.items[:, slot : slot + 1]
+    chances = np.hstack(
+        [divide(pick(s, shown), np.count_nonzero(s, axis=1, keepdims=True)) for s in sets]
+    )
+    v = (slates.weights * slates.free[:, slot])[:, None]
+    propensity = np.maximum(logged[:, slot : slot + 1], 1 / LARGEST_WEIGHT)
+    return {"probe": v * chances / propensity, "probe_base": np.broadcast_to(v, chances.shape)}

@@ -1,0 +1,109 @@
+"""The sums from which a policy's support is judged.
+
+Each has a column a position, or one column where only whole-slate weights are known. v is the
+down-sampling weight, w the importance weight, w' the weight of the slots above, and ρ = w / w'.
+Marginal and whole-slate weights do not build up down the slate: for them w' = 1.
+
+    slates, base, base_squared    1, v, v²
+    weight, weight_squared        v w, (v w)²
+    overlap, overlap_ratio        v min(w', 1), and that times ρ: their ratio has mean 1 under
+                                  support, like w, but only one slot's worth of tail
+    reach, lost                   v w', and that times the target's mass that is known to lie on
+                                  items that the logger could not show next
+    probe, probe_base             one column a probe (see `probes`): v × its weight, and v
+    positive                      slates with a weight above 0
+    chained, whole, undeclared    slates with prefix weights, with whole-slate weights, and whose
+                                  `lost` is incomplete because the logger's distribution is unknown
+"""
+
+import numpy as np
+
+from ope_core.data.arrays import Array
+from ope_core.data.slates import Slates
+from ope_core.diagnostics.probes import policy_probes, slot_distribution
+from ope_core.inference.tally import Tally
+from ope_core.policies import Policy
+from ope_core.policies.base import sized
+from ope_core.policies.weights import Weights, importance_weights, with_logger
+
+TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
+CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
+
+
+def tally_support(
+    slates: Slates,
+    policy: Policy,
+    logging: Policy | None = None,
+    *,
+    weights: Weights | None = None,
+    probes: bool = True,
+) -> Tally:
+    """Reduce `slates` to what `summarise_support` and `judge_propensities` need of one policy.
+
+    weights: the policy's `importance_weights`, if they are at hand.
+    probes: False leaves out the sums that only `judge_propensities` reads.
+    """
+    slates = with_logger(sized(slates, policy, logging), logging, marginals=False)
+    weights = weights or importance_weights(slates, policy, marginals=False)
+    if weights.prefix is None:
+        slates = with_logger(slates, logging)
+    if weights.prefix is None and weights.marginal is None:
+        weights = importance_weights(slates, policy)
+    n, shown = len(slates), slates.shown
+    chained = whole = False
+    if weights.prefix is not None and weights.ratios is not None:
+        chained, weight, ratio, logged = True, weights.prefix, weights.ratios, slates.propensities
+    elif weights.marginal is not None:
+        weight, ratio, logged = weights.marginal, weights.marginal, slates.marginal_propensities
+    elif weights.slate is not None and slates.slate_propensities is not None:
+        whole, shown, logged = True, shown[:, :1], slates.slate_propensities[:, None]
+        weight = ratio = weights.slate[:, None]
+    else:
+        return Tally()
+    assert logged is not None
+
+    lost = None
+    if logging is not None and logging.covers(slates, policy.repeats):
+        lost = np.zeros(shown.shape)
+    elif logging is not None and not whole:
+        lost = _outside_logger(slates, policy, logging, chained)
+    undeclared = lost is None
+    if lost is None:
+        lost = np.where(logged > CERTAIN, np.maximum(1 - ratio, 0.0), 0.0)
+
+    v = slates.weights[:, None] * shown
+    above = np.hstack([np.ones((n, 1)), weight[:, :-1]]) if chained else 1.0
+    overlap = v * np.minimum(above, 1.0)
+    slots = {
+        "slates": shown,
+        "base": v,
+        "base_squared": v**2,
+        "weight": v * weight,
+        "weight_squared": (v * weight) ** 2,
+        "overlap": overlap,
+        "overlap_ratio": overlap * ratio,
+        "reach": v * above,
+        "lost": v * above * lost,
+    }
+    sums = {name: slates.by_position(values) for name, values in slots.items()}
+    tail = weight[:, -1] if chained else (weight * shown).max(axis=1)
+    flags = {"chained": chained, "whole": whole, "undeclared": undeclared}
+    sums |= {name: np.full(n, flag) for name, flag in flags.items()} | {"positive": tail > 0}
+    if probes and not whole:
+        sums |= policy_probes(slates, policy, logged, chained)
+    largest = {name: sums[name] for name in ("base", "weight", "overlap_ratio")}
+    return Tally.of(slates.buckets, sums, largest) + Tally.of(
+        slates.buckets, {}, {"tail": tail}, keep=TAIL + 1
+    )
+
+
+def _outside_logger(slates: Slates, policy: Policy, logging: Policy, chained: bool) -> Array | None:
+    """(n, L) the target's mass on items to which the declared logger gives none."""
+    lost = np.zeros(slates.items.shape)
+    for slot in range(slates.n_slots):
+        target = slot_distribution(slates, policy, slot, chained)
+        logger = slot_distribution(slates, logging, slot, chained)
+        if target is None or logger is None:
+            return None
+        lost[:, slot] = (target * (logger == 0)).sum(axis=1)
+    return lost

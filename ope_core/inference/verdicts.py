@@ -1,0 +1,47 @@
+"""Better, worse, inconclusive or unsupported, and why."""
+
+from typing import Literal
+
+from ope_core.diagnostics.support import Support
+from ope_core.estimators import FAMILIES
+from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
+from ope_core.inference.tally import Tally
+
+Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
+
+ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can explain
+
+
+def judge(
+    jackknife: Jackknife, found: Uncertain | None, support: Support | None, comparisons: int
+) -> tuple[Verdict, tuple[str, ...]]:
+    """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates."""
+    if support is not None and not support.supported:
+        return "unsupported", (*support.reasons, "Its numbers are shown but are not to be trusted.")
+    if found is None:
+        return "unsupported", ("The log gives this policy no importance weights.",)
+    if _is_the_logger(jackknife.tally):
+        return "inconclusive", ("On these slates it is the logging policy, so it has no lift.",)
+
+    low, high = jackknife.interval(found.lift, 1 - (1 - LEVEL) / comparisons)
+    lift, base = found.lift.centre, float(jackknife.logged[0])
+    relative = f" ({lift / base:+.1%})" if base > 0 else ""
+    widened = f", widened for {comparisons} candidates," if comparisons > 1 else ""
+    verdict: Verdict = "better" if low > 0 else "worse" if high < 0 else "inconclusive"
+    reading = {
+        "better": "all of it above 0",
+        "worse": "all of it below 0",
+        "inconclusive": "so the log cannot tell a gain from a loss",
+    }[verdict]
+    reasons = [
+        f"The lift over the logging policy is {lift:+.3g}{relative}. Its {LEVEL:.0%} "
+        f"interval{widened} runs from {low:+.3g} to {high:+.3g}, {reading}."
+    ]
+    if not jackknife.tally.total("size"):
+        reasons.append("The log holds no reward at all.")
+    return verdict, (*reasons, *found.notes)
+
+
+def _is_the_logger(tally: Tally) -> bool:
+    gaps = [tally.total(f"{family}/gap") for family in FAMILIES if f"{family}/gap" in tally]
+    return bool(gaps) and all(gap <= ROUNDING**2 * tally.total("square") for gap in gaps)

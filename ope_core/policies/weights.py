@@ -1,0 +1,122 @@
+"""Importance weights: the target's probability of what was shown, over the logger's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ope_core.data.arrays import Array, log
+from ope_core.data.slates import Slates
+from ope_core.policies import Policy
+
+# Weights stop here, so that sums of their squares stay finite. Forty slots at 1e-3 give 1e120.
+LARGEST_WEIGHT = 1e130
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Each kind of weight, or None where the log and the policy do not identify it.
+
+    ratios: (n, L) π(a_l | x, a_1:l-1) / π_0(a_l | x, a_1:l-1); 1 past the end.
+    prefix: (n, L) their running product w(1:l), which keeps its last value past the end.
+    slate: (n,) π(a | x) / π_0(a | x).
+    marginal: (n, L) π(a_l at l | x) / π_0(a_l at l | x); 1 past the end.
+    reasons: for each field that is None, why.
+
+    Down-sampling weights are not included.
+    """
+
+    ratios: Array | None
+    prefix: Array | None
+    slate: Array | None
+    marginal: Array | None
+    reasons: Mapping[str, str]
+
+
+def importance_weights(
+    slates: Slates, policy: Policy, logging: Policy | None = None, *, marginals: bool = True
+) -> Weights:
+    """The weights of `policy` on `slates`.
+
+    The declared `logging` policy supplies marginals that were not logged, and conditionals if no
+    propensity of any kind was. To do that once for several policies, pass slates from
+    `with_logger`. `marginals=False` skips the marginal weights, which cost the most.
+    """
+    slates = with_logger(slates, logging, marginals=marginals)
+    ratios = prefix = slate = marginal = None
+    target = policy.conditionals(slates)
+    if target is not None and slates.propensities is not None:
+        log_ratios = _log_ratios(slates, target, slates.propensities)
+        ratios, prefix = _exp(log_ratios), _exp(log_ratios.cumsum(axis=1))
+        slate = prefix[:, -1]
+    elif target is not None and slates.slate_propensities is not None:
+        slate = _exp(log(target).sum(axis=1) - np.log(slates.slate_propensities))
+    if marginals and slates.marginal_propensities is not None:
+        target_marginals = policy.marginals(slates)
+        if target_marginals is not None:
+            marginal = _exp(_log_ratios(slates, target_marginals, slates.marginal_propensities))
+
+    reasons = {}
+    if ratios is None:
+        reasons["ratios"] = reasons["prefix"] = _why_no_conditionals(slates, target is not None)
+    if slate is None:
+        reasons["slate"] = reasons["prefix"]
+    if marginal is None:
+        reasons["marginal"] = _why_no_marginals(slates) if marginals else "they were not asked for"
+    return Weights(ratios, prefix, slate, marginal, reasons)
+
+
+def with_logger(slates: Slates, logging: Policy | None, *, marginals: bool = True) -> Slates:
+    """`slates`, with the propensities that the log lacks taken from the declared logging policy.
+
+    A slot that the declared policy could not have shown gets the least probability that the log
+    vouches for, or else the smallest float. The propensity checks count such slots.
+    """
+    if logging is None:
+        return slates
+    tiny = np.finfo(np.float64).tiny
+    changes = {}
+    if not has_propensities(slates) and (p := logging.conditionals(slates)) is not None:
+        changes["propensities"] = np.maximum(p, tiny)
+    wanted = marginals and slates.marginal_propensities is None
+    if wanted and (p := logging.marginals(slates)) is not None:
+        least = tiny
+        if slates.propensities is not None:
+            least = np.maximum(slates.propensities.cumprod(axis=1), tiny)
+        changes["marginal_propensities"] = np.where(p > 1e-9, p, np.maximum(p, least))
+    return slates.replace(**changes) if changes else slates
+
+
+def has_propensities(slates: Slates) -> bool:
+    """Whether the log holds propensities of any kind."""
+    kinds = slates.propensities, slates.marginal_propensities, slates.slate_propensities
+    return any(kind is not None for kind in kinds)
+
+
+def _log_ratios(slates: Slates, target: Array, logged: Array) -> Array:
+    log_ratios = log(target) - np.log(logged)
+    # A policy that equals the logger gets weights of exactly 1, whoever computed the logged values.
+    return np.where(slates.free & (np.abs(log_ratios) > 1e-12), log_ratios, 0.0)
+
+
+def _exp(log_weights: Array) -> Array:
+    return np.exp(np.minimum(log_weights, np.log(LARGEST_WEIGHT)))
+
+
+def _why_no_conditionals(slates: Slates, policy_has_them: bool) -> str:
+    if slates.positions is not None:
+        return "the log has single slots, not whole slates"
+    if not policy_has_them:
+        return "the policy gives only item-position probabilities"
+    if slates.slate_propensities is not None:
+        return "the log has one propensity for the whole slate, not one for each slot"
+    return "the log has no conditional propensities"
+
+
+def _why_no_marginals(slates: Slates) -> str:
+    if slates.marginal_propensities is None:
+        return (
+            "the log has no marginal propensities, and no logging policy that gives them "
+            "is declared"
+        )
+    return "the policy's item-position probabilities are not known for these slates"

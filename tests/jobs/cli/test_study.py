@@ -1,0 +1,72 @@
+"""`ope study` in small: parallel, resumable, drawn and logged."""
+
+import argparse
+import json
+
+import pytest
+
+from ope_core.simulate.study import Setting
+from ope_jobs.base.errors import InputError
+from ope_jobs.cli import study
+from ope_jobs.cli.study.runner import run_settings
+from ope_jobs.store.tracking import connect
+
+QUICK = Setting("code", n=250, recommended=False)
+
+
+def command(*arguments):
+    parser = argparse.ArgumentParser()
+    study.add_arguments(parser)
+    return study.run(parser.parse_args(arguments))
+
+
+def test_workers_give_the_same_runs_as_one_process(tmp_path):
+    alone, together = (run_settings([QUICK], range(7), tmp_path / str(n), n, None) for n in (1, 2))
+    assert alone == together
+    assert [run["seed"] for run in together[QUICK]] == list(range(7))
+
+
+def test_a_killed_study_runs_only_what_is_missing(tmp_path):
+    expected = run_settings([QUICK], range(8), tmp_path, 1, None)[QUICK]
+    (path,) = tmp_path.rglob("*.jsonl")
+    marked = path.read_text().replace('"seed": 0,', '"seed": 0, "kept": true,')
+    path.write_text(marked[:-40])
+    for _ in range(2):
+        runs = run_settings([QUICK], range(8), tmp_path, 1, None)[QUICK]
+        assert runs[0].pop("kept")
+        assert runs == expected
+    assert len(path.read_text().strip().splitlines()) == 3  # whole, cut short, and run again
+
+
+def test_the_command_draws_tabulates_and_logs_once(home, capsys):
+    arguments = ["accuracy", "slate-size", "--world=mild", "--seeds=2", "--paper-only", "--jobs=1"]
+    assert command(*arguments) == 0
+    assert "| mild " in capsys.readouterr().out
+    assert command(*arguments, "--json") == 0
+    result = json.loads(capsys.readouterr().out)
+    assert len(result["experiments"]["slate-size"]) == 15
+
+    client = connect()
+    (run,) = client.search_runs([client.get_experiment_by_name("ope_study").experiment_id])
+    ratio = result["accuracy"]["mild"]["estimators"]["recommended"]["relative_mse"]["value"]
+    assert run.data.metrics["mild/recommended/relative_mse"] == pytest.approx(ratio)
+    history = client.get_metric_history(run.info.run_id, "slate-size/cascade/rips")
+    assert sorted(point.step for point in history) == [3, 4, 5, 6, 7]
+    names = [artifact.path for artifact in client.list_artifacts(run.info.run_id)]
+    assert sum(name.endswith(".png") for name in names) == 3
+    assert {"study.json", "study.md"} <= set(names)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("datasize", "Did you mean 'data-size'"),
+        ("--world fed", "Did you mean 'feed'"),
+        ("--world ltr", "needs --ltr"),
+        ("--world ltr --ltr absent.txt", "cannot be read"),
+        ("--seeds 1", "at least 2"),
+    ],
+)
+def test_bad_options_are_named(home, arguments, message):
+    with pytest.raises(InputError, match=message):
+        command(*arguments.split())

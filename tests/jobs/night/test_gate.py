@@ -1,0 +1,116 @@
+"""The gate on whole nights. `tests/core` has its statistics; these test what reaches the user."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ope_jobs.store.tracking import connect
+from tests.jobs.logs import DAY, NOON, configure, row, softmax_log, write, write_softmax
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    return softmax_log(1200)
+
+
+def whole_slate(shown):
+    return shown.groupby("slate_id")["propensity"].transform("prod")
+
+
+@pytest.mark.parametrize(
+    ("fault", "check", "says"),
+    [
+        (lambda shown: 1 / shown["propensity"], "unusable_propensities", "inverse propensities"),
+        (whole_slate, "propensities_match_logger", "whole-slate"),
+    ],
+    ids=["inverse", "whole slate"],
+)
+def test_wrong_propensities_block_the_night_and_are_named(
+    ope, tmp_path, home, healthy, fault, check, says
+):
+    shown, listed = healthy
+    run = ope(
+        "run",
+        write_softmax(tmp_path, shown.assign(propensity=fault), listed),
+        "--date",
+        DAY,
+        "--json",
+    )
+    assert (run.status, run.json["status"], run.json["estimates"]) == (3, "blocked", [])
+    assert says in row(run.json, "checks", name=check)["message"]
+    assert says in run.err
+    stored = json.loads(next(home.glob("store/test/*/record-*/expectations.json")).read_text())
+    failures = [
+        r["expectation_config"] for r in stored["measurements"]["results"] if not r["success"]
+    ]
+    assert (check, "critical") in [(f["kwargs"]["column"], f["severity"]) for f in failures]
+    (night,) = connect().search_runs(["1"])
+    assert (night.info.status, night.data.tags["status"]) == ("FAILED", "blocked")
+
+
+def test_made_up_propensities_of_one_leave_other_policies_unsupported(ope, tmp_path):
+    shown = pd.DataFrame({"slate_id": range(300), "timestamp": NOON, "position": 1, "item": "B"})
+    path = write(tmp_path, shown.assign(propensity=1.0, click=np.arange(300) % 2))
+    run = ope("run", path, "--date", DAY, "--json")
+    assert (run.status, run.json["status"]) == (0, "warning")
+    assert row(run.json, "verdicts", policy="new")["verdict"] == "unsupported"
+    assert not any(estimate["trusted"] for estimate in run.json["estimates"])
+    assert "Do not trust new" in ope("run", path, "--date", DAY).out
+
+
+def test_clicks_that_match_nothing_block_the_night(ope, tmp_path, healthy):
+    shown, listed = healthy
+    clicks = shown[shown["click"] == 1][["slate_id", "item"]].assign(
+        timestamp=NOON + pd.Timedelta("3h")
+    )
+    run = ope(
+        "run", write_softmax(tmp_path, shown, listed, tables={"clicks": clicks}), "--date", DAY
+    )
+    assert run.status == 3
+    assert "time zones" in run.err
+
+
+def test_users_own_expectations_warn_or_block(ope, tmp_path, healthy):
+    def expectation(severity, **kwargs):
+        return {
+            "type": "expect_column_values_to_be_between",
+            "kwargs": kwargs,
+            "severity": severity,
+        }
+
+    own = [
+        expectation("warning", column="x", max_value=0),
+        expectation("critical", column="position", max_value=2),
+    ]
+    path = write_softmax(tmp_path, *healthy, gate={"expectations": own})
+    run = ope("run", path, "--date", DAY, "--json")
+    failed = [(c["severity"], c["observed"]) for c in run.json["checks"] if not c["passed"]]
+    shown = healthy[0]
+    assert run.status == 3
+    assert ("warning", (shown["x"] > 0).sum()) in failed
+    assert ("critical", (shown["position"] > 2).sum()) in failed
+    configure(
+        tmp_path, gate={"expectations": [expectation("warning", column="devise", max_value=0)]}
+    )
+    assert "Did you mean 'device'" in ope("run", path, "--date", DAY).err
+
+
+def test_an_odd_night_and_a_lopsided_split_warn(ope, tmp_path, home):
+    usual, odd = softmax_log(300), softmax_log(60, 1, NOON + pd.Timedelta("3D"))
+    shown = pd.concat([usual[0], odd[0].assign(click=0)])
+    shown["arm"] = np.where(shown["slate_id"].str.endswith("0"), "b", "a")
+    path = write_softmax(
+        tmp_path, shown, pd.concat([usual[1], odd[1]]), gate={"split": {"a": 9, "b": 1}}
+    )
+    first = ope("run", path, "--date", DAY, "--json").json
+    assert row(first, "checks", name="sample_ratio")["passed"]
+    for copy in ("2026-03-03", "2026-03-04"):
+        shutil.copytree(home / "store/test" / str(DAY), home / "store/test" / copy)
+    configure(tmp_path, gate={"split": {"a": 1, "b": 1}})
+    run = ope("run", path, "--date", "2026-03-05", "--json")
+    failed = {check["name"] for check in run.json["checks"] if not check["passed"]}
+    assert run.status == 0
+    assert {"volume", "click_rate", "sample_ratio", "any_reward"} <= failed

@@ -1,0 +1,187 @@
+import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from ope_jobs.base.services import Services, answer
+from ope_jobs.night.track.names import safe_name
+from ope_jobs.night.track.night import track_night
+from ope_jobs.store.tracking import connect, experiment_id
+from tests.jobs.review.nights import (
+    FORMULA,
+    METRIC,
+    POLICIES,
+    SCRIPT,
+    configure,
+    day,
+    hostile,
+    one,
+    store_night,
+)
+from tests.jobs.review.servers import free_port
+
+ONE = {"policies": {"new": POLICIES["new"]}, "metrics": {"clicks": {}}}
+
+
+def runs(*tags):
+    client = connect()
+    found = client.search_runs([client.get_experiment_by_name("shop").experiment_id])
+    return [run for run in found if set(tags) <= run.data.tags.keys()]
+
+
+def trend(key="clicks/on_policy"):
+    (run,) = runs("trend")
+    return sorted((m.step, m.value) for m in connect().get_metric_history(run.info.run_id, key))
+
+
+def nightly(key="clicks/on_policy"):
+    """The same line, from the nights' own runs."""
+    values = {run.data.tags["day"]: run.data.metrics[key] for run in runs("policy", "day")}
+    assert len(values) == len(runs("policy", "day"))
+    numbers = [n for n in range(9) if str(day(n)) in values]
+    return [(n - numbers[0], values[str(day(n))]) for n in numbers]
+
+
+def description():
+    return connect().get_experiment_by_name("shop").tags["mlflow.note.content"]
+
+
+def night(config, number, **options):
+    return track_night(config, store_night(config, number, **options))
+
+
+def test_the_trend_has_one_step_a_day_through_backfills_and_reruns(home, tmp_path):
+    config = configure(tmp_path, **ONE)
+    night(config, 1)
+    (first,) = runs("trend")
+    night(config, 3)
+    assert runs("trend")[0].info.run_id == first.info.run_id
+    assert [step for step, _ in trend()] == [0, 2]
+
+    night(config, 0)
+    before = trend()
+    night(config, 1, arm_runs="score_live")
+    assert before != trend() == nightly()
+    assert trend("clicks/recommended") == nightly("clicks/recommended")
+    tags = runs("trend")[0].data.tags
+    assert (tags["window"], tags["first_day"]) == ("2 Mar to 5 Mar 2026, 3 nights", str(day(0)))
+    assert not {"policy", "day"} & tags.keys()
+
+    night(config, 1, blocked=True)
+    assert [step for step, _ in trend()] == [0, 3]
+
+
+def test_the_leaderboard_ranks_and_a_dropped_policy_leaves_it(home, tmp_path):
+    parent = night(configure(tmp_path), 0)
+    board = sorted((run.data.tags["rank"], run.data.tags["trend"]) for run in runs("rank"))
+    assert (len(board), board[0]) == (3, ("1", "new"))
+    assert runs("policy")[0].info.run_name.startswith("new +")
+    assert "**new** Worth an A/B test (+" in description()
+    artifacts = {file.path for file in connect().list_artifacts(parent)}
+    assert {"review.html", "review.csv", "expectations.json", "result.json"} <= artifacts
+
+    connect().set_experiment_tag("1", "mlflow.note.content", "Ours.")
+    night(configure(tmp_path, **ONE), 1)
+    assert description() == "Ours."
+    assert (len(runs("trend")), [run.data.tags["trend"] for run in runs("rank")]) == (3, ["new"])
+    night(configure(tmp_path, **ONE), 0)
+    assert len(runs("trend")) == 1
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("appending", [True, False])
+def test_a_kill_leaves_the_last_good_night_and_a_rerun_no_duplicate(home, tmp_path, appending):
+    """The real client is stopped after each of its writes in turn."""
+    from mlflow import MlflowClient
+
+    config = configure(tmp_path, **ONE)
+    night(config, 0)
+    left = [0]
+
+    def mortal(write):
+        def call(*arguments, **options):
+            done = write(*arguments, **options)
+            left[0] -= 1
+            if not left[0]:
+                raise Killed
+            return done
+
+        return call
+
+    record = store_night(config, int(appending), arm_runs="score_live")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("create_run", "log_batch", "delete_run", "delete_tag"):
+            patch.setattr(MlflowClient, name, mortal(getattr(MlflowClient, name)))
+        for writes in (2, 4, 7, 8, 9, 1, 1, 1, 2, 3):
+            left[0] = writes
+            try:
+                track_night(config, record)
+            except Killed:
+                assert str(day(0)) in [run.data.tags["day"] for run in runs("policy", "day")]
+    track_night(config, record)
+    assert trend() == nightly()
+    assert len(runs()) == 1 + 2 * (1 + appending)
+
+
+def test_nights_tracked_at_once_share_one_trend(home, tmp_path):
+    config = configure(tmp_path, **ONE)
+    records = [store_night(config, number) for number in range(3)]
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(lambda record: track_night(config, record), records))
+    assert (len(trend()), trend()) == (3, nightly())
+
+
+def test_the_model_version_is_tagged_only_on_request_and_by_the_latest_nights(home, tmp_path):
+    client = connect()
+    client.create_registered_model("ranker")
+    client.create_model_version("ranker", str(tmp_path))
+    sources = [{"uri": f"models:/ranker/{n}", "name": "ranker", "version": n} for n in "12"]
+    night(configure(tmp_path, **ONE), 8, sources=sources)
+    assert not client.get_model_version("ranker", "1").tags
+
+    night(configure(tmp_path, mlflow={"tag_model_versions": True}, **ONE), 0, sources=sources)
+    tags = client.get_model_version("ranker", "1").tags
+    assert tags["ope.shop.new.verdict"] == "better"
+    assert tags["ope.shop.new.window"] == "4 Mar to 10 Mar 2026, 1 night"
+
+
+def test_a_remote_server_takes_any_name_and_the_artifacts(home, tmp_path, monkeypatch):
+    address = f"http://127.0.0.1:{(port := free_port())}"
+    (home / "mlflow.db").rename(tmp_path / "server.db")
+    command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", "--host", "127.0.0.1"]
+    command += ["--port", str(port), "--backend-store-uri", f"sqlite:///{tmp_path}/server.db"]
+    command += ["--artifacts-destination", str(tmp_path / "served")]
+    lean = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_MODEL_CATALOG_URI": ""}
+    with Services(tmp_path) as services:
+        services.start("mlflow", command, os.environ | lean, cwd=tmp_path)
+        config, record = hostile(tmp_path)
+        services.wait_until("MLflow", lambda: answer(f"{address}/health"))
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", address)
+        assert track_night(config, record) == track_night(config, record)
+        for tag in ("policy", "trend"):
+            found = [run.data.tags | run.data.metrics for run in runs(tag)]
+            assert {row[tag] for row in found} == {SCRIPT, FORMULA}
+            assert one(found, **{tag: SCRIPT})[f"{safe_name(METRIC)}/on_policy"] > 0
+    assert len(list((tmp_path / "served").rglob("review.html"))) == 1
+    assert not {"mlflow.db", "artifacts"} & {path.name for path in home.iterdir()}
+
+
+def test_a_night_is_whole_on_return_where_mlflow_logs_in_the_background(
+    home, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("MLFLOW_ENABLE_ASYNC_LOGGING", "true")
+    monkeypatch.setenv("MLFLOW_ASYNC_LOGGING_BUFFERING_SECONDS", "5")
+    night(configure(tmp_path, **ONE), 0)
+    assert len(trend()) == 1
+    assert trend() == nightly()
+
+
+def test_workers_that_make_the_experiment_at_once_get_the_same_one(home):
+    clients = [connect() for _ in range(6)]
+    with ThreadPoolExecutor(len(clients)) as pool:
+        made = set(pool.map(experiment_id, clients, ["shop"] * len(clients)))
+    assert made == {clients[0].get_experiment_by_name("shop").experiment_id}
