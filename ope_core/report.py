@@ -13,6 +13,7 @@ from ope_core.estimators import ESTIMATORS, Formula, logged, selected, why_no_we
 from ope_core.estimators.recommended import behaviour, recommend
 from ope_core.estimators.uncertainty import assess
 from ope_core.inference.jackknife import Estimate, Jackknife
+from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
 from ope_core.inference.verdicts import Verdict, judge
 
@@ -72,6 +73,7 @@ def report(
     comparisons: int = 1,
     *,
     estimators: Collection[str] | None = None,
+    look: Look = ONCE,
 ) -> PolicyResult:
     """Everything that one (policy, metric) tally says, as one of `comparisons` candidates."""
     if not comparisons >= 1:
@@ -94,7 +96,7 @@ def report(
         omitted["recommended"] = why_no_weights("marginal", tally) or "some slates were not scored"
 
     basis = next((found[name] for name in TRUSTED if name in found), None)
-    verdict, reasons = judge(jackknife, basis, support, comparisons)
+    verdict, reasons = judge(jackknife, basis, support, comparisons, look)
     saved = None
     for robust, plain in (("cdr", "rips"), ("dr", "iips")):
         if robust in found and plain in found and found[plain].value.se > 0:

@@ -5,6 +5,7 @@ from typing import Literal
 from ope_core.diagnostics.support import Support
 from ope_core.estimators import FAMILIES
 from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
+from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally
 
 Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
@@ -13,7 +14,11 @@ ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can ex
 
 
 def judge(
-    jackknife: Jackknife, found: Uncertain | None, support: Support | None, comparisons: int
+    jackknife: Jackknife,
+    found: Uncertain | None,
+    support: Support | None,
+    comparisons: int,
+    look: Look,
 ) -> tuple[Verdict, tuple[str, ...]]:
     """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates."""
     if support is not None and not support.supported:
@@ -23,10 +28,14 @@ def judge(
     if _is_the_logger(jackknife.tally):
         return "inconclusive", ("On these slates it is the logging policy, so it has no lift.",)
 
-    low, high = jackknife.interval(found.lift, 1 - (1 - LEVEL) / comparisons)
+    low, high = jackknife.interval(found.lift, look.level((1 - LEVEL) / comparisons))
     lift, base = found.lift.centre, float(jackknife.logged[0])
     relative = f" ({lift / base:+.1%})" if base > 0 else ""
-    widened = f", widened for {comparisons} candidates," if comparisons > 1 else ""
+    allowances = [f"{comparisons} candidates"] * (comparisons > 1)
+    allowances += [f"being read every night (night {look.number}, horizon {look.horizon})"] * bool(
+        look.horizon
+    )
+    widened = f", widened for {' and for '.join(allowances)}," if allowances else ""
     verdict: Verdict = "better" if low > 0 else "worse" if high < 0 else "inconclusive"
     reading = {
         "better": "all of it above 0",
