@@ -12,7 +12,7 @@ from ope_jobs.spark.files import files_at
 
 def settling_time(config: Config) -> timedelta:
     """From the day's end until its last click can have been logged and delivered."""
-    return (config.clicks.window if config.clicks else timedelta()) + config.schedule.delay
+    return config.click_window + config.schedule.delay
 
 
 def awaited(config: Config, day: date, now: datetime) -> list[str]:
@@ -66,7 +66,7 @@ def _arrived(section: str, listing: Listing, day: date) -> bool:
         return bool(listing.files)
     if section == "impressions":
         return False
-    if section == "clicks":  # a day may have none, which shows once a later day has landed
+    if section.startswith("clicks"):  # a day may have none, which shows once a later one lands
         return listing.partitions[-1] > day
     # The others may be snapshots. Only a table that has been written daily is due daily.
     daily = {day - timedelta(days=1), day - timedelta(days=2)} <= set(listing.partitions)

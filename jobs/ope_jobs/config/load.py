@@ -104,7 +104,9 @@ def _check_size(path: Path, text: str) -> None:
 def _where(error: ErrorDetails) -> str:
     """The keys that lead to the error, without pydantic's labels for the members of a union."""
     keys = (str(key) for key in error["loc"])
-    return ".".join(key for key in keys if "[" not in key and key != "Regressor")
+    return ".".join(
+        key for key in keys if "[" not in key and key not in ("Regressor", "Clicks", "Sql")
+    )
 
 
 def _most_specific(errors: list[ErrorDetails]) -> list[ErrorDetails]:

@@ -14,7 +14,7 @@ from ope_jobs.config.operations import Schedule, StoreSettings
 from ope_jobs.config.policies import Logging, PolicySpec
 from ope_jobs.config.reporting import Review, Tracking
 from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark
-from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable
+from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable, Source
 
 
 def _unique(names: Iterable[str | None]) -> list[str]:
@@ -27,7 +27,8 @@ class Config(Section):
     timezone: Timezone = "UTC"
     """A slate belongs to the local day of its first impression."""
     impressions: Impressions
-    clicks: Clicks | None = None
+    clicks: Clicks | Annotated[list[Clicks], Field(min_length=1)] | None = None
+    """One table of outcomes, or a list of them with a window each."""
     candidates: Candidates | None = None
     items: SideTable | None = None
     """Item features, joined to the candidates by `item`."""
@@ -80,17 +81,18 @@ class Config(Section):
         """A slip such as `usr: member_id` would otherwise drop the user without a word."""
         slots = ["slate_id", "timestamp", "position", "item"]
         optional = ["marginal_propensity", "arm", "user", "sample_weight", "keep_probability"]
+        optional += ["event_id", "pinned"]
         of_log = [*self.context, *self.segments, *self.rewards, *self.slot_columns]
         names = {
             "impressions": [*slots, "propensity", *optional, "click", *of_log],
-            "clicks": [*slots, "click", *self.rewards],
+            "clicks": [*slots, "click", "user", "event_id", *self.rewards],
             "candidates": ["slate_id", "timestamp", "item", *self.candidate_columns],
             "items": ["item", *self.item_features],
             "users": ["user", *self.user_features],
         }
-        for section, known in names.items():
-            source = getattr(self, section)
-            for ours in source.columns if source else []:
+        for section, source in self.sources.items():
+            known = names[section.partition(".")[0]]
+            for ours in source.columns:
                 if ours not in known:
                     raise ValueError(
                         f"{section}.columns maps our name to yours, and nothing uses the name "
@@ -123,9 +125,28 @@ class Config(Section):
         return self.candidates is not None or self.impressions.is_dsjson
 
     @property
+    def click_sources(self) -> dict[str, Clicks]:
+        """The tables of outcomes, in order, by section: `clicks`, or `clicks.0` and so on."""
+        listed = self.clicks if isinstance(self.clicks, list) else [self.clicks]
+        several = len(listed) > 1
+        return {f"clicks.{at}" if several else "clicks": s for at, s in enumerate(listed) if s}
+
+    @property
+    def click_window(self) -> timedelta:
+        """The longest time for which a slate can still earn a reward."""
+        return max((source.window for source in self.click_sources.values()), default=timedelta())
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """Every input, by its section."""
+        sides = {"candidates": self.candidates, "items": self.items, "users": self.users}
+        given = {section: source for section, source in sides.items() if source}
+        return {"impressions": self.impressions, **self.click_sources, **given}
+
+    @property
     def margin(self) -> timedelta:
-        clicks = self.clicks.window + self.clicks.skew if self.clicks else timedelta()
-        return max(self.impressions.margin, clicks)
+        clicks = (source.window + source.skew for source in self.click_sources.values())
+        return max([self.impressions.margin, *clicks])
 
     @property
     def rewards(self) -> list[str]:

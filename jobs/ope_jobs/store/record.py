@@ -14,8 +14,9 @@ from ope_jobs.store.tallies import Key, load_tallies
 
 def metric_series(config: Config, name: str) -> str:
     """Nights pool for a metric only where this is equal."""
-    metric, clicks = config.metrics[name], config.clicks
-    attribution = clicks and (clicks.window, clicks.skew, clicks.repeats, clicks.filter)
+    metric = config.metrics[name]
+    rules = [(c.window, c.skew, c.repeats, c.filter) for c in config.click_sources.values()]
+    attribution = rules[0] if len(rules) == 1 else rules or None
     traffic = (config.timezone, config.impressions.filter)
     return fingerprint(metric.reward, metric.position_weights, attribution, traffic)
 

@@ -117,9 +117,9 @@ class Assembler:
                 values = arrow.to_numpy(slots[stored])
                 ledger.count("blank_rewards", slots.owner[np.isnan(values)])
                 rewards[stored] = np.nan_to_num(values)
-        if self.config.clicks:
+        if source := self.config.click_sources.get("clicks"):
             clicks = clicks_of_night(Rows.of("clicks", batch["clicks"]), first, self.span, ledger)
             valued = [stored for stored in names if stored in clicks]
-            clicked, sums = attribute(clicks, slots, self.config.clicks, valued, ledger)
+            clicked, sums = attribute(clicks, slots, source, valued, ledger)
             rewards |= {stored: sums.get(stored, clicked) for stored in names.keys() - rewards}
         return {stored: rewards[stored] for stored in names}

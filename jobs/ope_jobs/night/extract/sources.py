@@ -20,8 +20,10 @@ def open_sources(
     """The parts of each section, and whether the impressions carry their own times."""
     parts = {"impressions": open_parts(spark, config, "impressions", config.impressions, days)}
     candidates, dated = config.candidates, True
-    if config.clicks:
-        parts["clicks"] = open_parts(spark, config, "clicks", config.clicks, days)
+    if len(config.click_sources) > 1:
+        raise InputError("`clicks` lists several tables, and only one can be read. Keep one.")
+    for section, clicks in config.click_sources.items():
+        parts[section] = open_parts(spark, config, section, clicks, days)
     if candidates and (candidates.path or candidates.table):
         parts["candidates"] = _open_candidates(spark, config, candidates, span, days)
     for section, side in (("items", config.items), ("users", config.users)):

@@ -37,11 +37,7 @@ class Span:
 
 def sources(config: Config) -> dict[str, Source]:
     """The sections that name files or a table."""
-    sections = {
-        name: getattr(config, name)
-        for name in ("impressions", "clicks", "candidates", "items", "users")
-    }
-    return {name: s for name, s in sections.items() if s and (s.path or s.table)}
+    return {name: s for name, s in config.sources.items() if s.path or s.table}
 
 
 def lineage(config: Config, span: Span) -> list[dict[str, Any]]:
