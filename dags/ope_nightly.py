@@ -25,7 +25,6 @@ from airflow.sdk import DAG, CronDataIntervalTimetable, Param, chain
 
 from ope_jobs.airflow.defaults import task_defaults
 from ope_jobs.airflow.operators import ExpireSlates, LateData, NightStep, WaitForLogs, nights_asset
-from ope_jobs.airflow.readiness import settling_time
 from ope_jobs.airflow.surfaces import Surface, find_surfaces
 from ope_jobs.base.days import day_bounds
 
@@ -55,7 +54,7 @@ def nightly(surface: Surface) -> DAG:
         start_date=day_bounds(schedule.start, config.timezone)[0] if schedule.start else None,
         catchup=schedule.start is not None,
         # Runs that wait for a long click window must not keep the next day's from starting.
-        max_active_runs=(settling_time(config) + schedule.timeout).days + 3,
+        max_active_runs=(config.settling_time + schedule.timeout).days + 3,
         params={"day": day},
         default_args=task_defaults(config),
         tags={"slate-ope", config.name},

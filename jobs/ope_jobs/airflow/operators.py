@@ -17,7 +17,7 @@ from airflow.sdk import (
 )
 from airflow.sdk.exceptions import AirflowFailException, AirflowSensorTimeout
 
-from ope_jobs.airflow.readiness import awaited, changed_nights, settling_time
+from ope_jobs.airflow.readiness import awaited, changed_nights
 from ope_jobs.airflow.surfaces import Surface, off_cluster
 from ope_jobs.base.errors import BlockedError, InputError, PermanentError
 from ope_jobs.base.progress import log
@@ -71,7 +71,7 @@ class WaitForLogs(BaseSensorOperator):
 
     def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
         schedule = surface.config.schedule
-        timeout = settling_time(surface.config) + schedule.timeout
+        timeout = surface.config.settling_time + schedule.timeout
         super().__init__(mode="reschedule", poke_interval=schedule.poll, timeout=timeout, **kwargs)
         self.surface = surface
         self._waiting = ""

@@ -2,7 +2,7 @@
 
 from datetime import date, datetime, timedelta
 
-from ope_jobs.base.days import day_bounds, days_between
+from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
@@ -10,14 +10,9 @@ from ope_jobs.read.listing import Days, Listing, list_source
 from ope_jobs.spark.files import files_at
 
 
-def settling_time(config: Config) -> timedelta:
-    """From the day's end until its last click can have been logged and delivered."""
-    return config.click_window + config.schedule.delay
-
-
 def awaited(config: Config, day: date, now: datetime) -> list[str]:
     """What the day still waits for, a line each."""
-    due = day_bounds(day, config.timezone)[1] + settling_time(config)
+    due = config.closes(day)
     if now < due:
         return [f"the day and its click window to close, at {due:%Y-%m-%d %H:%M} UTC"]
     from ope_jobs.night.extract.span import sources

@@ -1,5 +1,6 @@
 """The policies to evaluate, and the one that made the log."""
 
+from datetime import date
 from itertools import product
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +11,7 @@ from ope_jobs.config.sources import Source
 
 Kind = Literal["uniform", "softmax", "greedy", "table", "logged", "mixture", "python"]
 Positive = Annotated[float, Field(gt=0)]
+Label = Annotated[Name, BeforeValidator(lambda v: str(v) if isinstance(v, date) else v)]
 
 _SCORED = {"score", "model", "inputs", "allow_code", "top_k", "repeats"}
 _KEYS: dict[str, set[str]] = {
@@ -35,10 +37,35 @@ def _key(field: str) -> str:
     return "`class`" if field == "class_path" else f"`{field}`"
 
 
+class Arm(Section):
+    """An A/B arm, and the days on which it ran the policy. The same name may serve other tests."""
+
+    name: Name
+    first: date | None = Field(None, alias="from")
+    last: date | None = Field(None, alias="to")
+    """Included."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.first and self.last and self.first > self.last:
+            raise ValueError(f"`from`, {self.first}, is after `to`, {self.last}.")
+        return self
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.first or self.last)
+
+    def on(self, day: date) -> str | None:
+        """Its name, if it ran the policy on that day."""
+        return self.name if (self.first or day) <= day <= (self.last or day) else None
+
+
 class PolicySpec(Section):
     kind: Annotated[Kind, Keyword]
-    arm: Name | None = None
-    """The traffic that really ran this policy."""
+    arm: Name | Arm | None = None
+    """The traffic that really ran this policy: a name, or {name, from, to}."""
+    series: Label | None = None
+    """Nights pool while this stays the same, though the model behind the policy is retrained."""
     repeats: bool = False
     """Slots are drawn independently, so an item may show twice."""
     score: Name | None = None
@@ -84,7 +111,7 @@ class PolicySpec(Section):
 
     @model_validator(mode="after")
     def _fits_kind(self) -> Self:
-        stray = self.model_fields_set - _KEYS[self.kind] - {"kind", "arm", "weight"}
+        stray = self.model_fields_set - _KEYS[self.kind] - {"kind", "arm", "series", "weight"}
         if stray:
             keys = ", ".join(map(_key, sorted(_KEYS[self.kind])))
             raise ValueError(f"{_key(min(stray))} is not for kind {self.kind}, which takes {keys}.")
@@ -95,9 +122,16 @@ class PolicySpec(Section):
             raise ValueError("give `score` or `model`, not both.")
         if self.arm and self.is_grid:
             raise ValueError("an arm ran one policy, not a grid. List that one separately.")
-        if any(part.is_grid or part.arm for part in self.of):
-            raise ValueError("the parts of a mixture take neither a grid nor an `arm`.")
+        if any(part.is_grid or part.arm or part.series for part in self.of):
+            raise ValueError("the parts of a mixture take no grid, `arm` or `series`.")
         return self
+
+    @property
+    def test_arm(self) -> Arm | None:
+        return Arm.model_validate({"name": self.arm}) if isinstance(self.arm, str) else self.arm
+
+    def arm_on(self, day: date) -> str | None:
+        return arm.on(day) if (arm := self.test_arm) else None
 
     @property
     def is_grid(self) -> bool:
@@ -131,6 +165,8 @@ class Logging(Section):
     """The policy that made those rows. It gives marginals and exact support."""
     policies: dict[Name, PolicySpec] = {}
     """In place of `policy`, where the logging arms ran different ones."""
+    version: Label | None = None
+    """Names the live ranker. Changing it starts every series anew."""
 
     @model_validator(mode="after")
     def _one_policy_per_arm(self) -> Self:

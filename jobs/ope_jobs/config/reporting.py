@@ -23,6 +23,19 @@ class Review(Section):
         Field(min_length=1, max_length=10),
     ] = [0.01, 0.02, 0.05]
     """Lifts, as shares of the logging arm's value, for which to say how many nights settle them."""
+    horizon: Annotated[int, Field(ge=1, le=366)] | None = None
+    """The nights over which the error of nightly verdicts is spent. Default: the longest window."""
+    max_age_days: Annotated[int, Field(ge=0, le=36600)] = 2
+    """A result is out of date once its last night is more days than this behind the day asked."""
+
+    @property
+    def planned_nights(self) -> int:
+        return self.horizon or max(self.windows)
+
+    @property
+    def span(self) -> int:
+        """The days on which advice rests."""
+        return max(*self.windows, self.planned_nights)
 
 
 class Tracking(Section):

@@ -1,12 +1,14 @@
 """The whole config of one surface, and the columns that it asks of each table."""
 
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import Field, model_validator
 
 from ope_jobs.base import limits
+from ope_jobs.base.days import day_bounds
 from ope_jobs.base.errors import nearest
 from ope_jobs.base.layout import Group
 from ope_jobs.config.base import Keyword, Name, Names, Section, Timezone
@@ -36,6 +38,12 @@ class Config(Section):
     """User features, joined to the impressions by `user` and added to the context."""
     logging: Logging = Logging()
     policies: Annotated[dict[Name, PolicySpec], Field(min_length=1)]
+    baseline: Name | None = None
+    """One of `policies`. Lifts and verdicts are against it, and not against the logging arm."""
+    accept: Annotated[Literal["weights", "exposure", "model"], Keyword] = "exposure"
+    """The weakest evidence on which a verdict may rest."""
+    position_bias: Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=1)] | None = None
+    """How often each position is looked at. Default: estimated from the log."""
     metrics: Annotated[dict[Name, MetricSpec], Field(min_length=1, max_length=limits.METRICS)] = {
         "clicks": MetricSpec()
     }
@@ -57,6 +65,12 @@ class Config(Section):
             raise ValueError(f"{count} policies are past the limit of {limits.POLICIES}.")
         if len(self.targets) < count:
             raise ValueError("two policies have the same name once grids are expanded.")
+        if self.baseline and self.baseline not in self.policies.keys() & self.targets.keys():
+            single = [name for name in self.policies if name in self.targets]
+            raise ValueError(
+                "`baseline` must name one of `policies` that is no grid. "
+                + nearest(self.baseline, single)
+            )
         if self.impressions.kind == "recomputed" and not self.logging.specs:
             raise ValueError("`propensity: recomputed` needs `logging.policy`.")
         if not self.has_candidates and any(spec.kind != "logged" for spec in self.specs):
@@ -142,6 +156,18 @@ class Config(Section):
         sides = {"candidates": self.candidates, "items": self.items, "users": self.users}
         given = {section: source for section, source in sides.items() if source}
         return {"impressions": self.impressions, **self.click_sources, **given}
+
+    @property
+    def settling_time(self) -> timedelta:
+        """From a day's end until its last click can have been logged and delivered."""
+        return self.click_window + self.schedule.delay
+
+    def closes(self, day: date) -> datetime:
+        return day_bounds(day, self.timezone)[1] + self.settling_time
+
+    def last_closed_day(self, now: datetime) -> date:
+        settled = now.astimezone(UTC) - self.settling_time
+        return settled.astimezone(ZoneInfo(self.timezone)).date() - timedelta(days=1)
 
     @property
     def margin(self) -> timedelta:

@@ -80,7 +80,8 @@ def _impressions(config: Config, log: pa.Table, complete: bool) -> list[str]:
         if complete or lowest < source.first_position:
             raise InputError(notes[-1])
     arms = log["arm"].unique().to_pylist()
-    for arm in [*config.logging.arm, *(spec.arm for spec in config.policies.values() if spec.arm)]:
+    tested = (spec.test_arm for spec in config.policies.values())
+    for arm in [*config.logging.arm, *(arm.name for arm in tested if arm and not arm.dated)]:
         if arm not in arms and arm not in source.paths:
             notes.append(f"The rows tried have no arm {arm!r}. {nearest(arm, arms)}")
     if config.logging.arm:

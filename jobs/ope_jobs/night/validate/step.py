@@ -33,7 +33,7 @@ _SAMPLED_SLOTS = 50_000
 
 def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
     config = slates.config
-    arms = [spec.arm for spec in roster.targets.values()]
+    arms = [spec.arm_on(night.day) for spec in roster.targets.values()]
     columns = (config.context, config.features, config.segments)
     settings = (config.gate, config.metrics, config.primary_metric, columns, arms)
     digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings)
@@ -54,7 +54,10 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
             *_propensity_findings(totals, survivors),
             *(_segment_finding(name, size) for name, size in segments.items()),
         ]
-        findings = [*((None, f) for f in of_log), *_policy_findings(totals, slates, survivors)]
+        findings = [
+            *((None, f) for f in of_log),
+            *_policy_findings(totals, slates, survivors, night.day),
+        ]
         suites = Suites()
         checks = suites.judge(findings) + _slot_checks(suites, slates)
         folder.write("expectations.json", json.dumps(suites.results, indent=1).encode())
@@ -107,7 +110,7 @@ def _propensity_findings(totals: Totals, roster: Roster) -> list[Finding]:
 
 
 def _policy_findings(
-    totals: Totals, slates: StoredSlates, roster: Roster
+    totals: Totals, slates: StoredSlates, roster: Roster, day: date
 ) -> Iterator[tuple[str, Finding]]:
     config = slates.config
     size = max(slates.summary.slates(config, "used"), 1)
@@ -124,8 +127,8 @@ def _policy_findings(
         yield name, Finding("missing_scores", unscored / size, None, limit, "unsupported", message)
         if 0 < unscored <= limit * size:
             yield name, Finding("missing_scores_warning", unscored / size, None, 0, "warn", message)
-        if spec.arm:
-            yield name, arm_finding(slates, spec.arm)
+        if arm := spec.arm_on(day):
+            yield name, arm_finding(slates, arm)
 
 
 def _segment_sizes(slates: StoredSlates) -> dict[str, int]:
