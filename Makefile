@@ -20,10 +20,11 @@ test: $(INSTALLED) ## Run the tests; ARGS go to pytest
 test-slow: $(INSTALLED) ## Run the backfill under the real scheduler, which make test leaves out
 	$(BIN)/pytest -m slow $(ARGS)
 
-lint: $(INSTALLED) ## Check style, types, the Dockerfile and the compose file
+lint: $(INSTALLED) ## Check style, types, layers, the Dockerfile and the compose file
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/hadolint docker/Dockerfile
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker/compose.yaml
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/ci.yml

@@ -1,12 +1,16 @@
 """Off-policy evaluation of ranking policies, on numpy arrays."""
 
-from ope_core.data.metrics import Metric
-from ope_core.data.slates import Slates
-from ope_core.diagnostics.support import SupportLimits
-from ope_core.errors import InputError
-from ope_core.evaluate import Evaluation, evaluate
-from ope_core.policies import Greedy, Logged, Mixture, Policy, PositionTable, Softmax, Uniform
-from ope_core.report import Estimate, PolicyResult
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ope_core.data.metrics import Metric
+    from ope_core.data.slates import Slates
+    from ope_core.diagnostics.support import SupportLimits
+    from ope_core.errors import InputError
+    from ope_core.evaluation import Evaluation, combine, evaluate
+    from ope_core.policies import Greedy, Logged, Mixture, Policy, PositionTable, Softmax, Uniform
+    from ope_core.report import Estimate, PolicyResult
 
 __all__ = [
     "Estimate",
@@ -23,5 +27,18 @@ __all__ = [
     "Softmax",
     "SupportLimits",
     "Uniform",
+    "combine",
     "evaluate",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Names load on first use, so that `ope --help` can import `errors` without numpy."""
+    for module in ("errors", "policies", "evaluation") if name in __all__ else ():
+        if found := getattr(import_module(f"ope_core.{module}"), name, None):
+            return found
+    raise AttributeError(f"module 'ope_core' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,19 +2,20 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
-from ope_core.estimators import ESTIMATORS, Formula, logged, selected, why_no_weights, why_omitted
-from ope_core.estimators.recommended import behaviour, recommend
-from ope_core.estimators.uncertainty import assess
-from ope_core.inference.jackknife import Estimate, Jackknife
+from ope_core.estimators import selected
+from ope_core.estimators.base import Fit
+from ope_core.estimators.recommended import Recommendation
+from ope_core.estimators.recommended.behaviour import Behaviour, untested
+from ope_core.estimators.recommended.capped import Choice
+from ope_core.inference.jackknife import Estimate, Formula, Jackknife, logged
 from ope_core.inference.sequential import ONCE, Look
-from ope_core.inference.tally import Tally
+from ope_core.inference.tally import Tally, Unavailable
 from ope_core.inference.verdicts import Verdict, judge
 
 __all__ = ["Estimate", "PolicyResult", "bootstrap", "bucket_influence", "on_policy", "report"]
@@ -36,8 +37,8 @@ class PolicyResult(Mapping[str, Estimate]):
     omitted: Mapping[str, str]
     verdict: Verdict
     reasons: tuple[str, ...]
-    choice: dict[str, Any]
-    behaviour: dict[str, Any]
+    choice: Choice
+    behaviour: Behaviour
     variance_saved: float | None
     support: Support | None
 
@@ -78,25 +79,16 @@ def report(
     """Everything that one (policy, metric) tally says, as one of `comparisons` candidates."""
     if not comparisons >= 1:
         raise InputError(f"comparisons must be at least 1, not {comparisons}")
-    wanted, jackknife = selected(estimators), Jackknife(tally)
-    found, omitted = {}, {}
-    for name, estimator in ESTIMATORS.items():
-        if name in wanted and (reason := why_omitted(estimator, tally)):
-            omitted[name] = reason
-        elif name in wanted:
-            found[name] = assess(jackknife, estimator)
-
-    skipped = behaviour.untested("`recommended` was not computed")
-    choice: dict[str, Any] = {}
-    tests = behaviour.summarise(skipped, skipped)
-    if "recommended" in wanted and (recommendation := recommend(jackknife)):
-        found["recommended"] = recommendation.uncertain
-        choice, tests = recommendation.choice, recommendation.behaviour
-    elif "recommended" in wanted:
-        omitted["recommended"] = why_no_weights("marginal", tally) or "some slates were not scored"
+    jackknife = Jackknife(tally)
+    fits, omitted = _fits(jackknife, estimators)
+    found = {name: fit.uncertain for name, fit in fits.items()}
+    choice, tests = Choice(), untested("`recommended` was not computed")
+    if isinstance(recommended := fits.get("recommended"), Recommendation):
+        choice, tests = recommended.choice, recommended.behaviour
 
     basis = next((found[name] for name in TRUSTED if name in found), None)
-    verdict, reasons = judge(jackknife, basis, support, comparisons, look)
+    unsupported = support.reasons if support else ()
+    verdict, reasons = judge(jackknife, basis, unsupported, comparisons, look)
     saved = None
     for robust, plain in (("cdr", "rips"), ("dr", "iips")):
         if robust in found and plain in found and found[plain].value.se > 0:
@@ -127,9 +119,18 @@ def bootstrap(tally: Tally, draws: int, seed: int) -> dict[str, Array]:
     return {name: formula(resampled) for name, formula in _formulas(jackknife).items()}
 
 
+def _fits(
+    jackknife: Jackknife, estimators: Collection[str] | None = None
+) -> tuple[dict[str, Fit], dict[str, str]]:
+    """The estimators that the tally identifies, and why each of the others is left out."""
+    fits, omitted = {}, {}
+    for name, estimator in selected(estimators).items():
+        try:
+            fits[name] = estimator.fit(jackknife)
+        except Unavailable as error:
+            omitted[name] = error.args[0]
+    return fits, omitted
+
+
 def _formulas(jackknife: Jackknife) -> dict[str, Formula]:
-    tally = jackknife.tally
-    formulas = {name: e.formula for name, e in ESTIMATORS.items() if not why_omitted(e, tally)}
-    if recommendation := recommend(jackknife):
-        formulas["recommended"] = recommendation.formula
-    return formulas | {"on_policy": logged}
+    return {name: fit.formula for name, fit in _fits(jackknife)[0].items()} | {"on_policy": logged}

@@ -103,7 +103,7 @@ def test_public_names_are_all_pinned_and_none_is_lost(old_store):
 
 
 def test_the_core_imports_none_of_the_heavy_libraries():
-    code = "import sys, ope_core; print(*{name.split('.')[0] for name in sys.modules})"
+    code = "import sys; from ope_core import *; print(*{m.split('.')[0] for m in sys.modules})"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "numpy" in loaded
     assert not loaded & {

@@ -63,6 +63,11 @@ def pick(table: Array, items: Array) -> Array:
     return np.take_along_axis(table, np.maximum(items, 0), axis=1)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """(n,) the sum of a b along each row."""
+    return np.einsum("il,il->i", a, b)
+
+
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """numerator / denominator, and 0 where the denominator is 0."""
     top, bottom = np.broadcast_arrays(numerator, denominator)

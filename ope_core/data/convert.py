@@ -7,7 +7,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array, floats, integers, require
 from ope_core.data.hashing import hash_ids
-from ope_core.errors import InputError, choices
+from ope_core.errors import InputError, nearest
 
 FRAME_COLUMNS = (
     "slate_id",
@@ -115,9 +115,9 @@ def frame_arguments(
 ) -> dict[str, Any]:
     """From a pandas frame with a row a slot."""
     if propensity not in (*PROPENSITY_KINDS, None):
-        raise InputError(f"propensity is {propensity!r}{choices(propensity, PROPENSITY_KINDS)}")
+        raise InputError(f"propensity is {propensity!r}. {nearest(propensity, PROPENSITY_KINDS)}")
     for ours in columns.keys() - set(FRAME_COLUMNS):
-        raise InputError(f"columns has the key {ours!r}{choices(ours, FRAME_COLUMNS)}")
+        raise InputError(f"columns has the key {ours!r}. {nearest(ours, FRAME_COLUMNS)}")
     if len(frame) == 0:
         raise InputError("The frame has no rows")
 
@@ -197,7 +197,7 @@ def _context(frame: Any, names: Sequence[str], grid: _Grid) -> dict[str, Any]:
 
 def _column(frame: Any, name: str) -> Any:
     if name not in frame.columns:
-        raise InputError(f"The frame has no column {name!r}{choices(name, frame.columns)}")
+        raise InputError(f"The frame has no column {name!r}. {nearest(name, frame.columns)}")
     return frame[name]
 
 

@@ -61,6 +61,7 @@ class Slates:
     weights: Array
     buckets: Array
     keys: Array
+    has_users: bool = dataclasses.field(init=False)  # whether `buckets` stand for users
 
     def __init__(
         self,
@@ -112,6 +113,7 @@ class Slates:
             pinned=_indices("pinned", pinned, np.inf),
             weights=weights,
             buckets=_buckets(n, users, buckets, keys),
+            has_users=users is not None or buckets is not None,
             keys=np.arange(n) if keys is None else integers("keys", keys, (n,)),
         )
 
@@ -212,7 +214,25 @@ class Slates:
         """A checked copy with some arguments changed."""
         if "users" in changes:
             changes.setdefault("buckets", None)
-        return dataclasses.replace(self, **changes)
+        changed = dataclasses.replace(self, **changes)
+        if "buckets" not in changes:
+            vars(changed)["has_users"] = self.has_users
+        return changed
+
+    def with_features(self, columns: Sequence[Array], categorical: Iterable[int] = ()) -> "Slates":
+        """With more item features, each (n, A) or (A,), of which the `categorical` hold codes.
+
+        The policies' scores go in last: a ranker's score is the best predictor of its rewards.
+        """
+        if not columns:
+            return self
+        own = self.item_features
+        own_columns = (
+            [] if own is None else list(np.moveaxis(own if own.strides[0] else own[0], -1, 0))
+        )
+        features = np.stack(np.broadcast_arrays(*own_columns, *columns), axis=-1)
+        codes = [*self.categorical_features, *(len(own_columns) + at for at in categorical)]
+        return self.replace(item_features=features, categorical_features=codes)
 
 
 def _take(array: Array, rows: Rows) -> Array:

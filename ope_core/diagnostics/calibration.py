@@ -1,12 +1,12 @@
 """Are the logged propensities true?"""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
-from ope_core.diagnostics.calibration_tally import KINDS, tally_propensities
+from ope_core.diagnostics.calibration_tally import tally_propensities
 from ope_core.diagnostics.findings import Finding, check_limits
 from ope_core.diagnostics.hypothesis_tests import (
     damping,
@@ -15,13 +15,18 @@ from ope_core.diagnostics.hypothesis_tests import (
     sign_limit,
     sign_score,
 )
-from ope_core.diagnostics.probes import POLICY_PROBES
 from ope_core.inference.tally import Tally
+from ope_core.policies.weights import KINDS
 
-__all__ = ["PropensityLimits", "judge_propensities", "tally_propensities"]
+__all__ = ["PropensityLimits", "judge_propensities", "propensity_faults", "tally_propensities"]
 
 MOST = 0.98  # the share of slates that must fit a pattern before it is named as the cause
 REFERENCES = {"uniform": "a uniform policy", "likeliest": "the logger's likeliest item"}
+PROBES = {
+    "favourite": "its favourite items",
+    "above mean": "the items it likes",
+    "below mean": "the items it avoids",
+}
 WRONG_KIND = {
     "whole-slate": "one whole-slate probability is repeated on every slot",
     "prefix": "the values are prefix propensities, the running product down the slate",
@@ -60,6 +65,9 @@ def judge_propensities(
     """Judge the log from its `tally_propensities` and each policy's `tally_support`."""
     if "rows" not in tally or not tally["rows"].any():
         return []
+    # Each test holds a sum against its own base, so one that few nights have still counts.
+    tally = tally.with_partial_sums()
+    supports = {name: support.with_partial_sums() for name, support in supports.items()}
     return [
         *_against_declared(tally, limits),
         *_against_shown(tally, limits),
@@ -67,6 +75,21 @@ def judge_propensities(
         *_by_pattern(tally),
         *_exploration(tally, limits),
     ]
+
+
+def propensity_faults(
+    propensities: Tally, supports: Mapping[str, Tally], limits: PropensityLimits, *, pooled: bool
+) -> tuple[Finding, ...]:
+    """What would block a night, as findings that leave no policy supported.
+
+    Propensities that no single night could convict may still fail when nights are `pooled`.
+    """
+    prefix = "Over all these nights: " if pooled else ""
+    return tuple(
+        replace(finding, consequence="unsupported", message=prefix + finding.message)
+        for finding in judge_propensities(propensities, supports, limits)
+        if finding.consequence == "block" and not finding.passed
+    )
 
 
 def _against_declared(tally: Tally, limits: PropensityLimits) -> Iterator[Finding]:
@@ -91,10 +114,10 @@ def _against_declared(tally: Tally, limits: PropensityLimits) -> Iterator[Findin
 
 
 def _against_shown(tally: Tally, limits: PropensityLimits) -> Iterator[Finding]:
-    if "twin" not in tally:
+    if "redraw" not in tally:
         return
     damped = damping(tally["rows"])
-    gaps, base = (_with_total(damped * tally[name]) for name in ("twin", "twin_base"))
+    gaps, base = (_with_total(damped * tally[name]) for name in ("redraw", "redraw_base"))
     scores = sign_score(gaps, limits.shown_tolerance * base.sum(axis=0))
     means = divide(gaps.sum(axis=0), base.sum(axis=0))
     worst = int(scores.argmax())
@@ -169,15 +192,15 @@ def _ratio_sums(
         for name, who in REFERENCES.items():
             if f"{kind}/{name}" in tally:
                 yield slots(who, tally[f"{kind}/{name}"], tally[f"{kind}/base"])
-    if "probe" in tally:
-        features = range(1, tally["probe"].shape[1] // 2 + 1)
-        labels = [f"of items {side} in feature {j}" for j in features for side in ("high", "low")]
-        yield labels, tally["probe"], tally["probe_base"]
+    for name in filter(lambda name: name.startswith("probe/"), tally.sums):
+        j = name.removeprefix("probe/")
+        labels = [f"of items {side} in feature {j}" for side in tally.labels(name)]
+        yield labels, tally[name], tally[f"probe_base/{j}"]
     for name, support in supports.items():
         if "overlap" in support:
             yield slots(f"policy {name}", support["overlap_ratio"], support["overlap"])
         if "probe" in support:
-            labels = [f"of policy {name} on {probe}" for probe in POLICY_PROBES]
+            labels = [f"of policy {name} on {PROBES[probe]}" for probe in support.labels("probe")]
             yield labels, support["probe"], support["probe_base"]
 
 

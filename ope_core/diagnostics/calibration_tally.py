@@ -4,12 +4,12 @@ rows, slots, explored         slates; Σ v and Σ v (1 - propensity) over the fr
 <kind>/base                   by position, v, for each kind of propensity in the log
 <kind>/uniform                v × the ratio of the uniform policy
 <kind>/likeliest              v × the ratio of a policy that shows the logger's odds-on item, if any
-probe, probe_base             two columns an item feature (see `probes`): v × the weight, and v
+probe/j, probe_base/j         two columns for item feature j (see `probes`): v × the weight, and v
 long, constant, falling       slates of several slots; those whose conditional propensities are all
                               equal; and those where they never rise
 compared, mismatched          slates held against the declared logger; those that disagree with it
 like/<kind>                   the mismatched slates that agree with it as that other kind
-twin, twin_base               by position, v × (log probability of the shown item less that of a
+redraw, redraw_base           by position, v × (log probability of the shown item less that of a
                               fresh draw from the declared logger), and v
 """
 
@@ -19,24 +19,23 @@ from ope_core.data.arrays import Array, pick
 from ope_core.data.hashing import keyed_uniforms
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.probes import feature_probes
-from ope_core.inference.tally import Tally
+from ope_core.inference.tally import POSITION, Along, Tally, Terms
 from ope_core.policies import Policy, Uniform
 from ope_core.policies.base import draw, sized
-from ope_core.policies.weights import LARGEST_WEIGHT, with_logger
+from ope_core.policies.weights import KINDS, LARGEST_WEIGHT, logged_propensities
 
-KINDS = ("conditional", "marginal", "whole-slate")
 AGREEMENT = 0.02  # the relative gap left for single precision and for scores stored rounded
 DECIMALS = range(2, 7)  # a logged value may also be the true one rounded to so many places
 MAJORITY = 0.51  # only one item can have a propensity above this
-TWIN_CLIP = 3.0  # so that a few impossible slots do not decide the test
-TWIN_STREAM = 0x7715
+REDRAW_CLIP = 3.0  # so that a few impossible slots do not decide the test
+REDRAW_STREAM = 0x7715
 
 
 def tally_propensities(slates: Slates, logging: Policy | None = None) -> Tally:
     """Reduce `slates` to what `judge_propensities` needs of the log itself."""
     slates = sized(slates, logging)
-    sums = {"rows": np.ones(len(slates))} | _shapes(slates)
-    for kind, logged in _logged(slates).items():
+    sums: Terms = {"rows": np.ones(len(slates)), **_shapes(slates)}
+    for kind, logged in logged_propensities(slates).items():
         sums |= _reference_ratios(slates, kind, logged)
     per_slot = slates.marginal_propensities if slates.propensities is None else slates.propensities
     if per_slot is not None:
@@ -44,20 +43,13 @@ def tally_propensities(slates: Slates, logging: Policy | None = None) -> Tally:
     if logging is not None:
         declared = logging.conditionals(slates)
         sums |= _against_declared(slates, logging, declared)
-        sums |= _against_twin(slates, logging, declared)
-    known = _logged(with_logger(slates, logging, marginals=False))
+        sums |= _against_redraw(slates, logging, declared)
+    known = logged_propensities(slates)
     if known:
         kind, logged = next(iter(known.items()))
         v = _free_weights(slates, kind)
         sums |= {"slots": v.sum(axis=1), "explored": (v * (1 - logged)).sum(axis=1)}
     return Tally.of(slates.buckets, sums)
-
-
-def _logged(slates: Slates) -> dict[str, Array]:
-    """The propensities in the log, by kind: (n, L), or (n, 1) for whole slates."""
-    whole = None if slates.slate_propensities is None else slates.slate_propensities[:, None]
-    kinds = zip(KINDS, (slates.propensities, slates.marginal_propensities, whole), strict=True)
-    return {kind: p for kind, p in kinds if p is not None}
 
 
 def _free_weights(slates: Slates, kind: str) -> Array:
@@ -75,7 +67,7 @@ def _as_kind(slates: Slates, policy: Policy, kind: str, conditionals: Array | No
     return prefix if kind == "prefix" else prefix[:, -1:]
 
 
-def _reference_ratios(slates: Slates, kind: str, logged: Array) -> dict[str, Array]:
+def _reference_ratios(slates: Slates, kind: str, logged: Array) -> Terms:
     v = _free_weights(slates, kind)
     weight = v / np.maximum(logged, 1 / LARGEST_WEIGHT)
     sums = {"base": v, "likeliest": weight * (logged > MAJORITY)}
@@ -83,10 +75,10 @@ def _reference_ratios(slates: Slates, kind: str, logged: Array) -> dict[str, Arr
         uniform = Uniform(repeats=kind == "marginal")
         conditionals = None if kind == "marginal" else uniform.conditionals(slates)
         sums["uniform"] = weight * _as_kind(slates, uniform, kind, conditionals)
-    return {f"{kind}/{name}": slates.by_position(values) for name, values in sums.items()}
+    return {f"{kind}/{name}": Along(slates.by_position(x), POSITION) for name, x in sums.items()}
 
 
-def _shapes(slates: Slates) -> dict[str, Array]:
+def _shapes(slates: Slates) -> Terms:
     p = slates.propensities
     if p is None:
         return {}
@@ -99,13 +91,13 @@ def _shapes(slates: Slates) -> dict[str, Array]:
     }
 
 
-def _against_declared(slates: Slates, logging: Policy, declared: Array | None) -> dict[str, Array]:
+def _against_declared(slates: Slates, logging: Policy, declared: Array | None) -> Terms:
     mismatched = np.zeros(len(slates), dtype=bool)
     sums = {}
     if declared is not None:
         mismatched |= (declared == 0).any(axis=1)
         sums["compared"] = np.ones(len(slates))
-    for kind, logged in _logged(slates).items():
+    for kind, logged in logged_propensities(slates).items():
         expected = _as_kind(slates, logging, kind, declared)
         if expected is None:
             continue
@@ -121,7 +113,7 @@ def _against_declared(slates: Slates, logging: Policy, declared: Array | None) -
             if p is not None:
                 like = sums.setdefault(f"like/{other}", np.zeros(len(slates)))
                 like[rows] = _agree(logged[rows], p, free[rows])
-    return sums | {"mismatched": mismatched}
+    return {**sums, "mismatched": mismatched}
 
 
 def _agree(logged: Array, expected: Array, free: Array) -> Array:
@@ -137,24 +129,26 @@ def _agree(logged: Array, expected: Array, free: Array) -> Array:
     return ~off.any(axis=1)
 
 
-def _against_twin(slates: Slates, logging: Policy, declared: Array | None) -> dict[str, Array]:
-    """Compare each slate with a twin drawn from the declared logger for the same request.
+def _against_redraw(slates: Slates, logging: Policy, declared: Array | None) -> Terms:
+    """Compare each slate with another drawn from the declared logger for the same request.
 
     If the logger served the log, the two are exchangeable: their difference is symmetric about 0.
     """
-    uniforms = keyed_uniforms(slates.keys, slates.n_slots, TWIN_STREAM)
-    twin = None
+    uniforms = keyed_uniforms(slates.keys, slates.n_slots, REDRAW_STREAM)
+    redraw = None
     if slates.positions is not None:
         if (p := logging.position_distribution(slates)) is not None:
-            declared, twin = pick(p, slates.items), pick(p, draw(p, uniforms))
+            declared, redraw = pick(p, slates.items), pick(p, draw(p, uniforms))
     elif (items := logging.sample(slates, uniforms)) is not None:
-        twin = logging.conditionals(slates, items)
-    if declared is None or twin is None:
+        redraw = logging.conditionals(slates, items)
+    if declared is None or redraw is None:
         return {}
     tiny = np.finfo(np.float64).tiny
-    difference = np.log(np.maximum(declared, tiny)) - np.log(np.maximum(twin, tiny))
+    difference = np.log(np.maximum(declared, tiny)) - np.log(np.maximum(redraw, tiny))
     v = slates.weights[:, None] * slates.free
     return {
-        "twin": slates.by_position(v * difference.clip(-TWIN_CLIP, TWIN_CLIP)),
-        "twin_base": slates.by_position(v),
+        "redraw": Along(
+            slates.by_position(v * difference.clip(-REDRAW_CLIP, REDRAW_CLIP)), POSITION
+        ),
+        "redraw_base": Along(slates.by_position(v), POSITION),
     }

@@ -10,10 +10,12 @@ import numpy as np
 
 from ope_core.data.arrays import Array, divide, pick
 from ope_core.data.slates import Slates
+from ope_core.inference.tally import Along, Axis, Terms
 from ope_core.policies import Policy
 from ope_core.policies.weights import LARGEST_WEIGHT
 
-POLICY_PROBES = ("its favourite items", "the items it likes", "the items it avoids")
+POLICY_PROBES = Axis("probe", ("favourite", "above mean", "below mean"))
+SIDES = Axis("side", ("high", "low"))
 MOST_FEATURES = 16
 
 
@@ -24,25 +26,29 @@ def slot_distribution(slates: Slates, policy: Policy, slot: int, chained: bool) 
     return policy.position_distribution(slates, slot)
 
 
-def policy_probes(slates: Slates, policy: Policy, logged: Array, chained: bool) -> dict[str, Array]:
+def policy_probes(slates: Slates, policy: Policy, logged: Array, chained: bool) -> Terms:
     """The sums `probe` and `probe_base`, with a column for each of POLICY_PROBES."""
     slot = _first_free(slates)
     if slot is None or (target := slot_distribution(slates, policy, slot, chained)) is None:
         return {}
     exists = _exists(slates, slot, target.shape)
     favourite = target >= target.max(axis=1, keepdims=True) * (1 - 1e-9)
-    return _sums(slates, slot, logged, (favourite & exists, *_halves(target, exists)))
+    return _sums(
+        slates, slot, logged, (favourite & exists, *_halves(target, exists)), POLICY_PROBES
+    )
 
 
-def feature_probes(slates: Slates, logged: Array) -> dict[str, Array]:
-    """The same with two columns an item feature: the candidates above its mean, and the others."""
+def feature_probes(slates: Slates, logged: Array) -> Terms:
+    """`probe/j` and `probe_base/j`: the candidates above item feature j's mean, and the others."""
     slot, features = _first_free(slates), slates.item_features
     if slot is None or features is None or features.shape[2] == 0:
         return {}
     exists = _exists(slates, slot, features.shape[:2])
-    columns = np.moveaxis(features[:, :, :MOST_FEATURES], 2, 0)
-    halves = (half for x in columns for half in _halves(x, _complete(x, exists)))
-    return _sums(slates, slot, logged, halves)
+    terms: Terms = {}
+    for j, x in enumerate(np.moveaxis(features[:, :, :MOST_FEATURES], 2, 0), 1):
+        sums = _sums(slates, slot, logged, _halves(x, _complete(x, exists)), SIDES)
+        terms |= {f"{name}/{j}": values for name, values in sums.items()}
+    return terms
 
 
 def _first_free(slates: Slates) -> int | None:
@@ -68,11 +74,12 @@ def _halves(values: Array, among: Array) -> tuple[Array, Array]:
     return above, among & ~above
 
 
-def _sums(slates: Slates, slot: int, logged: Array, sets: Iterable[Array]) -> dict[str, Array]:
+def _sums(slates: Slates, slot: int, logged: Array, sets: Iterable[Array], axis: Axis) -> Terms:
     shown = slates.items[:, slot : slot + 1]
     chances = np.hstack(
         [divide(pick(s, shown), np.count_nonzero(s, axis=1, keepdims=True)) for s in sets]
     )
     v = (slates.weights * slates.free[:, slot])[:, None]
     propensity = np.maximum(logged[:, slot : slot + 1], 1 / LARGEST_WEIGHT)
-    return {"probe": v * chances / propensity, "probe_base": np.broadcast_to(v, chances.shape)}
+    base = np.broadcast_to(v, chances.shape)
+    return {"probe": Along(v * chances / propensity, axis), "probe_base": Along(base, axis)}

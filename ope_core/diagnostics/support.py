@@ -1,20 +1,21 @@
 """Can the log speak for a policy? Missing mass, effective sample size and the weights' tail."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
 from ope_core.diagnostics.findings import Consequence, Finding, check_limits
 from ope_core.diagnostics.hypothesis_tests import pareto_k
-from ope_core.diagnostics.support_tally import tally_support
+from ope_core.diagnostics.support_tally import WHOLE, tally_support
 from ope_core.inference.tally import Tally
 
 __all__ = ["Support", "SupportLimits", "summarise_support", "tally_support"]
 
-PHANTOMS = 2  # the sample may have missed this many more weights as large as its largest
+PSEUDO_COUNT = 2  # the sample may have missed this many more weights as large as its largest
 LIGHT = 5.0  # weights that all stay below this have no tail worth fitting
 
 
@@ -45,16 +46,20 @@ class SupportLimits:
         check_limits(self)
 
 
+class AtPosition(TypedDict):
+    position: int | None  # from 1; None for whole-slate weights
+    slates: int
+    mean_weight: float
+    ess: float
+    largest_share: float
+
+
 @dataclass(frozen=True)
 class Support:
-    """One policy's findings, and a row for each position.
-
-    by_position: position (from 1; None for whole-slate weights), slates, mean_weight, ess and
-        largest_share.
-    """
+    """One policy's findings, and a row for each position."""
 
     findings: tuple[Finding, ...]
-    by_position: list[dict[str, Any]]
+    by_position: list[AtPosition]
 
     @property
     def reasons(self) -> tuple[str, ...]:
@@ -67,16 +72,24 @@ class Support:
         return not self.reasons
 
 
-def summarise_support(tally: Tally, limits: SupportLimits = SupportLimits()) -> Support:
-    """Judge one policy from its `tally_support`, of one night or the sum of many."""
+def summarise_support(
+    tally: Tally, limits: SupportLimits = SupportLimits(), faults: Iterable[Finding] = ()
+) -> Support:
+    """Judge one policy from its `tally_support`, of one night or the sum of many.
+
+    faults: what else counts against it, such as the log's `propensity_faults`.
+    """
     if "slates" not in tally or not tally["slates"].any():
         message = (
             "No slate gives this policy an importance weight. Log propensities of the same kind "
             "as the policy's probabilities, or declare the logging policy."
         )
-        return Support((Finding("weighted_slates", 0.0, 1.0, None, "unsupported", message),), [])
+        return Support(
+            (*faults, Finding("weighted_slates", 0.0, 1.0, None, "unsupported", message)), []
+        )
     table = _Positions(tally, limits)
     findings = [
+        *faults,
         _mean_weight(table, limits),
         *_missing_mass(table, limits),
         *_effective_sample_size(table, limits),
@@ -91,7 +104,7 @@ class _Positions:
 
     def __init__(self, tally: Tally, limits: SupportLimits) -> None:
         self.tally = tally
-        self.whole = bool(tally.total("whole"))
+        self.whole = tally.axes["slates"] == (WHOLE,)
         self.chained = bool(tally.total("chained"))
         self.slates = tally.total("slates")
         from_here_down = self.slates[::-1].cumsum()[::-1] / self.slates.sum()
@@ -120,22 +133,22 @@ class _Positions:
         """Σ top / Σ bottom, or its running product if `chained`, and an upper confidence bound.
 
         A sample mean of weights is usually below its expectation, and then its standard error is
-        too small as well. So the bound is that of a sample with PHANTOMS more of its largest value.
+        too small as well. So the bound adds PSEUDO_COUNT more of the sample's largest value.
         """
         total, base = self.tally.total(top), self.tally.total(bottom)
         mean = np.where(base > 0, divide(total, base), 1.0)
         largest = np.maximum(self.tally.largest[top][0], divide(base, self.slates))
-        padded = total + PHANTOMS * largest
+        padded = total + PSEUDO_COUNT * largest
         errors = divide(self.tally[top] - mean * self.tally[bottom], padded)
-        phantom = PHANTOMS * divide(largest, padded) ** 2
+        added = PSEUDO_COUNT * divide(largest, padded) ** 2
         log_upper = np.log(np.where(base > 0, divide(padded, base), 1.0))
         if chained:
             mean = np.cumprod(np.minimum(mean, 1e3))
-            errors, phantom, log_upper = errors.cumsum(axis=1), phantom.cumsum(), log_upper.cumsum()
-        spread = self.z * np.sqrt((errors**2).sum(axis=0) + phantom)
+            errors, added, log_upper = errors.cumsum(axis=1), added.cumsum(), log_upper.cumsum()
+        spread = self.z * np.sqrt((errors**2).sum(axis=0) + added)
         return mean, np.exp(np.minimum(log_upper + spread, 600.0))
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[AtPosition]:
         ess, share = self.ess("weight"), self.share("weight")
         return [
             {
@@ -166,7 +179,7 @@ def _missing_mass(table: _Positions, limits: SupportLimits) -> list[Finding]:
     tally, limit = table.tally, limits.max_unsupported_mass
     remedy = "Explore those items in the logging policy, or keep the policy to what it shows."
 
-    lost = np.minimum(divide(tally.total("lost"), tally.total("reach")), 1.0)
+    lost = np.minimum(divide(tally.total("lost"), tally.total("above")), 1.0)
     if table.chained:
         lost = 1 - np.cumprod(1 - lost)
     worst = table.worst(lost)

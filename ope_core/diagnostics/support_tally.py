@@ -8,12 +8,12 @@ Marginal and whole-slate weights do not build up down the slate: for them w' = 1
     weight, weight_squared        v w, (v w)²
     overlap, overlap_ratio        v min(w', 1), and that times ρ: their ratio has mean 1 under
                                   support, like w, but only one slot's worth of tail
-    reach, lost                   v w', and that times the target's mass that is known to lie on
+    above, lost                   v w', and that times the target's mass that is known to lie on
                                   items that the logger could not show next
     probe, probe_base             one column a probe (see `probes`): v × its weight, and v
     positive                      slates with a weight above 0
-    chained, whole, undeclared    slates with prefix weights, with whole-slate weights, and whose
-                                  `lost` is incomplete because the logger's distribution is unknown
+    chained, undeclared           slates with prefix weights, and those whose `lost` is incomplete
+                                  because the logger's distribution is unknown
 """
 
 import numpy as np
@@ -21,11 +21,12 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.probes import policy_probes, slot_distribution
-from ope_core.inference.tally import Tally
+from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
-from ope_core.policies.weights import Weights, importance_weights, with_logger
+from ope_core.policies.weights import Weights, importance_weights, with_marginals
 
+WHOLE = Axis("slate", ("whole",))
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
 CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
 
@@ -43,10 +44,10 @@ def tally_support(
     weights: the policy's `importance_weights`, if they are at hand.
     probes: False leaves out the sums that only `judge_propensities` reads.
     """
-    slates = with_logger(sized(slates, policy, logging), logging, marginals=False)
+    slates = sized(slates, policy, logging)
     weights = weights or importance_weights(slates, policy, marginals=False)
     if weights.prefix is None:
-        slates = with_logger(slates, logging)
+        slates = with_marginals(slates, logging)
     if weights.prefix is None and weights.marginal is None:
         weights = importance_weights(slates, policy)
     n, shown = len(slates), slates.shown
@@ -82,19 +83,18 @@ def tally_support(
         "weight_squared": (v * weight) ** 2,
         "overlap": overlap,
         "overlap_ratio": overlap * ratio,
-        "reach": v * above,
+        "above": v * above,
         "lost": v * above * lost,
     }
-    sums = {name: slates.by_position(values) for name, values in slots.items()}
+    axis = WHOLE if whole else POSITION
+    sums: Terms = {name: Along(slates.by_position(x), axis) for name, x in slots.items()}
     tail = weight[:, -1] if chained else (weight * shown).max(axis=1)
-    flags = {"chained": chained, "whole": whole, "undeclared": undeclared}
-    sums |= {name: np.full(n, flag) for name, flag in flags.items()} | {"positive": tail > 0}
+    sums |= {"chained": np.full(n, chained), "undeclared": np.full(n, undeclared)}
+    sums["positive"] = tail > 0
     if probes and not whole:
         sums |= policy_probes(slates, policy, logged, chained)
-    largest = {name: sums[name] for name in ("base", "weight", "overlap_ratio")}
-    return Tally.of(slates.buckets, sums, largest) + Tally.of(
-        slates.buckets, {}, {"tail": tail}, keep=TAIL + 1
-    )
+    largest = {name: (1, sums[name]) for name in ("base", "weight", "overlap_ratio")}
+    return Tally.of(slates.buckets, sums, largest | {"tail": (TAIL + 1, tail)})
 
 
 def _outside_logger(slates: Slates, policy: Policy, logging: Policy, chained: bool) -> Array | None:

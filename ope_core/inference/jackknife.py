@@ -4,16 +4,28 @@ Leaving out one bucket at a time clusters errors by user, recomputes self-normal
 an estimate with the logging arm's mean.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
 from ope_core.errors import InputError
-from ope_core.estimators import Formula, logged, missing_mass
 from ope_core.inference.tally import BUCKETS, Tally
 
 LEVEL = 0.95
+
+Sums = Callable[[str], Array]  # a tally's sums by name, with a leading axis of replicates
+Formula = Callable[[Sums], Array]
+
+
+def mean(name: str, s: Sums) -> Array:
+    """E_n of a term that was worked out slate by slate."""
+    return divide(s(name), s("weight"))
+
+
+def logged(s: Sums) -> Array:
+    return mean("logged", s)
 
 
 @dataclass(frozen=True)
@@ -40,20 +52,20 @@ class Spread:
 
     steps: how far one more surprising slot would move it down and up. This makes the interval
         a score interval, which unlike ±z se does not vanish with the clicks.
-    rival: another account of the same quantity, whose interval this one must also hold.
+    alternative: another account of the same quantity, whose interval this one must also hold.
     """
 
     centre: float
     se: float
     steps: tuple[float, float] = (0.0, 0.0)
-    rival: "Spread | None" = None
+    alternative: "Spread | None" = None
 
     def interval(self, quantile: float, z: float) -> tuple[float, float]:
         down, up = (z**2 * step / 2 for step in self.steps)
         low = self.centre - down - float(np.hypot(quantile * self.se, down))
         high = self.centre + up + float(np.hypot(quantile * self.se, up))
-        if self.rival:
-            other = self.rival.interval(quantile, z)
+        if self.alternative:
+            other = self.alternative.interval(quantile, z)
             low, high = min(low, other[0]), max(high, other[1])
         return low, high
 
@@ -66,9 +78,9 @@ class Uncertain:
     lift: Spread
     notes: list[str] = field(default_factory=list)
 
-    def widened(self, doubt: float) -> "Uncertain":
+    def widened(self, sd: float) -> "Uncertain":
         """With an independent error of this standard deviation."""
-        value, lift = (replace(x, se=float(np.hypot(x.se, doubt))) for x in (self.value, self.lift))
+        value, lift = (replace(x, se=float(np.hypot(x.se, sd))) for x in (self.value, self.lift))
         return replace(self, value=value, lift=lift)
 
 
@@ -82,7 +94,7 @@ class Jackknife:
         self.used = np.flatnonzero(tally["slates"])
         self._replicates: dict[str, Array] = {}
         self.weight = float(tally.total("weight"))
-        self.slots = float(tally.total("reach").sum()) / self.weight  # Σ α in the mean slate
+        self.slots = float(tally.total("alpha").sum()) / self.weight  # Σ α in the mean slate
         self.logged = logged(self)
         self.lowest, self.highest = self._reward_range()
 
@@ -115,8 +127,8 @@ class Jackknife:
 
     def uncertain(self, replicates: Array, step: float, gap: float) -> Uncertain:
         """The value and its lift, where a slot weighs `step` in the one and `gap` in the other."""
-        mean = float(divide(self.logged[0], self.slots))
-        down, up = max(mean - self.lowest, 0.0), max(self.highest - mean, 0.0)
+        usual = float(divide(self.logged[0], self.slots))
+        down, up = max(usual - self.lowest, 0.0), max(self.highest - usual, 0.0)
         value = Spread(float(replicates[0]), float(self.se(replicates)), (step * down, step * up))
         lifts = replicates - self.logged
         lifts[np.abs(lifts) <= 1e-12 * np.abs(self.logged)] = 0.0  # rounding is no lift
@@ -126,15 +138,6 @@ class Jackknife:
     def step(self, square: Array) -> float:
         """A typical slot's weight in an estimate whose squared slot weights add up to `square`."""
         return float(divide(square / self.weight, self.slots * self.weight))
-
-    def unseen(self, family: str) -> float:
-        """An sd for the value of mass that the weights lack beyond chance: half a reward's sd."""
-        missing = missing_mass(family, self)
-        beyond_chance = max(float(missing[0] - 2 * self.se(missing)), 0.0)
-        second_moment = divide(self.tally.total("size_square"), self.slots * self.weight)
-        variance = float(second_moment - divide(self.logged[0], self.slots) ** 2)
-        sd = variance**0.5 if variance > 1e-12 * second_moment else self.highest - self.lowest
-        return beyond_chance * self.slots * sd / 2
 
     def interval(self, spread: Spread, level: float = LEVEL) -> tuple[float, float]:
         from scipy.special import ndtri, stdtrit

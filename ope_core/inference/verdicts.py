@@ -2,8 +2,6 @@
 
 from typing import Literal
 
-from ope_core.diagnostics.support import Support
-from ope_core.estimators import FAMILIES
 from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally
@@ -16,13 +14,16 @@ ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can ex
 def judge(
     jackknife: Jackknife,
     found: Uncertain | None,
-    support: Support | None,
+    unsupported: tuple[str, ...],
     comparisons: int,
     look: Look,
 ) -> tuple[Verdict, tuple[str, ...]]:
-    """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates."""
-    if support is not None and not support.supported:
-        return "unsupported", (*support.reasons, "Its numbers are shown but are not to be trusted.")
+    """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates.
+
+    `unsupported` holds the reasons, if any, for which the log cannot speak for the policy.
+    """
+    if unsupported:
+        return "unsupported", (*unsupported, "Its numbers are shown but are not to be trusted.")
     if found is None:
         return "unsupported", ("The log gives this policy no importance weights.",)
     if _is_the_logger(jackknife.tally):
@@ -52,5 +53,5 @@ def judge(
 
 
 def _is_the_logger(tally: Tally) -> bool:
-    gaps = [tally.total(f"{family}/gap") for family in FAMILIES if f"{family}/gap" in tally]
+    gaps = [tally.total(name) for name in tally.sums if name.endswith("/gap") and name in tally]
     return bool(gaps) and all(gap <= ROUNDING**2 * tally.total("square") for gap in gaps)

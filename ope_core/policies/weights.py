@@ -11,6 +11,7 @@ from ope_core.policies import Policy
 
 # Weights stop here, so that sums of their squares stay finite. Forty slots at 1e-3 give 1e120.
 LARGEST_WEIGHT = 1e130
+KINDS = ("conditional", "marginal", "whole-slate")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +39,10 @@ def importance_weights(
 ) -> Weights:
     """The weights of `policy` on `slates`.
 
-    The declared `logging` policy supplies marginals that were not logged, and conditionals if no
-    propensity of any kind was. To do that once for several policies, pass slates from
-    `with_logger`. `marginals=False` skips the marginal weights, which cost the most.
+    The declared `logging` policy supplies marginals that were not logged. `marginals=False` skips
+    the marginal weights, which cost the most.
     """
-    slates = with_logger(slates, logging, marginals=marginals)
+    slates = with_marginals(slates, logging) if marginals else slates
     ratios = prefix = slate = marginal = None
     target = policy.conditionals(slates)
     if target is not None and slates.propensities is not None:
@@ -66,31 +66,41 @@ def importance_weights(
     return Weights(ratios, prefix, slate, marginal, reasons)
 
 
-def with_logger(slates: Slates, logging: Policy | None, *, marginals: bool = True) -> Slates:
-    """`slates`, with the propensities that the log lacks taken from the declared logging policy.
+def logged_propensities(slates: Slates) -> dict[str, Array]:
+    """The propensities in the log, by kind: (n, L), or (n, 1) for whole slates."""
+    whole = None if slates.slate_propensities is None else slates.slate_propensities[:, None]
+    kinds = zip(KINDS, (slates.propensities, slates.marginal_propensities, whole), strict=True)
+    return {kind: p for kind, p in kinds if p is not None}
+
+
+def recompute_propensities(slates: Slates, logging: Policy) -> tuple[Slates, Array]:
+    """`slates` with the declared logger's propensities, and (n,) which it could have shown.
+
+    The others have no propensity: the caller must leave them out, and count them.
+    """
+    name, p = "propensities", logging.conditionals(slates)
+    if p is None:
+        name, p = "marginal_propensities", logging.marginals(slates)
+    if p is None:
+        return slates, np.ones(len(slates), dtype=bool)
+    possible = p.min(axis=1) > 0
+    return slates.replace(**{name: np.where(possible[:, None], p, 1.0)}), possible
+
+
+def with_marginals(slates: Slates, logging: Policy | None) -> Slates:
+    """`slates`, with the declared logging policy's marginal propensities if none were logged.
 
     A slot that the declared policy could not have shown gets the least probability that the log
     vouches for, or else the smallest float. The propensity checks count such slots.
     """
-    if logging is None:
+    if logging is None or slates.marginal_propensities is not None:
         return slates
-    tiny = np.finfo(np.float64).tiny
-    changes = {}
-    if not has_propensities(slates) and (p := logging.conditionals(slates)) is not None:
-        changes["propensities"] = np.maximum(p, tiny)
-    wanted = marginals and slates.marginal_propensities is None
-    if wanted and (p := logging.marginals(slates)) is not None:
-        least = tiny
-        if slates.propensities is not None:
-            least = np.maximum(slates.propensities.cumprod(axis=1), tiny)
-        changes["marginal_propensities"] = np.where(p > 1e-9, p, np.maximum(p, least))
-    return slates.replace(**changes) if changes else slates
-
-
-def has_propensities(slates: Slates) -> bool:
-    """Whether the log holds propensities of any kind."""
-    kinds = slates.propensities, slates.marginal_propensities, slates.slate_propensities
-    return any(kind is not None for kind in kinds)
+    if (p := logging.marginals(slates)) is None:
+        return slates
+    least = np.finfo(np.float64).tiny
+    if slates.propensities is not None:
+        least = np.maximum(slates.propensities.cumprod(axis=1), least)
+    return slates.replace(marginal_propensities=np.where(p > 1e-9, p, np.maximum(p, least)))
 
 
 def _log_ratios(slates: Slates, target: Array, logged: Array) -> Array:

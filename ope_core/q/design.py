@@ -9,7 +9,7 @@ from ope_core.data.arrays import Array, divide
 from ope_core.data.slates import Slates
 from ope_core.q.encoding import KEPT, Encoder, candidate_mask
 
-REACH = 6  # how many slots on either side can bear on a slot
+NEIGHBOURS = 6  # how many slots on either side can bear on a slot
 CROSSING_LEVELS = 16  # context categories that are crossed with the item
 CROSSED_COLUMNS = 300  # budget for item levels × context
 PAIRED = 12  # item levels that get a coefficient for each pair
@@ -80,20 +80,22 @@ class Design:
         categories = len(np.unique(encoder.context_levels.columns))
         crossing = 1 + context + categories
         own = 3 + 2 * context + categories + encoder.item_numbers.width + 2 * numbers
-        side = (numbers + min(crossed, REACH * columns)) * crossing + (REACH + 1) * columns
+        side = (numbers + min(crossed, NEIGHBOURS * columns)) * crossing + (
+            NEIGHBOURS + 1
+        ) * columns
         return own + (numbers + columns) * crossing + sides * (side + 2 * numbers)
 
     def inputs(self, slates: Slates) -> tuple[Array, ...]:
         """What the kernels read: context, the part of it that is crossed, and the candidates."""
         context, hot = self.encoder.context(slates)
         numbers, levels = self.encoder.items(slates)
-        # Scores count only against those of the rivals, so the model sees the candidates' mean.
+        # Scores count only against the other items', so the model sees the candidates' mean.
         exists = candidate_mask(slates).astype(float)
         crossed = numbers[..., numbers.shape[2] - self.layout.crossed_numbers :]
-        rivals = divide((exists[:, None, :] @ crossed)[:, 0], exists.sum(axis=1, keepdims=True))
+        means = divide((exists[:, None, :] @ crossed)[:, 0], exists.sum(axis=1, keepdims=True))
         bends = np.maximum(np.hstack([context, -context]) - 0.5, 0.0)
         arrays = (
-            np.hstack([context, bends, hot, rivals]),
+            np.hstack([context, bends, hot, means]),
             np.hstack([context, hot[:, :CROSSING_LEVELS]]),
             numbers,
             levels,

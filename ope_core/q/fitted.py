@@ -10,17 +10,16 @@ import numpy as np
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
-from ope_core.estimators import selected
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
-from ope_core.policies.weights import Weights, importance_weights, with_logger
+from ope_core.policies.weights import Weights, importance_weights
 from ope_core.q import storage
 from ope_core.q.chain import FitLink, Link, Values, fit_chain, next_items
 from ope_core.q.design import Design
 from ope_core.q.encoding import Encoder, Levels, Numbers
 from ope_core.q.paper_tree import PaperTree
 from ope_core.q.regressor import RegressorLink
-from ope_core.q.slot_model import SAMPLE, SlotModel
+from ope_core.q.slot_model import SAMPLE, Diagnostics, SlotModel
 
 PAPER_SAMPLE = 200_000
 
@@ -33,7 +32,7 @@ class FittedQ:
     slot_model: SlotModel | None
     whole_model: SlotModel | None  # also sees the items below; fitted only if they seem to matter
     chains: dict[str, dict[str, list[Link]]]  # by policy and metric
-    diagnostics: dict[str, dict[str, float]]  # by metric: the slot model's held-out fit
+    diagnostics: Diagnostics  # by metric: the slot model's held-out fit
     rollouts: int  # for each slate and policy: more where the log is small
     seed: int
 
@@ -67,24 +66,23 @@ def fit_q(
     logging: Policy | None = None,
     seed: int = 0,
     *,
-    estimators: Collection[str] | None = None,
+    needs: Collection[str] = ("q_model", "slot_model"),
     memo: Memo | None = None,
 ) -> FittedQ:
     """Fit `q_model`: "default", "paper", "zero" or a scikit-learn regressor.
 
     All but "paper" are cross-fitted over folds of buckets, so a slate, in the sample or not, is
-    scored by a model that has not seen its user. What `estimators` do not need is skipped.
+    scored by a model that has not seen its user. A model that is not in `needs` is skipped.
     """
-    kind, wanted, memo = _kind(q_model), selected(estimators), memo or Memo()
+    kind, modelled, memo = _kind(q_model), "q_model" in needs, memo or Memo()
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
         raise InputError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}")
     if not len(sample):
         raise InputError("There are no slates to fit a Q model on")
-    sample = with_logger(sized(sample, *policies.values(), logging), logging, marginals=False)
-    modelled = not wanted.isdisjoint({"cdr", "dr", "dm"})
+    sample = sized(sample, *policies.values(), logging)
     slot_model = whole_model = None
-    diagnostics: dict[str, dict[str, float]] = {name: {} for name in metrics}
-    if "recommended" in wanted or (modelled and kind == "default"):
+    diagnostics: Diagnostics = {name: {} for name in metrics}
+    if "slot_model" in needs or (modelled and kind == "default"):
         from ope_core.q.slot_fit import fit_slot_models
 
         slot_model, whole_model, diagnostics = fit_slot_models(sample, policies, metrics, seed)

@@ -8,7 +8,7 @@ from numba import njit
 
 from ope_core.data.arrays import Array
 from ope_core.data.compiled import compiled
-from ope_core.q.design import REACH
+from ope_core.q.design import NEIGHBOURS
 
 DECAY = 0.6  # how much of an item's bearing on others is left one slot further away
 
@@ -72,17 +72,17 @@ def _fill(
     start += n_crossing * n_crossed
 
     for side in range(sides):  # the items above, then those below
-        step, reach = 2 * side - 1, 0
-        while reach < REACH and 0 <= slot + step * (reach + 1) < len(slate):
-            if slate[slot + step * (reach + 1)] < 0:
+        step, n_beside = 2 * side - 1, 0
+        while n_beside < NEIGHBOURS and 0 <= slot + step * (n_beside + 1) < len(slate):
+            if slate[slot + step * (n_beside + 1)] < 0:
                 break
-            reach += 1
-        if reach == 0:
+            n_beside += 1
+        if n_beside == 0:
             start += n_crossed * (1 + n_crossing) + 2 * crossed_numbers + n_kinds + paired**2
             continue
         near[:] = 0
         bearing = 1.0
-        for distance in range(1, reach + 1):
+        for distance in range(1, n_beside + 1):
             other = slate[slot + step * distance]
             bearing *= DECAY
             for j in range(crossed_numbers):
@@ -105,7 +105,7 @@ def _fill(
         start += 2 * crossed_numbers
         for g in range(n_kinds):  # repeats of this item's level, and pairs of common levels
             own, repeats = levels[item, g], 0.0
-            for distance in range(1, reach + 1):
+            for distance in range(1, n_beside + 1):
                 level = levels[slate[slot + step * distance], g]
                 repeats += own >= 0 and own == level
                 if 0 <= own < paired and 0 <= level < paired:

@@ -15,14 +15,12 @@ from ope_core.q.design import Design
 from ope_core.q.encoding import Encoder
 from ope_core.q.head import Head
 from ope_core.q.sampling import at_most, uniforms
-from ope_core.q.slot_model import SAMPLE, SlotModel
+from ope_core.q.slot_model import SAMPLE, Diagnostics, SlotModel
 
 NONZEROS = 25_000_000  # bounds the memory and time of a fit on wide tables
 PROBE = 3_000  # slates on which the model's own uncertainty is worked out
 WORSE = 1.02  # a model with this much more held-out error than the constants gives way to them
 TELLING = 1.6  # mean z² of the features below, about 1 under a cascade, that earns a second fit
-
-Diagnostics = dict[str, dict[str, float]]
 
 
 def fit_slot_models(

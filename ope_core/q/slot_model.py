@@ -15,6 +15,8 @@ from ope_core.q.sampling import Rollouts, folds
 
 SAMPLE = 40_000  # the most slates that it is fitted on
 
+Diagnostics = dict[str, dict[str, float]]  # by metric: figures of the held-out fit
+
 
 @dataclass(frozen=True)
 class SlotModel:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ope_core.evaluate import evaluate
+from ope_core.evaluation import evaluate
 from ope_core.policies import PositionTable
 from ope_core.simulate import paper
 from ope_core.simulate.feed import Feed

@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from ope_core.errors import InputError as CoreError
 from ope_core.q import fit_q, sample_size
 from ope_jobs.base import arrow, limits
 from ope_jobs.base.errors import InputError, nearest
@@ -47,7 +46,7 @@ def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
                 prepared.slates, prepared.policies, metrics_of(config), q_model, prepared.logging
             )
             folder.write("q.bin", q.to_bytes())
-        except CoreError as error:
+        except InputError as error:
             raise InputError(f"q_model: {error}") from None
         return {"sample": len(prepared.rows), "diagnostics": q.diagnostics}
 

@@ -13,6 +13,8 @@ from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.inference.tally import Tally
 from ope_core.policies import Policy
+from ope_core.policies.weights import logged_propensities, recompute_propensities
+from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.night.totals import Totals
@@ -90,7 +92,10 @@ class Preparer:
                 built = builder.build(logger)
                 logging, usable = built.policy, built.scored
                 if self.shape.config.impressions.kind == "recomputed":
-                    slates, usable = _recompute(slates, built)
+                    slates, possible = recompute_propensities(slates, logging)
+                    usable = usable & possible
+                    if not logged_propensities(slates):
+                        raise InputError("it gives no probabilities for this log: log them")
             except Exception as error:
                 totals.fail(LOGGER, error)
                 return None
@@ -118,20 +123,4 @@ class Preparer:
             with suppress(Exception):  # reported already, under the policy's name
                 scores = builder.scores(spec)
             columns.append(np.where(np.isinf(scores), np.nan, scores))
-        if not columns:
-            return slates
-        return slates.replace(
-            item_features=np.stack(np.broadcast_arrays(*columns), axis=-1),
-            categorical_features=batch.categorical("candidate", config.features),
-        )
-
-
-def _recompute(slates: Slates, logger: Built) -> tuple[Slates, Array]:
-    """The declared policy's propensities, and the slates that it could have shown."""
-    name, p = "propensities", logger.policy.conditionals(slates)
-    if p is None:
-        name, p = "marginal_propensities", logger.policy.marginals(slates)
-    if p is None:
-        raise ValueError("it gives no probabilities for this log, so they must be logged")
-    usable = logger.scored & (p > 0).all(axis=1)
-    return slates.replace(**{name: np.where(usable[:, None], p, 1.0)}), usable
+        return slates.with_features(columns, batch.categorical("candidate", config.features))

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.errors import InputError as CoreError
 from ope_core.q.storage import trusted_types
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.home import quiet_libraries
@@ -132,7 +131,7 @@ def _load_data_only(folder: Path, flavors: dict[str, Any]) -> Any:
     if flavor.get("serialization_format") == "skops":
         data = (folder / Path(flavor["pickled_model"]).name).read_bytes()
         method = flavors.get("python_function", {}).get("predict_fn", "predict")
-        with suppress(CoreError):
+        with suppress(InputError):
             return getattr(skops.io.loads(data, trusted=trusted_types(data)), method)
     raise InputError(
         "loading the model would run its code or a pickle. Log it as scikit-learn in the skops "

@@ -106,6 +106,8 @@ class Night:
             return Output(folder, *fields)
         except FileNotFoundError:
             return None
+        except InputError:
+            raise
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is damaged. Remove it and run the night again.") from None
 

@@ -1,17 +1,31 @@
-"""One estimate for each policy and metric, chosen from the tally, with a record of the choice."""
+"""One estimate for each policy and metric, chosen from the tally, with a record of the choice.
+
+`capped` gives doubly robust estimates under each assumption about users, and `behaviour` tests
+which assumption stands.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import ClassVar
 
-from ope_core.estimators import ESTIMATORS, Formula, covers, why_omitted
-from ope_core.estimators.recommended import behaviour
-from ope_core.estimators.recommended.ladder import Rung, choose
-from ope_core.estimators.uncertainty import assess
-from ope_core.inference.jackknife import Jackknife, Uncertain
+from ope_core.estimators.base import Estimator, why_no_weights
+from ope_core.estimators.batch import Batch
+from ope_core.estimators.iips import SNIIPS
+from ope_core.estimators.ips import SNIPS
+from ope_core.estimators.recommended import behaviour, capped
+from ope_core.estimators.recommended.behaviour import Behaviour
+from ope_core.estimators.recommended.capped import Choice, Chosen
+from ope_core.estimators.rips import SNRIPS
+from ope_core.inference.jackknife import Jackknife
+from ope_core.inference.tally import Terms, Unavailable
 
 NEAR = 0.25  # the mean of (w − 1)² below which a policy may count as near the logger
 SHARPER = 4.0  # how many times smaller the lift's se must be for the model to be dropped
 
+MODEL_FREE = {
+    "cascade": ("snrips", SNRIPS()),
+    "none": ("snips", SNIPS()),
+    "independence": ("sniips", SNIIPS()),
+}
 ASSUMES = {
     "cascade": "It assumes a cascade: a slot's reward does not depend on the items below it.",
     "none": "It weighs whole slates, so it assumes nothing about how users read them.",
@@ -20,6 +34,7 @@ ASSUMES = {
         "cannot test."
     ),
 }
+UNSCORED = "some slates were not scored"
 REJECTED = (
     "The cascade assumption is rejected, so the estimate weighs whole slates and its interval "
     "allows for that."
@@ -27,66 +42,71 @@ REJECTED = (
 
 
 @dataclass(frozen=True)
-class Recommendation:
-    formula: Formula
-    uncertain: Uncertain
-    choice: dict[str, Any]
-    behaviour: dict[str, Any]
+class Recommendation(Chosen):
+    behaviour: Behaviour
 
 
-def recommend(jackknife: Jackknife) -> Recommendation | None:
-    """None where the tally holds no weights of any kind."""
-    tally = jackknife.tally
-    if untested := behaviour.untestable(jackknife):
-        tests = behaviour.summarise(untested, untested)
-        if covers(tally, "none"):
-            assumption, rung = "none", choose(jackknife, "none", "slate")
-        elif covers(tally, "independence"):
-            assumption, rung = "independence", choose(jackknife, "independence", "marginal")
-        else:
-            return None
-    else:
-        assumption, rung = "cascade", choose(jackknife, "cascade", "prefix")
-        free = choose(jackknife, "none", "slate")
-        cascade = behaviour.check_cascade(jackknife, rung, free)
-        tests = behaviour.summarise(cascade, behaviour.check_independence(jackknife, rung))
-        if cascade["rejected"]:
-            assumption, rung = "none", free
-            if not cascade["by_model"]:  # the model has not learnt what the test found
-                rung = choose(jackknife, "none", "slate", known_bias=abs(cascade["difference"]))
+class Recommended(Estimator):
+    needs = ("slot_model",)
+    about: ClassVar = {
+        "log_ratio_clip": str(capped.LOG_RATIO_CLIP),
+        "cascade_test_cap": str(behaviour.TEST_CAP),
+    }
 
-    rung = _without_model(jackknife, assumption, rung) or _described(rung)
-    notes = {"neither": [REJECTED], "untested": [ASSUMES[assumption]]}.get(tests["assumption"], [])
-    reason = f"{rung.record['reason']} {ASSUMES[assumption]}"
-    choice = {"assumes": assumption} | rung.record | {"reason": reason}
-    return Recommendation(rung.formula, replace(rung.uncertain, notes=notes), choice, tests)
+    def sums(self, batch: Batch) -> Terms:
+        terms = capped.sums(batch) | behaviour.sums(batch)
+        for _, estimator in MODEL_FREE.values():
+            terms |= estimator.sums(batch)
+        return terms
+
+    def fit(self, s: Jackknife) -> Recommendation:
+        assumption, chosen, tests = _by_weights(s)
+        chosen = _without_model(s, assumption, chosen) or chosen
+        notes = {"neither": [REJECTED], "untested": [ASSUMES[assumption]]}
+        uncertain = replace(chosen.uncertain, notes=notes.get(tests["assumption"], []))
+        reason = f"{chosen.choice['reason']} {ASSUMES[assumption]}"
+        choice: Choice = {"assumes": assumption, **chosen.choice, "reason": reason}
+        return Recommendation(chosen.formula, uncertain, choice, tests)
 
 
-def _described(rung: Rung) -> Rung:
-    cap, share = rung.record["cap"], rung.record["modelled_mass"]
-    reason = "Doubly robust with no cap on the weights, as no cap would lower the error."
-    if cap is not None:
-        reason = (
-            f"Doubly robust with weights capped at {cap:g}, which has the least estimated error "
-            f"and leaves {share:.0%} of the policy's mass to the model."
-        )
-    return replace(rung, record={"estimator": "capped_dr", **rung.record, "reason": reason})
+def _by_weights(s: Jackknife) -> tuple[str, Chosen, Behaviour]:
+    """The assumption that the log allows, the estimate under it, and the tests behind that."""
+    if "cascade/direct" not in s.tally:
+        tests = behaviour.untested(why_no_weights("prefix", s.tally) or UNSCORED)
+        for assumption in ("none", "independence"):
+            if f"{assumption}/direct" in s.tally:
+                return assumption, capped.choose(s, assumption), tests
+        raise Unavailable(why_no_weights("marginal", s.tally) or UNSCORED)
+
+    cascade, free = capped.choose(s, "cascade"), capped.choose(s, "none")
+    test = behaviour.check_cascade(s, cascade, free)
+    tests = behaviour.summarise(test, behaviour.check_independence(s, cascade))
+    if not test["rejected"]:
+        return "cascade", cascade, tests
+    if not test["by_model"]:  # the model has not learnt what the test found
+        free = capped.choose(s, "none", known_bias=abs(test["difference"]))
+    return "none", free, tests
 
 
-def _without_model(jackknife: Jackknife, assumption: str, rung: Rung) -> Rung | None:
+def _without_model(s: Jackknife, assumption: str, chosen: Chosen) -> Chosen | None:
     """The self-normalised estimator, for a policy so near the logger that a model only blurs."""
-    name = {"cascade": "snrips", "none": "snips", "independence": "sniips"}[assumption]
-    estimator, total = ESTIMATORS[name], jackknife.tally.total
-    if total(f"{estimator.family}/gap") > NEAR * total("square"):
+    name, estimator = MODEL_FREE[assumption]
+    if s.tally.total(f"{estimator.weights}/gap") > NEAR * s.tally.total("square"):
         return None
-    if why_omitted(estimator, jackknife.tally):
+    try:
+        fit = estimator.fit(s)
+    except Unavailable:
         return None
-    uncertain = assess(jackknife, estimator)
-    if SHARPER * uncertain.lift.se > rung.uncertain.lift.se:
+    if SHARPER * fit.uncertain.lift.se > chosen.uncertain.lift.se:
         return None
-    reason = (
-        f"The policy is so near the logging one that {name}, with no model and no cap, "
-        "measures its lift best."
-    )
-    record = {"estimator": name, "cap": None, "model": None, "modelled_mass": 0.0, "allowance": 0.0}
-    return Rung(estimator.formula, uncertain, rung.record | record | {"reason": reason})
+    choice: Choice = {
+        **chosen.choice,
+        "estimator": name,
+        "cap": None,
+        "model": None,
+        "modelled_mass": 0.0,
+        "allowance": 0.0,
+        "reason": f"The policy is so near the logging one that {name}, with no model and no cap, "
+        "measures its lift best.",
+    }
+    return Chosen(fit.formula, fit.uncertain, choice)

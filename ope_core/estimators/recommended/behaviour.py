@@ -4,22 +4,57 @@ A test that passes has only failed to find a fault that matters to this policy.
 """
 
 from math import erfc
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
-from ope_core.data.arrays import divide
-from ope_core.estimators import ESTIMATORS, covers, mean, why_no_weights, why_omitted
-from ope_core.estimators.recommended.ladder import Rung, noise_of, trend
-from ope_core.inference.jackknife import Jackknife
+from ope_core.data.arrays import divide, dot
+from ope_core.estimators.batch import Batch
+from ope_core.estimators.iips import SNIIPS
+from ope_core.estimators.recommended.capped import Chosen, noise_of, trend
+from ope_core.inference.jackknife import Jackknife, mean
+from ope_core.inference.tally import Terms, Unavailable
 
+TEST_CAP = 4.0  # on w_1:l in the test of the cascade assumption, which any cap leaves valid
 SIGNIFICANCE = 0.01
-BLIND = 1.5  # z of the residuals' trend; a model that sees the scores fits it nearly away
-
-Test = dict[str, Any]
+MISFIT = 1.5  # z of the residuals' trend; a model that sees the scores fits it nearly away
 
 
-def check_cascade(jackknife: Jackknife, cascade: Rung, free: Rung) -> Test:
+class Test(TypedDict, total=False):
+    """A z test; or, where `rejected` is None, the reason why there was none."""
+
+    rejected: bool | None
+    reason: str
+    difference: float
+    se: float
+    z: float
+    p_value: float
+    by_model: bool
+
+
+class Behaviour(TypedDict):
+    assumption: str
+    summary: str
+    cascade: Test
+    independence: Test
+
+
+def sums(batch: Batch) -> Terms:
+    """Under a cascade each later ratio has mean 1, whatever the reward above it."""
+    w, q, whole = batch.weights, batch.model, batch.whole_model
+    if w.prefix is None or w.ratios is None or q is None or whole is None:
+        return {}
+    below = (w.ratios - 1)[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    contrast = (batch.alpha * np.minimum(w.prefix, TEST_CAP))[:, :-1] * below
+    residuals = batch.rewards - q.shown
+    return {
+        "below/score": dot(contrast, residuals[:, :-1]),
+        "below/square": dot(contrast, contrast),
+        "below/gain": dot(batch.alpha, residuals**2 - (batch.rewards - whole.shown) ** 2),
+    }
+
+
+def check_cascade(s: Jackknife, cascade: Chosen, free: Chosen) -> Test:
     """Do the items below a slot change its reward?
 
     The first-order term of IPS − RIPS, Σ_l w_1:l (r_l − q̂_l) Σ_k>l (w_k − 1), has mean 0 under a
@@ -28,7 +63,6 @@ def check_cascade(jackknife: Jackknife, cascade: Rung, free: Rung) -> Test:
     merely stand in for context that the log lacks, so that evidence is set aside where the
     residuals follow the policies' preferences, or where the first test contradicts the move.
     """
-    s = jackknife
     score, gain = mean("below/score", s), mean("below/gain", s)
     expected = float(noise_of(s, "cascade") * s.tally.total("below/square")) ** 0.5 / s.weight
     test = _z_test(float(score[0]), max(float(s.se(score)), expected))
@@ -37,33 +71,26 @@ def check_cascade(jackknife: Jackknife, cascade: Rung, free: Rung) -> Test:
         gain[0] > 0
         and _z_test(float(gain[0]), float(s.se(gain)))["rejected"]
         and abs(move) > s.se(cascade.formula(s))
-        and abs(_z_test(*trend(s, "cascade"))["z"]) < BLIND
+        and abs(_z_test(*trend(s, "cascade"))["z"]) < MISFIT
         and not _z_test(test["difference"] - move, test["se"])["rejected"]
     )
-    return test | {"rejected": bool(test["rejected"] or by_model), "by_model": bool(by_model)}
+    return {**test, "rejected": bool(test["rejected"] or by_model), "by_model": bool(by_model)}
 
 
-def check_independence(jackknife: Jackknife, cascade: Rung) -> Test:
+def check_independence(s: Jackknife, cascade: Chosen) -> Test:
     """Do the items above a slot change its reward? If not, IIPS agrees with `cascade`."""
-    sniips = ESTIMATORS["sniips"]
-    if reason := why_omitted(sniips, jackknife.tally):
-        return untested(reason)
-    gap = cascade.formula(jackknife) - sniips.formula(jackknife)
-    return _z_test(float(gap[0]), float(np.hypot(jackknife.se(gap), cascade.record["allowance"])))
+    try:
+        gap = cascade.formula(s) - SNIIPS().fit(s).formula(s)
+    except Unavailable as error:
+        return Test(rejected=None, reason=error.args[0])
+    return _z_test(float(gap[0]), float(np.hypot(s.se(gap), cascade.choice["allowance"])))
 
 
-def untested(reason: str) -> Test:
-    return {"rejected": None, "reason": reason}
+def untested(reason: str) -> Behaviour:
+    return summarise(Test(rejected=None, reason=reason), Test(rejected=None, reason=reason))
 
 
-def untestable(jackknife: Jackknife) -> Test | None:
-    """The result of either test on a log that lacks a weight for each slot, else None."""
-    if covers(jackknife.tally, "cascade"):
-        return None
-    return untested(why_no_weights("prefix", jackknife.tally) or "some slates were not scored")
-
-
-def summarise(cascade: Test, independence: Test) -> dict[str, Any]:
+def summarise(cascade: Test, independence: Test) -> Behaviour:
     """Both tests, with the strongest assumption that stands and a sentence about it."""
     if cascade["rejected"] is None:
         assumption, summary = "untested", f"Behaviour cannot be tested: {cascade['reason']}."
@@ -77,8 +104,9 @@ def summarise(cascade: Test, independence: Test) -> dict[str, Any]:
         assumption, summary = "cascade", "A cascade fits the log. Independence was not tested."
     else:
         assumption, summary = "independence", "No effect of one slot on another was found."
-    tests = {"cascade": cascade, "independence": independence}
-    return {"assumption": assumption, "summary": summary, **tests}
+    return Behaviour(
+        assumption=assumption, summary=summary, cascade=cascade, independence=independence
+    )
 
 
 def _z_test(difference: float, se: float) -> Test:

@@ -4,9 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn.linear_model import Ridge
 
-from ope_core import Greedy, InputError, Metric, Slates, Softmax, Uniform, evaluate
+from ope_core import Greedy, InputError, Metric, Slates, Softmax, Uniform, combine, evaluate
+from ope_core.estimators import ESTIMATORS, Estimator
+from ope_core.inference.jackknife import mean
 from ope_core.q import fit_q
 from ope_core.report import report
 from ope_core.scoring import tally_policies
@@ -63,8 +66,8 @@ def test_each_is_unbiased_exactly_where_the_papers_table_says(structure, repeats
     slates, policies, logging, truth = tiny_world(structure, repeats)
     names = UNBIASED["independent"]
     result = evaluate(slates, policies, logging, "paper", metrics=METRICS, estimators=names)
-    for name, estimate in result["new"].items():
-        bias = abs(estimate.value - truth)
+    for name in names:
+        bias = abs(result["new"][name].value - truth)
         assert bias < 1e-6 if name in UNBIASED[structure] else bias > 1e-3, name
 
 
@@ -171,6 +174,39 @@ def test_self_normalising_with_no_match_gives_a_reason():
     assert "add up to 0" in result.omitted["snips"]
     with pytest.raises(KeyError, match="position 2"):
         result["snrips"]
+
+
+class ClippedRIPS(Estimator):
+    weights = "prefix"
+
+    def sums(self, batch):
+        w = np.minimum(batch.weights.prefix, 2)
+        return {"clipped/score": (w * batch.alpha * batch.rewards).sum(axis=1)}
+
+    def value(self, s):
+        return mean("clipped/score", s)
+
+
+def test_an_estimator_from_outside_gets_intervals_lifts_and_pooling(shop, monkeypatch):
+    slates, target, _ = shop
+    slates = slates.replace(rewards=slates.rewards["click"], buckets=np.arange(400))
+    metrics, policies = {"reward": Metric()}, {"t": target}
+    q = fit_q(slates, policies, metrics, "zero")
+    earlier = tally_policies(slates, policies, metrics, q)["t", "reward"]
+    monkeypatch.setitem(ESTIMATORS, "clipped", ClippedRIPS())
+
+    halves = [evaluate(slates.take(k), {"t": target.take(k)}) for k in np.split(np.arange(400), 2)]
+    found, rewards = combine(halves)["t"]["clipped"], slates.rewards["reward"]
+    w = (target.conditionals(slates) / slates.propensities).cumprod(axis=1)
+    scores = (np.minimum(w, 2) * rewards).sum(axis=1)
+    lifts = scores - rewards.sum(axis=1)
+    assert (found.value, found.lift) == pytest.approx((scores.mean(), lifts.mean()))
+    assert (found.se, found.lift_se) == pytest.approx((stats.sem(scores), stats.sem(lifts)))
+    assert found.low < found.value - 1.96 * found.se < found.value + 1.96 * found.se < found.high
+
+    mixed = report(earlier + tally_policies(slates, policies, metrics, q)["t", "reward"])
+    assert "only some of the pooled slates" in mixed.omitted["clipped"]
+    assert mixed["rips"].value == pytest.approx(report(earlier)["rips"].value)
 
 
 def test_position_weights():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ope_core import Metric, PositionTable, Slates, Softmax, evaluate
-from ope_core.inference.tally import Tally
+from ope_core.estimators.recommended import capped
+from ope_core.inference.tally import Tally, UnlikeTallies
 from ope_core.q import fit_q
 from ope_core.report import report
 from ope_core.scoring import tally_policies
@@ -23,19 +24,32 @@ def test_it_beats_the_papers_estimator_with_intervals_that_hold():
     assert figures["width"]["value"] < 1.8
 
 
-def test_a_rung_is_its_formula():
+def test_each_cap_is_its_formula():
     rng, n = np.random.default_rng(0), 400
     logger, target = np.array([0.7, 0.2, 0.1]), np.array([0.1, 0.2, 0.7])
     items = rng.choice(3, size=(n, 2), p=logger)
     slates = Slates(items, rng.random((n, 2)), logger[items])
     policies = {"t": Softmax(np.log(target), repeats=True)}
     q = fit_q(slates.replace(rewards=np.full((n, 2), 0.25)), policies, METRICS)
-    ladder = report(tally_policies(slates, policies, METRICS, q)["t", "m"]).choice["ladder"]
-    assert [rung["cap"] for rung in ladder] == [0.5, 1, 2, 4, 8, 16, 32, None]
-    for rung in ladder:
-        w = np.minimum((target / logger)[items].cumprod(axis=1), rung["cap"] or np.inf)
+    rows = report(tally_policies(slates, policies, METRICS, q)["t", "m"]).choice["ladder"]
+    assert [row["cap"] for row in rows] == [0.5, 1, 2, 4, 8, 16, 32, None]
+    for row in rows:
+        w = np.minimum((target / logger)[items].cumprod(axis=1), row["cap"] or np.inf)
         residuals = (w + max(1 - w.mean(), 0)) * (slates.rewards["reward"] - 0.25)
-        assert rung["value"] == pytest.approx(0.5 + residuals.sum() / n)
+        assert row["value"] == pytest.approx(0.5 + residuals.sum() / n)
+
+
+def test_a_stored_tally_keeps_its_own_caps_and_refuses_others(monkeypatch):
+    rng = np.random.default_rng(0)
+    slates = Slates(rng.integers(3, size=(200, 2)), rng.random((200, 2)), np.full((200, 2), 1 / 3))
+    policies = {"t": Softmax([2, 0, -2], repeats=True)}
+    q = fit_q(slates, policies, METRICS)
+    stored = tally_policies(slates, policies, METRICS, q)["t", "m"].to_bytes()
+    before = report(Tally.from_bytes(stored))
+    monkeypatch.setattr(capped, "CAPS", (0.25, *capped.CAPS))
+    assert report(Tally.from_bytes(stored)).choice == before.choice
+    with pytest.raises(UnlikeTallies, match="cap"):
+        Tally.from_bytes(stored) + tally_policies(slates, policies, METRICS, q)["t", "m"]
 
 
 def test_the_cap_rises_over_pooled_nights_until_a_wrong_models_bias_is_gone():

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,15 @@ from hypothesis import strategies as st
 
 from ope_core.errors import InputError
 from ope_core.inference import tally as tally_module
-from ope_core.inference.tally import BUCKETS, Tally
+from ope_core.inference.tally import (
+    BUCKETS,
+    POSITION,
+    Along,
+    Axis,
+    Tally,
+    Unavailable,
+    UnlikeTallies,
+)
 
 
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -16,7 +26,8 @@ def test_stored_parts_of_any_size_and_width_add_up_to_a_plain_loop(parts):
     total, expected, seen = Tally(), np.zeros((BUCKETS, width)), [[] for _ in range(width)]
     for rows, columns in parts:
         buckets, values = rng.integers(BUCKETS - 9, BUCKETS, rows), rng.normal(size=(rows, columns))
-        total += Tally.from_bytes(Tally.of(buckets, {"x/y": values}, {"top": values}, 3).to_bytes())
+        along = Along(values, POSITION)
+        total += Tally.from_bytes(Tally.of(buckets, {"x/y": along}, {"top": (3, along)}).to_bytes())
         for (row, column), value in np.ndenumerate(values):
             expected[buckets[row], column] += value
             seen[column].append(value)
@@ -25,8 +36,39 @@ def test_stored_parts_of_any_size_and_width_add_up_to_a_plain_loop(parts):
     assert total.largest["top"].T.tolist() == top
 
 
+def one(labels=("a", "b"), keep=1, about=None, **more):
+    terms = {"x": Along(np.ones((1, len(labels))), Axis("letter", labels)), **more}
+    tally = Tally.of(np.array([0]), terms, {"top": (keep, np.ones(1))}, about or {"unit": "slate"})
+    return Tally.from_bytes(tally.to_bytes())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"labels": ("a", "b", "c")}, {"labels": ("b", "a")}, {"keep": 2}, {"about": {"unit": "slot"}}],
+)
+def test_unlike_tallies_do_not_add(change):
+    assert (one() + one()).total("x").tolist() == [2, 2]
+    with pytest.raises(UnlikeTallies, match="cannot be pooled"):
+        one() + one(**change)
+
+
+def test_columns_must_be_named():
+    with pytest.raises(ValueError, match="Axis"):
+        Tally.of(np.array([0]), {"x": np.ones((1, 2))})
+
+
+def test_a_sum_that_some_lack_stays_unreadable_in_any_order_and_in_storage():
+    full = one(y=np.ones(1))
+    assert (Tally() + full + full).total("y") == 2
+    for parts in itertools.permutations([full, full, one()]):
+        total = Tally.from_bytes(sum(parts, Tally()).to_bytes()) + full
+        assert "y" not in total
+        with pytest.raises(Unavailable, match="only some"):
+            total.total("y")
+
+
 def test_few_buckets_take_few_bytes():
-    assert len(Tally.of(np.array([5]), {"x": np.ones((1, 40))}).to_bytes()) < 2000
+    assert len(Tally.of(np.array([5]), {"x": Along(np.ones((1, 40)), POSITION)}).to_bytes()) < 2000
 
 
 @pytest.mark.parametrize("data", [b"", b"not a tally", Tally().to_bytes()[:-30]])
@@ -37,7 +79,7 @@ def test_a_damaged_tally_is_refused(data):
 
 def test_another_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(tally_module, "FORMAT", 2)
+        patch.setattr(tally_module, "FORMAT", 3)
         data = Tally().to_bytes()
-    with pytest.raises(InputError, match="format 2"):
+    with pytest.raises(InputError, match="format 3"):
         Tally.from_bytes(data)

@@ -3,7 +3,7 @@ import pytest
 
 from ope_core.data.slates import Slates
 from ope_core.policies import Greedy, PositionTable, Softmax, Uniform
-from ope_core.policies.weights import importance_weights
+from ope_core.policies.weights import importance_weights, recompute_propensities
 
 ITEMS, CLICKS = np.array([[0, 1], [1, 0]]), np.array([[1, 0], [0, 1]])
 UNIFORM = [[1 / 3, 1 / 2]] * 2
@@ -35,7 +35,6 @@ def test_a_deterministic_target_has_weights_of_zero():
         ({"slate_propensities": [1 / 6] * 2}, TARGET, None, {"ratios", "prefix", "marginal"}),
         ({"slate_propensities": [1 / 6] * 2}, TARGET, Uniform(), {"ratios", "prefix"}),
         ({"marginal_propensities": [[1 / 3] * 2] * 2}, TARGET, None, {"ratios", "prefix", "slate"}),
-        ({}, TARGET, Uniform(), set()),
         ({}, TARGET, None, {"ratios", "prefix", "slate", "marginal"}),
         (
             {},
@@ -54,6 +53,13 @@ def test_each_kind_of_log_gives_just_the_weights_that_it_identifies(log, policy,
             assert getattr(weights, name) is None
         else:
             np.testing.assert_allclose(getattr(weights, name), getattr(full, name))
+
+
+def test_recomputed_propensities_are_the_loggers_where_it_could_have_shown_the_slate():
+    slates, possible = recompute_propensities(base(), Uniform())
+    np.testing.assert_allclose(slates.propensities, UNIFORM)
+    assert possible.all()
+    assert recompute_propensities(base(), Greedy([3, 2, 1]))[1].tolist() == [True, False]
 
 
 def test_a_pinned_slot_has_ratio_one_and_its_item_is_not_offered_elsewhere():

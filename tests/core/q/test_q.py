@@ -137,7 +137,7 @@ def test_missing_values_and_new_categories_are_no_error():
     for q_model in ("default", Ridge()):
         q = fit_q(log([1, 2, np.nan], 0), FLAT, METRICS, q_model)
         tally = tally_policies(log([2, 3, 4], 1), FLAT, METRICS, q)["flat", "m"]
-        assert tally.total("model/dm") / 400 == pytest.approx(0.9, abs=0.15)
+        assert tally.total("dm/score") / 400 == pytest.approx(0.9, abs=0.15)
     with pytest.raises(InputError, match="other columns"):
         tally_policies(uniform_log(9, coin_flips), FLAT, METRICS, q)
 

@@ -1,0 +1,41 @@
+"""The direct method, V = E_n[E_π[Q̂_1]]. It is as right as the Q model is."""
+
+from dataclasses import replace
+
+from ope_core.data.arrays import Array, dot
+from ope_core.estimators.base import NO_Q_MODEL, Estimator
+from ope_core.estimators.batch import Batch, Chain
+from ope_core.inference.jackknife import Jackknife, Sums, Uncertain, mean
+from ope_core.inference.tally import Tally, Terms, Unavailable
+
+NOTE = "It trusts the Q model entirely, and its interval leaves out the model's bias."
+
+
+class DM(Estimator):
+    needs = ("q_model",)
+
+    def sums(self, batch: Batch) -> Terms:
+        if (q := batch.q) is None:
+            return {}
+        if isinstance(q, Chain):
+            return {"dm/score": batch.u * q.expected[:, 0]}
+        return {
+            "dm/score": dot(batch.alpha, q.target),
+            "dm/residual": dot(batch.alpha, batch.rewards - q.shown),
+            "dm/error": batch.u * (q.error or 0.0),
+        }
+
+    def value(self, s: Sums) -> Array:
+        return mean("dm/score", s)
+
+    def check(self, tally: Tally) -> None:
+        if "dm/score" not in tally.sums:
+            raise Unavailable(NO_Q_MODEL)
+
+    def uncertainty(self, s: Jackknife, replicates: Array) -> Uncertain:
+        if "dm/error" not in s.tally:
+            return replace(super().uncertainty(s, replicates), notes=[NOTE])
+        # The slot model's level follows the mean residual, and its lift has a known posterior sd.
+        level = mean("dm/residual", s)
+        found = super().uncertainty(s, replicates + level - level[0])
+        return replace(found.widened(float(mean("dm/error", s)[0])), notes=[NOTE])

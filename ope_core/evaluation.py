@@ -1,0 +1,253 @@
+"""Fit, score and report in one call, for logs that fit in memory; and pool such results."""
+
+import hashlib
+import uuid
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ope_core.data.arrays import Array, shaped
+from ope_core.data.hashing import BUCKETS
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
+from ope_core.diagnostics.calibration import PropensityLimits, propensity_faults, tally_propensities
+from ope_core.diagnostics.findings import Finding
+from ope_core.diagnostics.support import SupportLimits, summarise_support, tally_support
+from ope_core.errors import InputError
+from ope_core.estimators import needs, selected
+from ope_core.inference.sequential import Look
+from ope_core.inference.tally import Tally, UnlikeTallies
+from ope_core.policies import Mixture, Policy
+from ope_core.policies.base import sized
+from ope_core.policies.scored import Scored
+from ope_core.policies.weights import (
+    importance_weights,
+    logged_propensities,
+    recompute_propensities,
+    with_marginals,
+)
+from ope_core.q.fitted import Diagnostics, Memo, fit_q
+from ope_core.report import Estimate, PolicyResult, on_policy, report
+from ope_core.scoring import needs_marginals, tally_policies
+
+
+@dataclass(frozen=True)
+class _Setup:
+    """What must agree for two evaluations to pool. Policies are described without their scores."""
+
+    policies: Mapping[str, str]
+    logging: str | None
+    metrics: Mapping[str, Metric]
+    propensities: str
+    estimators: tuple[str, ...]
+    limits: SupportLimits
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """All that an evaluation keeps of its logs."""
+
+    setup: _Setup
+    tallies: Mapping[tuple[str, ...], Tally]
+    sizes: Mapping[str, int]  # the slates of each log, in order, by its fingerprint
+    impossible: int  # slates left out, as the declared logger could not have shown them
+    numbered: int  # slates of short logs with no users, whose buckets are their row numbers
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        for name, ours in vars(self.setup).items():
+            if ours != (theirs := getattr(other.setup, name)):
+                raise UnlikeTallies(
+                    f"These evaluations cannot be combined, as they differ in {name}: {ours} "
+                    f"against {theirs}. Evaluate each log with the same arguments."
+                )
+        if self.sizes.keys() & other.sizes.keys():
+            raise InputError("The same log is in two of these evaluations. Give each log once.")
+        # Number the rows on, or the first slates of all logs would count as one user's.
+        shift = self.numbered if other.numbered == sum(other.sizes.values()) else 0
+        return _Totals(
+            self.setup,
+            {key: tally + other.tallies[key].rolled(shift) for key, tally in self.tallies.items()},
+            {**self.sizes, **other.sizes},
+            self.impossible + other.impossible,
+            self.numbered + other.numbered,
+        )
+
+
+class Evaluation(Mapping[str, PolicyResult]):
+    """Each policy's result on the first metric.
+
+    by_metric: metric -> policy -> result.
+    on_policy: metric -> the logging policy's own value.
+    diagnostics: metric -> the held-out fit of the default Q model.
+    """
+
+    def __init__(self, totals: _Totals, diagnostics: Diagnostics, horizon: int | None) -> None:
+        self._totals, self.diagnostics = totals, diagnostics
+        setup, tallies = totals.setup, totals.tallies
+        look = Look(tuple(totals.sizes.values()), horizon)
+        weights = {name: tallies["support", name] for name in setup.policies}
+        faults = _impossible_slates(totals) + propensity_faults(
+            tallies["propensities",], weights, PropensityLimits(), pooled=look.number > 1
+        )
+        self.by_metric: dict[str, dict[str, PolicyResult]] = {name: {} for name in setup.metrics}
+        self.on_policy: dict[str, Estimate] = {}
+        for name in setup.policies:
+            support = summarise_support(weights[name], setup.limits, faults)
+            for metric, results in self.by_metric.items():
+                tally = tallies["policy", name, metric]
+                results[name] = report(
+                    tally, support, len(weights), estimators=setup.estimators, look=look
+                )
+                self.on_policy[metric] = self.on_policy.get(metric) or on_policy(tally)
+        self._primary = next(iter(self.by_metric.values()))
+
+    def __getitem__(self, policy: str) -> PolicyResult:
+        return self._primary[policy]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._primary)
+
+    def __len__(self) -> int:
+        return len(self._primary)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            f"{policy}, {metric}: {result!r}"
+            for metric, results in self.by_metric.items()
+            for policy, result in results.items()
+        )
+
+
+def evaluate(
+    slates: Slates,
+    policies: Mapping[str, Policy],
+    logging: Policy | None = None,
+    q_model: Any = "default",
+    *,
+    metrics: Mapping[str, Metric] | None = None,
+    estimators: Collection[str] | None = None,
+    limits: SupportLimits | None = None,
+    seed: int = 0,
+) -> Evaluation:
+    """Estimate what each of `policies` would have earned on the requests behind `slates`.
+
+    logging: the policy that made the log. It gives marginals, and so IIPS, and exact support.
+    q_model: the Q̂ of `cdr`, `dr` and `dm`: "default", "paper", "zero" or a scikit-learn regressor.
+    metrics: by default, the sum of each reward in `slates`.
+    estimators: the names to compute; by default all that the log identifies. Without
+        "recommended", the tests of behaviour and of the propensities are skipped too.
+    """
+    wanted = tuple(selected(estimators))
+    metrics = {name: Metric(name) for name in slates.rewards} if metrics is None else metrics
+    _require("policies", policies, Policy)
+    _require("metrics", metrics, Metric)
+    if logging is not None:
+        _require("logging", {"logging": logging}, Policy)
+    if not len(slates):
+        raise InputError("There are no slates to estimate from")
+
+    kinds = logged_propensities(slates)
+    setup = _Setup(
+        {name: _describe(policy) for name, policy in policies.items()},
+        None if logging is None else _describe(logging),
+        dict(metrics),
+        next(iter(kinds), "none"),
+        wanted,
+        limits or SupportLimits(),
+    )
+    size, audit, marginals = len(slates), "recommended" in wanted, needs_marginals(slates, wanted)
+    numbered = size < BUCKETS and not slates.has_users and (slates.keys == np.arange(size)).all()
+    slates = sized(slates, *policies.values(), logging)
+    if "slot_model" in needs(wanted) or q_model not in ("paper", "zero"):
+        slates = slates.with_features(_distinct_scores(slates, [*policies.values(), logging]))
+    if logging is not None and not kinds:
+        slates, possible = recompute_propensities(slates, logging)
+        if not possible.any():
+            raise InputError("`logging` could not have shown any of these slates. Correct it.")
+        if not possible.all():
+            rows = np.flatnonzero(possible)
+            slates, logging = slates.take(rows), logging.take(rows)
+            policies = {name: policy.take(rows) for name, policy in policies.items()}
+
+    complete, memo = with_marginals(slates, logging) if marginals else slates, Memo()
+    tallies: dict[tuple[str, ...], Tally] = {}
+    for name, policy in policies.items():
+        w = memo.weights[name] = importance_weights(complete, policy, marginals=marginals)
+        tallies["support", name] = tally_support(slates, policy, logging, weights=w, probes=audit)
+    tallies["propensities",] = tally_propensities(slates, logging) if audit else Tally()
+    q = fit_q(complete, policies, metrics, q_model, logging, seed, needs=needs(wanted), memo=memo)
+    scored = tally_policies(complete, policies, metrics, q, logging, estimators=wanted, memo=memo)
+    tallies |= {("policy", *key): tally for key, tally in scored.items()}
+    sizes = {_fingerprint(slates): len(slates)}
+    totals = _Totals(setup, tallies, sizes, size - len(slates), len(slates) if numbered else 0)
+    return Evaluation(totals, q.diagnostics, None)
+
+
+def combine(evaluations: Iterable[Evaluation], horizon: int | None = None) -> Evaluation:
+    """Pool results of `evaluate` on different logs, in the order in which they were logged.
+
+    horizon: the verdicts stay valid when they are read after each of so many logs, and are
+        stricter past it. Without it they are valid for one reading.
+
+    `diagnostics` are those of the last. The result can be combined again.
+    """
+    given = list(evaluations) if isinstance(evaluations, Iterable) else []
+    if not given or not all(isinstance(evaluation, Evaluation) for evaluation in given):
+        raise InputError("evaluations must be a list of one or more results of `evaluate`")
+    totals = reduce(_Totals.__add__, (evaluation._totals for evaluation in given))
+    return Evaluation(totals, given[-1].diagnostics, horizon)
+
+
+def _impossible_slates(totals: _Totals) -> tuple[Finding, ...]:
+    if not (count := totals.impossible):
+        return ()
+    share = count / (count + sum(totals.sizes.values()))
+    message = (
+        f"{count:,} slates ({share:.1%}) were left out, as the declared logging policy could not "
+        "have shown them. Correct the declaration, or log the propensities."
+    )
+    limit = PropensityLimits().max_mismatch
+    fault = Finding("unusable_propensities", share, None, limit, "unsupported", message)
+    return (replace(fault, high=0.0, consequence="warn") if fault.passed else fault,)
+
+
+def _require(name: str, values: object, kind: type) -> None:
+    if not isinstance(values, Mapping) or not values:
+        raise InputError(f"{name} must be a dict of at least one name: {kind.__name__}")
+    for key, value in values.items():
+        if not isinstance(value, kind):
+            raise InputError(f"{key!r} must be a {kind.__name__}, not {type(value).__name__}")
+
+
+def _describe(policy: Policy) -> str:
+    if isinstance(policy, Mixture):
+        parts = zip(policy.weights, policy.policies, strict=True)
+        return " + ".join(f"{weight:g} {_describe(part)}" for weight, part in parts)
+    values = {k: getattr(policy, k, None) for k in ("temperature", "epsilon", "top_k", "repeats")}
+    settings = [f"{k}={v:g}" for k, v in values.items() if v is not None and np.ndim(v) == 0]
+    return f"{type(policy).__name__}({', '.join(settings)})"
+
+
+def _fingerprint(slates: Slates) -> str:
+    """Equal for a log that is evaluated twice. Logs with few rewards may be equal by chance."""
+    rewards = list(slates.rewards.values())
+    if all(np.count_nonzero(np.diff(r, axis=0)) < 40 for r in rewards):
+        return uuid.uuid4().hex
+    digest = hashlib.sha256()
+    for values in (slates.items, slates.buckets, *rewards):
+        digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()
+
+
+def _distinct_scores(slates: Slates, policies: Iterable[Policy | None]) -> list[Array]:
+    columns: list[Array] = []
+    for policy in policies:
+        found = _distinct_scores(slates, policy.policies) if isinstance(policy, Mixture) else []
+        if isinstance(policy, Scored) and policy.n_candidates:
+            shapes = (len(slates), slates.n_candidates), (slates.n_candidates,)
+            found = [shaped("scores", policy.scores, *shapes)]
+        columns += [new for new in found if not any(np.array_equal(new, old) for old in columns)]
+    return columns
