@@ -18,12 +18,10 @@ import ope_core
 from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.q import FittedQ
 from ope_jobs.cli import build_parser
-from ope_jobs.config import Config, load_config
-from ope_jobs.results.document import result_document
-from ope_jobs.results.pool import Pool
+from ope_jobs.config import Config
 from ope_jobs.store.tracking import connect, tracking_uri
 from tests.jobs.airflow.nights import policy_runs
-from tests.jobs.logs import DAY, configure, value
+from tests.jobs.logs import DAY, configure, stored_result, value
 
 FIXTURES = Path(__file__).parent / "fixtures"
 LAST = DAY.replace(day=3)
@@ -92,7 +90,7 @@ def old_store(home):
 
 
 def reopened(store):
-    return result_document(Pool.load(load_config(store / "ope.yaml"), DAY, LAST))
+    return stored_result(store / "ope.yaml", DAY, LAST)
 
 
 def test_public_names_are_all_pinned_and_none_is_lost(old_store):
@@ -119,8 +117,9 @@ def test_the_core_imports_none_of_the_heavy_libraries():
 def test_a_store_of_format_1_gives_the_result_it_gave(old_store):
     then, now = json.loads((old_store / "result.json").read_text()), reopened(old_store)
     assert now["counts"] == then["counts"]
-    for estimator in {estimate["estimator"] for estimate in then["estimates"]} - {"recommended"}:
+    for estimator in {estimate["estimator"] for estimate in then["estimates"]}:
         assert value(now, estimator) == pytest.approx(value(then, estimator))
+    assert now["on_policy"] == [pytest.approx(arm) for arm in then["on_policy"]]
     assert len(now["segments"]) == len(then["segments"]) > 0
     models = old_store.glob("store/test/*/model-*/q.bin")
     assert [FittedQ.from_bytes(model.read_bytes()).kind for model in models] == ["default"] * 2
@@ -150,7 +149,7 @@ def test_its_mlflow_runs_open_and_a_rerun_goes_on_with_its_series(ope, old_store
     path = configure(old_store, gate={"volume_change": 3})  # so that the night is computed again
     assert ope("run", path, "--date", LAST, "--stored").status == 0
     (policy,) = reopened(old_store)["policies"]
-    assert (policy["series"], len(policy["nights"])) == (then["policies"][0]["series"], 2)
+    assert policy["nights"] == then["policies"][0]["nights"] == [str(DAY), str(LAST)]
     new = policy_runs(client, "test")
     assert [a.info.run_id == b.info.run_id for a, b in zip(old, new, strict=True)] == [True, False]
     assert len(client.search_runs([old[0].info.experiment_id], "tags.trend = 'new'")) == 1

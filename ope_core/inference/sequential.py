@@ -1,9 +1,9 @@
 """Verdicts that stay valid when they are read after every night.
 
 Up to a horizon of H nights, the error is spent as α (k / H)² by night k, and each night's critical
-value follows from the joint law of the running sums (Lan and DeMets, 1983). Past the horizon, and
-for a window that has dropped earlier nights, it is that of a confidence sequence, which needs no
-end (Robbins's normal mixture).
+value follows from the joint law of the running sums (Lan and DeMets, 1983). Past the horizon it is
+that of a confidence sequence, which needs no end (Robbins's normal mixture). A short window that
+has dropped earlier nights has another law, so there each look gets only its own share of α.
 """
 
 from dataclasses import dataclass
@@ -47,10 +47,13 @@ class Look:
         """The |z| past which a lift is called, for a two-sided error of `alpha` over all looks."""
         if self.horizon is None or self.number == self.horizon == 1:
             return -_NORMAL.inv_cdf(alpha / 2)
-        if self.earlier or self.number > self.horizon:
-            shares = len(self.sizes) / self.horizon, self.number / self.horizon
-            return max(_confidence_sequence(share, alpha) for share in shares)
-        return spending_bounds(self.sizes, self.horizon, SPENT * alpha)[-1]
+        k, horizon = self.number, self.horizon
+        if self.earlier and len(self.sizes) < horizon:
+            spent = (2 * k - 1) / horizon**2 if k <= horizon else horizon / k**2
+            return -_NORMAL.inv_cdf(SPENT * alpha * spent / 2)
+        if k > horizon:
+            return _confidence_sequence(k / horizon, alpha)
+        return spending_bounds(self.sizes, horizon, SPENT * alpha)[-1]
 
     def level(self, alpha: float) -> float:
         """The level of the ordinary interval that gives this look's verdict."""

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from ope_jobs.base.documents import as_json
 from ope_jobs.config import load_config
+from ope_jobs.results.document import range_result
+from ope_jobs.results.history import History
 
 DAY = date(2026, 3, 2)
 NOON = pd.Timestamp("2026-03-02 12:00", tz="UTC")
@@ -123,6 +126,11 @@ def extracted(path, day=DAY):
     output = extract(load_config(path), day)
     slates = pd.read_parquet(f"{output.folder.path}/slates").set_index("slate_id").sort_index()
     return output.info["summary"]["counts"], slates[slates["outcome"] != "elsewhere"]
+
+
+def stored_result(path, first, last):
+    """What `ope run --json` prints for stored nights."""
+    return as_json(range_result(History(load_config(path)), first, last))
 
 
 def row(result, table, **where):

@@ -153,7 +153,7 @@ class LateData(SurfaceOperator):
         super().__init__(surface=surface, outlets=[self._alias], **kwargs)
 
     def work(self, config: Config, context: Context) -> list[str]:
-        if context["dag_run"].run_type == "backfill" or not config.schedule.late_days:
+        if context["dag_run"].run_type == "backfill":
             return []
         changed = changed_nights(config, run_day(config, context))
         if not changed:

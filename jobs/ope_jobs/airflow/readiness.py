@@ -28,10 +28,10 @@ def awaited(config: Config, day: date, now: datetime) -> list[str]:
 
 
 def changed_nights(config: Config, day: date) -> list[date]:
-    """The evaluated nights, within `late_days` before the day, that would read other files now."""
+    """Earlier nights that were provisional, or within `late_days` would read other files now."""
     from ope_jobs.night.extract.span import Span, lineage
     from ope_jobs.store.nights import Store
-    from ope_jobs.store.record import load_record
+    from ope_jobs.store.record import closed_since, load_record
 
     def changed(earlier: date) -> bool:
         record = load_record(Store(config), earlier)
@@ -41,7 +41,7 @@ def changed_nights(config: Config, day: date) -> list[date]:
         return inputs != record.inputs or not all(entry["version"] for entry in inputs)
 
     recent = days_between(day - timedelta(days=config.schedule.late_days), day)[:-1]
-    return [earlier for earlier in recent if changed(earlier)]
+    return sorted({*closed_since(config, day), *filter(changed, recent)})
 
 
 def _missing_files(config: Config, section: str, source: Source, day: date) -> list[str]:

@@ -41,14 +41,14 @@ def reevaluate(surface: Surface, days: list[date]) -> list[date]:
     done, problems = [], []
     for earlier in days:
         log.info("%s: its input has changed, so it is evaluated again", earlier)
-        was_usable = _record(surface.in_process, earlier).usable
+        was_blocked = _record(surface.in_process, earlier).status == "blocked"
         try:
             for step in STEPS:
                 run_step(surface, earlier, step)
             done.append(earlier)
         except PermanentError as error:
             log.warning("%s", error)
-            if was_usable or not isinstance(error, BlockedError):
+            if not (was_blocked and isinstance(error, BlockedError)):
                 problems.append(error)
     if problems:
         raise type(problems[0])("With late data: " + "\n".join(map(str, problems)))

@@ -5,6 +5,14 @@ from typing import Literal
 
 USED = "used"
 """The `outcome` of a slate that counts. Any other outcome is the reason it was left out."""
+MEASURABLE = (
+    USED,
+    "unusable_propensities",
+    "slates_without_candidates",
+    "conflicting_candidates",
+    "shown_not_in_candidates",
+)
+"""The outcomes of the slates that count in their arm's own value."""
 ALL_TRAFFIC = "all"
 """The arm of a log that has none."""
 Group = Literal["reward", "slot", "context", "segment", "candidate"]

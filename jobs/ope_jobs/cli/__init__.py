@@ -12,6 +12,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import PermanentError, nearest
 from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.output import guard_stdout, print_json
@@ -78,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"ope: {redact_text(message)}", file=sys.stderr)
         if as_json:
             print_json(
-                {"format": 1, "status": "error", "exit": status, "error": redact_text(message)}
+                {"format": FORMAT, "status": "error", "exit": status, "error": redact_text(message)}
             )
         return status
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TextIO
 
+from ope_jobs.base.documents import as_json
 from ope_jobs.base.text import plain
 
 _json_stream: TextIO | None = None
@@ -34,7 +35,7 @@ def guard_stdout(active: bool) -> Iterator[None]:
 
 
 def print_json(document: Any) -> None:
-    print(json.dumps(document, indent=1, allow_nan=False), file=_json_stream, flush=True)
+    print(json.dumps(as_json(document), indent=1, allow_nan=False), file=_json_stream, flush=True)
 
 
 def columns(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:

@@ -6,17 +6,15 @@ stored night.
 
 import argparse
 import sys
-from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ope_jobs.base.errors import InputError
 from ope_jobs.base.text import plain
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
 
 if TYPE_CHECKING:
-    from ope_jobs.config import Config
+    from ope_jobs.review.document import Review
 
 NOT_MET = 4
 
@@ -30,33 +28,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--require",
         metavar="POLICY",
-        help=f"exit with {NOT_MET} unless this policy is better and its guardrails hold",
+        help=f"exit with {NOT_MET} unless recent nights show it better, with its guardrails held",
     )
     add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from ope_jobs.config import load_config
-    from ope_jobs.review.step import default_page, review_paths, write_review
+    from ope_jobs.review.step import default_page, make_review, review_paths, write_review
 
     config = load_config(args.config)
-    first, last = _range(config, args)
-    page = review_paths(args.out or default_page(config, first, last))[".html"]
-    review = write_review(config, first, last, page, args.require)
+    first, last = day_range(args) if args.first or args.last else (None, args.date)
+    review = make_review(config, first, last, args.require)
+    page = review_paths(args.out or default_page(review))[".html"]
+    write_review(review, page)
     if args.json:
         print_json(review)
     print(review_summary(review, page), file=sys.stderr if args.json else sys.stdout)
-    return NOT_MET if "required" in review and not review["required"]["met"] else 0
+    return NOT_MET if review.required and not review.required.met else 0
 
 
-def review_summary(review: dict[str, Any], page: Path) -> str:
+def review_summary(review: "Review", page: Path) -> str:
     """The page's first screen, as text."""
     from ope_jobs.cli.output import columns
     from ope_jobs.review.page.answer import card, top
     from ope_jobs.review.page.words import ascii_signs
 
     head = top(review)
-    cards = (card(review, row) for row in review["decisions"])
+    cards = (card(review, row) for row in review.decisions)
     rows = [
         [c.policy, c.advice.text, f"{c.lift} {c.metric} ({c.interval})" if c.lift else ""]
         for c in cards
@@ -66,15 +65,3 @@ def review_summary(review: dict[str, Any], page: Path) -> str:
     lines.append(f"The review page: {page}")
     text = "\n".join(map(plain, filter(None, lines)))
     return ascii_signs(text)
-
-
-def _range(config: "Config", args: argparse.Namespace) -> tuple[date, date]:
-    from ope_jobs.results.windows import latest_night, window_start
-    from ope_jobs.review.step import nothing_stored
-
-    if args.first or args.last:
-        return day_range(args)
-    last = args.date or latest_night(config)
-    if last is None:
-        raise InputError(nothing_stored(config))
-    return window_start(config, last, max(config.review.windows)), last

@@ -6,13 +6,14 @@ from datetime import date
 from typing import TYPE_CHECKING
 
 from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, nearest
+from ope_jobs.base.progress import log
 from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config
-    from ope_jobs.results.pool import Pool
+    from ope_jobs.store.record import Record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,28 +38,30 @@ def run(args: argparse.Namespace) -> int:
     first, last = day_range(args)
     config = load_config(args.config)
     only = [target for name in args.policy for target in _targets(config, name)]
-    pool = run_nights(config, first, last, only, args.stored)
+    if not (only or args.stored):
+        _redo_provisional(config, first)
+    nights = run_nights(config, first, last, only, args.stored)
 
     from ope_jobs.cli.table import result_table
-    from ope_jobs.results.document import result_document
+    from ope_jobs.results.document import range_result
+    from ope_jobs.results.history import History, rereading
 
-    result = result_document(pool)
+    empty = {day: None for day, record in nights.items() if record is None}
+    result = rereading(lambda: range_result(History(config, empty), first, last))
     if args.json:
         print_json(result)
     else:
         print(result_table(result))
-    blocked = any(record and not record.usable for record in pool.nights.values())
+    blocked = any(record and record.status == "blocked" for record in nights.values())
     return BlockedError.exit_status if blocked else 0
 
 
 def run_nights(
     config: "Config", first: date, last: date, only: list[str], stored: bool = False
-) -> "Pool":
+) -> "dict[date, Record | None]":
     """In a range, a night that is empty or blocked is reported, and the others go on."""
     from ope_jobs.base.days import days_between
     from ope_jobs.night.pipeline import NightRun
-    from ope_jobs.results.pool import Pool
-    from ope_jobs.store.record import Record
     from ope_jobs.store.retention import expire
 
     nights: dict[date, Record | None] = {}
@@ -79,7 +82,19 @@ def run_nights(
         raise empty[0]
     for missing in empty:
         print(f"ope: {redact_text(str(missing))}", file=sys.stderr)
-    return Pool(config, nights)
+    return nights
+
+
+def _redo_provisional(config: "Config", before: date) -> None:
+    """Earlier nights that have closed since they were read. Their faults do not stop this run."""
+    from ope_jobs.store.record import closed_since
+
+    for day in closed_since(config, before):
+        log.info("%s was provisional and has closed, so it is evaluated again", day)
+        try:
+            run_nights(config, day, day, [])
+        except InputError as error:
+            print(f"ope: {redact_text(str(error))}", file=sys.stderr)
 
 
 def _targets(config: "Config", name: str) -> list[str]:

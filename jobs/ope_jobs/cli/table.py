@@ -4,10 +4,11 @@ import math
 import textwrap
 from collections.abc import Iterator
 
+from ope_jobs.base.documents import where
 from ope_jobs.base.text import plain
 from ope_jobs.cli.output import columns
-from ope_jobs.results.headline import Document
-from ope_jobs.review.page.words import Lifts, ascii_signs, where
+from ope_jobs.results.document import Result
+from ope_jobs.review.page.words import Lifts, ascii_signs
 
 _BESIDE = ("cdr", "dr", "rips", "iips", "ips")
 _UNREMARKABLE = (
@@ -16,13 +17,11 @@ _UNREMARKABLE = (
 )
 
 
-def result_table(result: Document) -> str:
-    days = (
-        result["from"] if result["from"] == result["to"] else f"{result['from']} to {result['to']}"
-    )
-    size = f"{result['counts']['slates']:,} {result['unit']}s"
-    lines = [f"{result['name']}, {days}: {size}, status {result['status']}"]
-    for metric in dict.fromkeys(row["metric"] for row in result["verdicts"]):
+def result_table(result: Result) -> str:
+    days = result.to if result.from_ == result.to else f"{result.from_} to {result.to}"
+    size = f"{result.counts['slates']:,} {result.unit}s"
+    lines = [f"{result.name}, {days}: {size}, status {result.status}"]
+    for metric in dict.fromkeys(row.metric for row in result.verdicts):
         lines += ["", *_metric(result, metric)]
     lines += _windows(result)
     if remarks := list(dict.fromkeys(_remarks(result))):
@@ -34,12 +33,10 @@ def result_table(result: Document) -> str:
     return "\n".join(lines)
 
 
-def _metric(result: Document, metric: str) -> list[str]:
-    arms = {row["arm"]: row for row in result["on_policy"] if row["metric"] == metric}
-    estimates = {
-        (e["policy"], e["estimator"]): e for e in result["estimates"] if e["metric"] == metric
-    }
-    scale = max((abs(row["value"]) for row in arms.values()), default=0) or 0.1
+def _metric(result: Result, metric: str) -> list[str]:
+    arms = {row.arm: row for row in result.on_policy if row.metric == metric}
+    estimates = {(e.policy, e.estimator): e for e in result.estimates if e.metric == metric}
+    scale = max((abs(row.value) for row in arms.values()), default=0) or 0.1
     digits = (
         min(max(3 - math.floor(math.log10(scale)), 0), 12)
         if scale >= 1
@@ -49,85 +46,85 @@ def _metric(result: Document, metric: str) -> list[str]:
     def number(value: float, sign: str = "") -> str:
         return f"{round(value, digits) + 0.0:{sign},.{digits}f}"
 
-    def interval(row: Document, prefix: str = "", sign: str = "") -> str:
-        value, low, high = (
-            number(row[k], sign) for k in (prefix[:-1] or "value", f"{prefix}low", f"{prefix}high")
-        )
-        return f"{value} [{low}, {high}]"
+    def interval(value: float, low: float, high: float, sign: str = "") -> str:
+        return f"{number(value, sign)} [{number(low, sign)}, {number(high, sign)}]"
 
     beside = [name for name in _BESIDE if any(key[1] == name for key in estimates)]
-    arm_of = {policy["policy"]: policy["arm"] for policy in result["policies"]}
+    arm_of = {policy.policy: policy.arm for policy in result.policies}
     rows = [["policy", "verdict", "estimate [95%]", "lift [95%]", *beside]]
-    for verdict in (row for row in result["verdicts"] if row["metric"] == metric):
-        policy = verdict["policy"]
+    for verdict in (row for row in result.verdicts if row.metric == metric):
+        policy = verdict.policy
         best = estimates.get((policy, "recommended"))
+        shown = ["-", "-"]
+        if best:
+            lift = interval(best.lift, best.lift_low, best.lift_high, "+")
+            shown = [interval(best.value, best.low, best.high), lift]
         others = (estimates.get((policy, name)) for name in beside)
         rows.append(
             [
                 policy,
-                verdict["verdict"],
-                *([interval(best), interval(best, "lift_", "+")] if best else ["-", "-"]),
-                *(number(row["value"]) if row else "-" for row in others),
+                "baseline" if policy == result.baseline else verdict.verdict,
+                *shown,
+                *(number(row.value) if row else "-" for row in others),
             ]
         )
     for arm, row in arms.items():
         ran = [policy for policy, own in arm_of.items() if own == arm]
         role = (
-            "logging arm"
-            if arm in result["logging_arms"]
-            else f"ran {ran[0]}"
-            if ran
-            else "measured"
+            "logging arm" if arm in result.logging_arms else f"ran {ran[0]}" if ran else "measured"
         )
-        rows.append([f"arm {arm}", role, interval(row), "", *[""] * len(beside)])
-    return [plain(f"{metric} per {result['unit']}"), *columns(rows, "  ")]
+        rows.append(
+            [f"arm {arm}", role, interval(row.value, row.low, row.high), "", *[""] * len(beside)]
+        )
+    return [plain(f"{metric} per {result.unit}"), *columns(rows, "  ")]
 
 
-def _windows(result: Document) -> list[str]:
+def _windows(result: Result) -> list[str]:
     """The primary metric over each rolling window that pools more nights than the range."""
-    lines, most = [], len(where(result["nights"], pooled=True))
-    for window in result["windows"]:
-        found = window["results"]
-        if (nights := max((row["nights"] for row in found), default=0)) > most:
-            metric, most = found[0]["metric"], nights
+    lines, most = [], len(where(result.nights, pooled=True))
+    for window in result.windows:
+        found = window.results
+        if (nights := max((row.nights for row in found), default=0)) > most:
+            metric, most = found[0].metric, nights
             rows = [
-                [row["policy"], row["verdict"], *Lifts.of([row]).texts(row), f"{row['nights']}"]
+                [row.policy, row.verdict, *Lifts.of([row]).texts(row), f"{row.nights}"]
                 for row in where(found, metric=metric)
             ]
             head = ["policy", "verdict", "lift", "95% interval", "nights"]
-            lines += ["", plain(f"{metric} since {window['from']}"), *columns([head, *rows], "  ")]
+            lines += ["", plain(f"{metric} since {window.from_}"), *columns([head, *rows], "  ")]
     return list(map(ascii_signs, lines))
 
 
-def _remarks(result: Document) -> Iterator[str]:
-    several = len(result["nights"]) > 1
-    for night in result["nights"]:
-        if not night["pooled"]:
-            state = night["status"] if night["status"] in ("blocked", "missing") else "a repeat"
-            yield f"{night['day']} is {state}. {' '.join(night['reasons'])}"
+def _remarks(result: Result) -> Iterator[str]:
+    several = len(result.nights) > 1
+    for night in result.nights:
+        if not night.pooled:
+            state = night.status if night.status not in ("ok", "warning") else "a repeat"
+            yield f"{night.day} is {state}. {' '.join(night.reasons)}"
     unsupported = set()
-    for verdict in result["verdicts"]:
-        if verdict["verdict"] == "unsupported" and verdict["policy"] not in unsupported:
-            unsupported.add(verdict["policy"])
-            yield f"Do not trust {verdict['policy']}: {' '.join(verdict['reasons'][:2])}"
-    for row in result["guardrails"]:
-        if row["status"] in ("broken", "unproven"):
-            limit = f"may lose {100 * row['tolerated_loss']:g}%"
-            yield f"Guardrail {row['metric']} ({limit}) is {row['status']} for {row['policy']}."
-    for policy in result["policies"]:
-        pooled = sum(night["pooled"] for night in result["nights"])
-        if 0 < len(policy["nights"]) < pooled:
-            used = f"{len(policy['nights'])} of {pooled} nights"
-            yield f"{policy['policy']} is new or changed, and rests on {used}."
-    for check in result["checks"] if result["status"] != "blocked" else []:
+    for verdict in result.verdicts:
+        if verdict.verdict == "unsupported" and verdict.policy not in unsupported:
+            unsupported.add(verdict.policy)
+            yield f"Do not trust {verdict.policy}: {' '.join(verdict.reasons[:2])}"
+    for row in result.guardrails:
+        if row.status in ("broken", "unproven"):
+            limit = f"may lose {100 * row.tolerated_loss:g}%"
+            yield f"Guardrail {row.metric} ({limit}) is {row.status} for {row.policy}."
+    for policy in result.policies:
+        pooled = sum(night.pooled for night in result.nights)
+        if 0 < len(policy.nights) < pooled:
+            used = f"{len(policy.nights)} of {pooled} nights"
+            yield f"{policy.policy} rests on {used}. {' '.join(policy.left_out)}"
+    for check in result.checks if result.status != "blocked" else []:
         if (
-            not check["passed"]
-            and check["consequence"] != "block"
-            and check["policy"] not in unsupported
+            not check.passed
+            and check.consequence != "block"
+            and check.name != "lift_shifts"
+            and check.policy not in unsupported
         ):
-            about = [check["policy"], check["day"] if several else None]
-            yield f"{', '.join(['Warning', *filter(None, about)])}: {check['message']}"
-    yield from (f"Note: {note}" for note in result["notes"])
-    counts = [(name, n) for name, n in result["counts"].items() if n and name not in _UNREMARKABLE]
+            about = [check.policy, str(check.day) if several and check.day else None]
+            yield f"{', '.join(['Warning', *filter(None, about)])}: {check.message}"
+    yield from (f"Note: {note}" for note in result.notes)
+    counts = [(name, n) for name, n in result.counts.items() if n and name not in _UNREMARKABLE]
     if counts:
         yield "Counted: " + ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in counts) + "."

@@ -13,6 +13,8 @@ from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.text import decode, detect_encoding
 from ope_jobs.config.surface import Config
 
+_UNION_LABELS = ("Arm", "Clicks", "Regressor", "Sql", "constrained-str")
+
 
 class _Loader(yaml.SafeLoader):
     """YAML 1.2's scalars: `no`, `007` and `12:30` stay text, since arms and columns are text."""
@@ -106,9 +108,7 @@ def _check_size(path: Path, text: str) -> None:
 def _where(error: ErrorDetails) -> str:
     """The keys that lead to the error, without pydantic's labels for the members of a union."""
     keys = (str(key) for key in error["loc"])
-    return ".".join(
-        key for key in keys if "[" not in key and key not in ("Regressor", "Clicks", "Sql")
-    )
+    return ".".join(key for key in keys if "[" not in key and key not in _UNION_LABELS)
 
 
 def _most_specific(errors: list[ErrorDetails]) -> list[ErrorDetails]:

@@ -11,7 +11,6 @@ from ope_jobs.config.sources import Source
 
 Kind = Literal["uniform", "softmax", "greedy", "table", "logged", "mixture", "python"]
 Positive = Annotated[float, Field(gt=0)]
-Label = Annotated[Name, BeforeValidator(lambda v: str(v) if isinstance(v, date) else v)]
 
 _SCORED = {"score", "model", "inputs", "allow_code", "top_k", "repeats"}
 _KEYS: dict[str, set[str]] = {
@@ -64,7 +63,7 @@ class PolicySpec(Section):
     kind: Annotated[Kind, Keyword]
     arm: Name | Arm | None = None
     """The traffic that really ran this policy: a name, or {name, from, to}."""
-    series: Label | None = None
+    series: Name | None = None
     """Nights pool while this stays the same, though the model behind the policy is retrained."""
     repeats: bool = False
     """Slots are drawn independently, so an item may show twice."""
@@ -165,7 +164,7 @@ class Logging(Section):
     """The policy that made those rows. It gives marginals and exact support."""
     policies: dict[Name, PolicySpec] = {}
     """In place of `policy`, where the logging arms ran different ones."""
-    version: Label | None = None
+    version: Name | None = None
     """Names the live ranker. Changing it starts every series anew."""
 
     @model_validator(mode="after")

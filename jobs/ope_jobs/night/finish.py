@@ -1,105 +1,101 @@
 """Publish the night's record. Until then, readers see the last finished one."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from datetime import date
 
 from ope_core.inference.tally import Tally
+from ope_jobs.base.documents import as_json
 from ope_jobs.base.errors import InputError
-from ope_jobs.base.redact import redact
 from ope_jobs.night.slates import StoredSlates
+from ope_jobs.night.validate.step import Validation
 from ope_jobs.policies.roster import Roster
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
-from ope_jobs.store.record import Record, metric_series
-from ope_jobs.store.tallies import Key, dump_tallies, load_tallies
+from ope_jobs.store.record import Facts, Record, StoredPolicy, read_record
+from ope_jobs.store.series import settings_of
+from ope_jobs.store.tallies import Key, dump_tallies, load_tallies, policy_of
 
 
 @dataclass(frozen=True)
 class Outputs:
-    """What the steps made. A blocked night has neither model nor estimates."""
+    """What the steps made. A blocked or provisional night has neither model nor estimates."""
 
     slates: StoredSlates
-    validation: Output
+    validation: Validation
     model: Output | None = None
     estimates: Output | None = None
 
 
 def finish(night: Night, outputs: Outputs, roster: Roster, base: Record | None) -> Record:
     """`base` is the earlier record whose other policies are kept, when only some were run."""
-    steps = [outputs.validation, outputs.model, outputs.estimates]
-    info = _info(outputs, roster)
-    digest = fingerprint([step and step.token for step in steps], info, base and base.output.token)
+    checked, facts = outputs.validation.output, _facts(night.day, outputs, roster)
+    steps = [step and step.token for step in (checked, outputs.model, outputs.estimates)]
+    digest = fingerprint(steps, as_json(facts), base and base.output.token)
+    kept = base.policies.keys() - facts.policies.keys() if base else set()
+    if base:
+        facts = _with_kept(facts, base, kept)
 
-    def build(folder: Folder) -> dict[str, Any]:
-        tallies = _read(outputs.validation, "tallies.zip") | _read(outputs.estimates, "tallies.zip")
+    def build(folder: Folder) -> Facts:
+        tallies = _read(checked, "tallies.zip") | _read(outputs.estimates, "tallies.zip")
         segments = _read(outputs.estimates, "segments.zip")
-        tallies = {k: t for k, t in tallies.items() if _policy(k) not in roster.failures}
-        segments = {k: t for k, t in segments.items() if _policy(k[2:]) not in roster.failures}
+        tallies = {k: t for k, t in tallies.items() if policy_of(k) not in roster.failures}
+        segments = {k: t for k, t in segments.items() if policy_of(k[2:]) not in roster.failures}
         if base:
-            kept = base.policies.keys() - info["policies"].keys()
-            tallies |= {k: t for k, t in base.tallies.items() if _policy(k) in kept}
-            segments |= {k: t for k, t in base.segments.items() if _policy(k[2:]) in kept}
-            info["checks"] += [check for check in base.checks if check["policy"] in kept]
-            info["policies"] = base.policies | info["policies"]
+            tallies |= base.tallies(lambda key: policy_of(key) in kept)
+            segments |= base.segments(lambda key: policy_of(key[2:]) in kept)
         folder.write("tallies.zip", dump_tallies(tallies))
         folder.write("segments.zip", dump_tallies(segments))
-        folder.write("expectations.json", outputs.validation.folder.read("expectations.json"))
-        return info
+        folder.write("expectations.json", checked.folder.read("expectations.json"))
+        return facts
 
-    if base and (base.inputs, _series(base.metrics)) != (info["inputs"], _series(info["metrics"])):
+    return read_record(roster.config, night.day, night.publish("record", digest, build))
+
+
+def _with_kept(facts: Facts, base: Record, kept: set[str]) -> Facts:
+    """A kept policy remembers the config that it was evaluated under."""
+    metrics = {name: facts.setup.metric(name) for name in facts.metrics}
+    if (base.inputs, base.metric_series) != (facts.inputs, metrics):
         raise InputError(
-            f"The night {night.day} was evaluated on other input or metrics, so one policy cannot "
+            f"The night {base.day} was evaluated on other input or metrics, so one policy cannot "
             "be added to it. Run it without --policy."
         )
-    output = night.publish("record", digest, build)
-    return Record(night.day, output, **output.info)
-
-
-def _series(metrics: dict[str, dict[str, Any]]) -> dict[str, str]:
-    return {name: metric["series"] for name, metric in metrics.items()}
-
-
-def _policy(key: Key) -> str | None:
-    return key[1] if key[0] in ("policy", "support", "unscored") else None
+    others = {name: replace(p, setup=p.setup or base.setup) for name, p in base.policies.items()}
+    checks = [check for check in base.checks if check.policy in kept]
+    return replace(facts, policies=others | facts.policies, checks=facts.checks + checks)
 
 
 def _read(output: Output | None, name: str) -> dict[Key, Tally]:
     return load_tallies(output.folder, name) if output else {}
 
 
-def _info(outputs: Outputs, roster: Roster) -> dict[str, Any]:
-    config, slates, validation = roster.config, outputs.slates, outputs.validation.info
-    model = outputs.model.info if outputs.model else {"diagnostics": {}, "sample": 0}
-    counts, unlogged = slates.summary.counts, validation["unlogged"]
-    return {
-        "counts": counts
+def _facts(day: date, outputs: Outputs, roster: Roster) -> Facts:
+    config, slates, validation = roster.config, outputs.slates, outputs.validation
+    model = outputs.model.info if outputs.model else {}
+    counts, unlogged = slates.summary.counts, validation.unlogged
+    return Facts(
+        counts=counts
         | {
             "used_slates": counts["used_slates"] - unlogged,
             "unusable_propensities": counts["unusable_propensities"] + unlogged,
         },
-        "arms": slates.summary.arms,
-        "logging_arms": [arm for arm in slates.summary.arms if config.logging.covers(arm)],
-        "checks": [c for c in validation["checks"] if c["policy"] not in roster.failures],
-        "notes": slates.output.info["notes"],
-        "inputs": slates.output.info["inputs"],
-        "config": redact(config.model_dump(mode="json", exclude_defaults=True, by_alias=True)),
-        "policies": {
-            name: {
-                "series": roster.series(spec),
-                "arm": spec.arm,
-                "spec": redact(spec.model_dump(mode="json", exclude_defaults=True, by_alias=True)),
-                "sources": roster.sources(spec),
-                "failure": roster.failures.get(name),
-            }
+        arms=slates.summary.arms,
+        logging_arms=[arm for arm in slates.summary.arms if config.logging.covers(arm)],
+        checks=[check for check in validation.checks if check.policy not in roster.failures],
+        notes=slates.output.info["notes"],
+        inputs=slates.output.info["inputs"],
+        setup=roster.setup,
+        policies={
+            name: StoredPolicy(
+                spec.arm_on(day), settings_of(spec), roster.sources(spec), roster.failures.get(name)
+            )
             for name, spec in config.targets.items()
             if name in roster.targets or name in roster.failures
         },
-        "metrics": {
-            name: {"series": metric_series(config, name), "tolerated_loss": metric.tolerated_loss}
-            for name, metric in config.metrics.items()
-        },
-        "diagnostics": model["diagnostics"],
-        "fitted_on": model["sample"],
-        "rate": validation["rate"],
-        "slot_level": slates.layout.slot_level,
-        "dated": slates.output.info["dated"],
-    }
+        metrics=list(config.metrics),
+        diagnostics=model.get("diagnostics", {}),
+        fitted_on=model.get("sample", 0),
+        rate=validation.rate,
+        slot_level=slates.layout.slot_level,
+        dated=slates.output.info["dated"],
+        provisional=slates.is_provisional(day),
+        whole_arms=slates.has_all_rewards,
+    )

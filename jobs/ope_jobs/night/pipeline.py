@@ -14,11 +14,11 @@ from ope_jobs.night.finish import Outputs, finish
 from ope_jobs.night.fit import fit
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.track.night import track_night
-from ope_jobs.night.validate.step import has_old_baseline, validate
+from ope_jobs.night.validate.step import Validation, has_old_norms, validate
 from ope_jobs.policies.roster import Roster
 from ope_jobs.spark.session import tasks_done
 from ope_jobs.spark.warm_up import Work, import_libraries
-from ope_jobs.store.checks import failed
+from ope_jobs.store.checks import messages
 from ope_jobs.store.nights import Night, Output, Step, Store
 from ope_jobs.store.record import Record, load_record
 
@@ -62,7 +62,7 @@ class NightRun:
         """What no digest shows: a failed policy may be mended, and earlier nights may change."""
         step = _MAY_FAIL.get(name)
         if step and (output := self._night.output(step)):
-            moved = step == "validation" and has_old_baseline(output, self.config, self.day)
+            moved = step == "validation" and has_old_norms(output, self.config, self.day)
             if moved or output.info["failures"]:
                 self._night.discard(step)
 
@@ -79,26 +79,28 @@ class NightRun:
         return Roster.fetch(self.config, self.only or self.config.targets)
 
     @cached_property
-    def _validation(self) -> Output:
+    def _validation(self) -> Validation:
         return validate(self._night, self._slates, self._fetched)
 
     @property
     def _blocks(self) -> list[str]:
-        return [check["message"] for check in failed(self._validation.info["checks"], "block")]
+        return messages(self._validation.checks, "block")
 
     @property
     def _roster(self) -> Roster:
-        return self._fetched.without(self._validation.info["failures"])
+        return self._fetched.without(self._validation.failures)
 
     @cached_property
     def _model(self) -> Output | None:
-        return None if self._blocks else fit(self._night, self._slates, self._roster)
+        if self._blocks or self._slates.is_provisional(self.day):
+            return None
+        return fit(self._night, self._slates, self._roster)
 
     @cached_property
     def record(self) -> Record:
         roster, estimates = self._roster, None
         if self._model:
-            segments = self._validation.info["segments"]
+            segments = self._validation.segments
             estimates = estimate(self._night, self._slates, roster, self._model, segments)
             roster = roster.without(estimates.info["failures"])
         base = load_record(Store(self.config), self.day) if self.only else None

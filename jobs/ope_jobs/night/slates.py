@@ -1,6 +1,7 @@
 """A night's stored slates, as the later steps read them."""
 
 from dataclasses import dataclass
+from datetime import date, datetime
 from functools import cached_property
 
 import pyarrow as pa
@@ -8,7 +9,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from ope_jobs.base.arrow import from_ipc
-from ope_jobs.base.layout import USED, Layout
+from ope_jobs.base.layout import MEASURABLE, USED, Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
 from ope_jobs.night.extract.summary import Summary
@@ -18,13 +19,18 @@ from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Output
 
 _KEYS = 2**40
-_LEDGER = ("outcome", "counts", "rejected")
+_LEDGER = ("counts", "rejected")
 
 
 @dataclass(frozen=True)
 class StoredSlates:
     config: Config
     output: Output
+
+    def is_provisional(self, day: date) -> bool:
+        """Whether clicks could still come when the logs were read."""
+        read_at = datetime.fromisoformat(self.output.created)
+        return bool(self.output.info["dated"]) and read_at < self.config.closes(day)
 
     @cached_property
     def layout(self) -> Layout:
@@ -51,6 +57,17 @@ class StoredSlates:
     @property
     def used(self) -> DataFrame:
         return self.frame.where(F.col("outcome") == USED)
+
+    @property
+    def measurable(self) -> DataFrame:
+        """Also the slates that an estimate cannot use, but that count in their arm's own value."""
+        outcomes = MEASURABLE if self.has_all_rewards else (USED,)
+        return self.frame.where(F.col("outcome").isin(*outcomes))
+
+    @property
+    def has_all_rewards(self) -> bool:
+        """Format 1 did not credit clicks to the slates that it left out."""
+        return self.output.format > 1
 
     @property
     def shape(self) -> Shape:

@@ -30,7 +30,7 @@ def fetch_class(spec: PolicySpec, config: Config) -> Resource:
     except (OSError, ImportError):
         remedy = "Check `file`." if spec.file else "Install it on every worker, or give its `file`."
         raise InputError(f"the module {spec.file or module} cannot be found. {remedy}") from None
-    identity = {"class": spec.class_path, "digest": hashlib.sha256(source).hexdigest()[:16]}
+    identity = {"class": str(spec.class_path), "digest": hashlib.sha256(source).hexdigest()[:16]}
     return Resource(identity, source if spec.file else b"")
 
 

@@ -8,6 +8,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,19 @@ from ope_jobs.store.tracking import connect, tracking_uri
 
 _REGISTERED = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))")
 _WRONG_URI = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE", "NOT_FOUND")
-_loaded: dict[str, tuple[Any, Any, tempfile.TemporaryDirectory[str]]] = {}
+_GIVE_SCORES = "Log a model that gives probabilities or scores, and not labels."
+
+
+@dataclass(frozen=True)
+class _Model:
+    predict: Callable[..., Any]
+    schema: Any
+    behind_labels: bool
+    """It is a classifier, and `predict` is not what MLflow would serve."""
+    folder: tempfile.TemporaryDirectory[str]
+
+
+_loaded: dict[str, _Model] = {}
 
 
 def fetch_model(spec: PolicySpec, config: Config) -> Resource:
@@ -36,7 +49,7 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
     from mlflow.exceptions import MlflowException
 
     uri = str(spec.model)
-    identity: dict[str, Any] = {"uri": redact_text(uri)}
+    identity = {"uri": redact_text(uri)}
     try:
         if match := _REGISTERED.fullmatch(uri):
             name, alias, number = match.groups()
@@ -65,14 +78,19 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
         for path, data in sorted(files.items()):
             archive.writestr(path, data)
             digest.update(data)
-    return Resource(identity | {"digest": digest.hexdigest()[:16]}, buffer.getvalue())
+    resource = Resource(identity | {"digest": digest.hexdigest()[:16]}, buffer.getvalue())
+    with suppress(Exception):  # scoring will say what is wrong
+        if _load(spec, resource).behind_labels:  # so nights scored by its labels do not pool
+            digest.update(b"probabilities")
+    return Resource(identity | {"digest": digest.hexdigest()[:16]}, resource.payload)
 
 
 def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
     """(n, A) the model's output for a frame with one row for each slate and candidate."""
     import pandas as pd
 
-    (predict, schema), config = _load(spec, resource), batch.shape.config
+    model, config = _load(spec, resource), batch.shape.config
+    schema = model.schema
     named = schema is not None and schema.has_input_names()
     known = [*config.context, *config.candidate_columns]
     names = spec.inputs or (schema.input_names() if named else [*config.context, *config.features])
@@ -90,22 +108,63 @@ def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
             stored = batch.column("candidate", name)
             values = stored.flatten() if batch.shape.catalogue is None else stored.take(candidate)
         columns[name] = values.to_numpy(zero_copy_only=False)
-    frame = pd.DataFrame(columns)
-    if named:  # stored numbers are all doubles, which MLflow will not narrow by itself
-        kinds = zip(schema.input_names(), schema.numpy_types(), strict=True)
-        frame = frame.astype(
-            {name: kind for name, kind in kinds if name in frame and kind.kind in "biuf"}
-        )
-    output = np.asarray(predict(frame), dtype=float).reshape(len(frame), -1)
-    if output.shape[1] > 2:
-        raise InputError(f"the model gives {output.shape[1]} values for each row. Give one score.")
+    found = _predict(model.predict, pd.DataFrame(columns), schema if named else None)
+    _refuse_labels(found, slate)
     scores = np.full(batch.exists.shape, np.nan)
-    scores[batch.exists] = output[:, -1]  # of two class probabilities, the positive one
+    scores[batch.exists] = found
     return scores
 
 
-def _load(spec: PolicySpec, resource: Resource) -> tuple[Callable[..., Any], Any]:
-    """The model's predict function and its input schema, loaded once in each process."""
+def _predict(predict: Callable[..., Any], frame: Any, schema: Any) -> Array:
+    """NaN for the rows with a null that the model cannot take: their slates lack scores."""
+    kinds = dict(zip(schema.input_names(), schema.numpy_types(), strict=True)) if schema else {}
+    if kinds and kinds.keys() <= set(frame):
+        frame = frame[list(kinds)]
+    # Stored numbers are all doubles, which MLflow will not narrow by itself.
+    numbers = {name: kind for name, kind in kinds.items() if name in frame and kind.kind in "biuf"}
+
+    def without_nulls_in(names: list[str]) -> Array:
+        rows, scores = frame[names].notna().all(axis=1).to_numpy(), np.full(len(frame), np.nan)
+        if rows.any():
+            scores[rows] = _one_score(predict(frame[rows].astype(numbers)), int(rows.sum()))
+        return scores
+
+    try:  # integers and booleans have no null
+        return without_nulls_in([name for name, kind in numbers.items() if kind.kind != "f"])
+    except Exception:
+        if frame.notna().all(axis=None):
+            raise
+        return without_nulls_in(list(frame))
+
+
+def _one_score(output: Any, rows: int) -> Array:
+    try:
+        values = np.asarray(output, dtype=float).reshape(rows, -1)
+    except (TypeError, ValueError):
+        raise InputError(f"the model does not give a number for each row. {_GIVE_SCORES}") from None
+    if values.shape[1] > 2:
+        raise InputError(f"the model gives {values.shape[1]} values for each row. Give one score.")
+    return values[:, -1]  # of two class probabilities, the positive one
+
+
+def _refuse_labels(scores: Array, slate: Array) -> None:
+    """Ties go to the smaller id, so scores that mostly tie would evaluate the ids' order."""
+    known = ~np.isnan(scores)
+    scores, slate = scores[known], slate[known]
+    rivals = slate[1:] == slate[:-1]
+    distinct = np.unique(scores)
+    if rivals.sum() >= 4 and len(distinct) <= 2 and (distinct == distinct.round()).all():
+        labels = " and ".join(f"{label:g}" for label in distinct)
+        raise InputError(f"the model gives only {labels}, which cannot rank. {_GIVE_SCORES}")
+    if rivals.sum() >= 100 and not (scores[1:] != scores[:-1])[rivals].any():
+        raise InputError(
+            "the model gives all candidates of a slate the same score, which cannot rank. "
+            "Check that its `inputs` describe the items."
+        )
+
+
+def _load(spec: PolicySpec, resource: Resource) -> _Model:
+    """Once in each process."""
     key = f"{resource.identity['digest']}:{spec.allow_code}"
     if key not in _loaded:
         quiet_libraries()
@@ -114,13 +173,21 @@ def _load(spec: PolicySpec, resource: Resource) -> tuple[Callable[..., Any], Any
 
         folder = tempfile.TemporaryDirectory()
         zipfile.ZipFile(io.BytesIO(resource.payload)).extractall(folder.name)
-        model = Model.load(folder.name)
+        about, raw = Model.load(folder.name), None
+        method = about.flavors.get("python_function", {}).get("predict_fn", "predict")
         if spec.allow_code:
-            predict = load_model(folder.name, suppress_warnings=True).predict
+            served = load_model(folder.name, suppress_warnings=True)
+            predict = served.predict
+            with suppress(NotImplementedError):  # not every flavour gives its own model
+                raw = served.get_raw_model()
         else:
-            predict = _load_data_only(Path(folder.name), model.flavors)
-        _loaded[key] = predict, model.get_input_schema(), folder
-    return _loaded[key][:2]
+            raw = _load_data_only(Path(folder.name), about.flavors)
+            predict = getattr(raw, method)
+        scores = None
+        if method == "predict" and hasattr(raw, "classes_"):  # MLflow's default gives labels
+            scores = getattr(raw, "predict_proba", None) or getattr(raw, "decision_function", None)
+        _loaded[key] = _Model(scores or predict, about.get_input_schema(), bool(scores), folder)
+    return _loaded[key]
 
 
 def _load_data_only(folder: Path, flavors: dict[str, Any]) -> Any:
@@ -130,9 +197,8 @@ def _load_data_only(folder: Path, flavors: dict[str, Any]) -> Any:
     flavor = flavors.get("sklearn", {})
     if flavor.get("serialization_format") == "skops":
         data = (folder / Path(flavor["pickled_model"]).name).read_bytes()
-        method = flavors.get("python_function", {}).get("predict_fn", "predict")
         with suppress(InputError):
-            return getattr(skops.io.loads(data, trusted=trusted_types(data)), method)
+            return skops.io.loads(data, trusted=trusted_types(data))
     raise InputError(
         "loading the model would run its code or a pickle. Log it as scikit-learn in the skops "
         "format, or set `allow_code: true` if you trust it."

@@ -1,7 +1,6 @@
 """What a policy needs from outside the log: a model, a table or a class."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.store.nights import fingerprint
@@ -9,7 +8,7 @@ from ope_jobs.store.nights import fingerprint
 
 @dataclass(frozen=True)
 class Resource:
-    identity: dict[str, Any]
+    identity: dict[str, str]
     """Says exactly which one it is. It is recorded, and a change of it starts a new series."""
     payload: bytes
     """What the workers need to use it. They never read the driver's disk."""

@@ -2,18 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.policies.classes import fetch_class
-from ope_jobs.policies.models import fetch_model
 from ope_jobs.policies.resource import Resource, resource_key
-from ope_jobs.policies.tables import fetch_table
 from ope_jobs.store.nights import fingerprint
-
-_FETCH = {"model": fetch_model, "probabilities": fetch_table, "class_path": fetch_class}
+from ope_jobs.store.series import Setup, Sources
 
 
 @dataclass(frozen=True)
@@ -26,17 +21,18 @@ class Roster:
 
     @classmethod
     def fetch(cls, config: Config, names: Collection[str]) -> "Roster":
+        """A policy that cannot be fetched fails alone. Nothing can do without the baseline."""
         resources: dict[str, Resource] = {}
 
         def fetch(spec: PolicySpec) -> None:
             for part in spec.walk():
-                for key, fetcher in _FETCH.items():
-                    if getattr(part, key) and resource_key(part) not in resources:
-                        resources[resource_key(part)] = fetcher(part, config)
+                if _is_external(part) and resource_key(part) not in resources:
+                    resources[resource_key(part)] = _fetch(part, config)
 
         for spec in config.logging.specs:
             fetch(spec)
-        targets = {name: spec for name, spec in config.targets.items() if name in names}
+        wanted = {*names, config.baseline}
+        targets = {name: spec for name, spec in config.targets.items() if name in wanted}
         failures = {}
         for name, spec in targets.items():
             try:
@@ -48,30 +44,60 @@ class Roster:
     def without(self, failures: dict[str, str]) -> "Roster":
         targets = {name: spec for name, spec in self.targets.items() if name not in failures}
         failures = self.failures | failures
+        if (baseline := self.config.baseline) in failures:
+            raise InputError(f"The baseline {baseline} cannot be evaluated: {failures[baseline]}")
         if not targets:
             reasons = "\n".join(f"policies.{name}: {why}" for name, why in failures.items())
             raise InputError(f"No policy can be evaluated.\n{reasons}")
         return replace(self, targets=targets, failures=failures)
 
-    def sources(self, spec: PolicySpec) -> list[dict[str, Any]]:
-        """The identity of each model, table and class behind a policy."""
-        keys = (resource_key(part) for part in spec.walk())
-        return [self.resources[key].identity for key in keys if key in self.resources]
+    def sources(self, spec: PolicySpec) -> Sources | None:
+        """None if one of them could not be fetched."""
+        found = [self.resources.get(resource_key(p)) for p in spec.walk() if _is_external(p)]
+        return [resource.identity for resource in found if resource] if all(found) else None
 
-    def series(self, spec: PolicySpec) -> str:
-        """Nights pool for a policy only where this is equal."""
-        config, log = self.config, self.config.impressions
-        named = {"arm", "model", "allow_code", "probabilities", "file"}  # identities cover these
-        parts = [p.model_dump(exclude_defaults=True, exclude=named | {"of"}) for p in spec.walk()]
-        digests = [source["digest"] for source in self.sources(spec)]
-        logged = (log.kind, log.pinned_slots, config.logging.arm, bool(config.logging.specs))
-        return fingerprint(parts, digests, config.q_model, logged)
+    @property
+    def setup(self) -> Setup:
+        config = self.config
+        loggers = (spec for spec in config.logging.specs if not spec.series)
+        logger = [source for spec in loggers for source in self.sources(spec) or []]
+        baseline = self.sources(config.targets[config.baseline]) if config.baseline else []
+        return Setup.of(config, logger, baseline)
 
     @property
     def digest(self) -> str:
-        logging = self.config.logging
+        """Of everything that decides the policies' probabilities and estimates on one night."""
+        config = self.config
+
+        def exactly(spec: PolicySpec) -> object:
+            labels = {"arm", "series"}
+            return spec.model_dump(exclude_defaults=True, exclude=labels), self.sources(spec)
+
         return fingerprint(
-            {name: self.series(spec) for name, spec in self.targets.items()},
-            logging,
-            [self.sources(spec) for spec in logging.specs],
+            {name: exactly(spec) for name, spec in self.targets.items()},
+            [
+                config.logging.arm,
+                list(config.logging.policies),
+                *map(exactly, config.logging.specs),
+            ],
+            (config.q_model, config.baseline, config.position_bias),
         )
+
+
+def _is_external(part: PolicySpec) -> bool:
+    return bool(part.model or part.probabilities or part.class_path)
+
+
+def _fetch(part: PolicySpec, config: Config) -> Resource:
+    """The imports are late, so that a review loads neither MLflow nor Spark without need."""
+    if part.model:
+        from ope_jobs.policies.models import fetch_model
+
+        return fetch_model(part, config)
+    if part.probabilities:
+        from ope_jobs.policies.tables import fetch_table
+
+        return fetch_table(part, config)
+    from ope_jobs.policies.classes import fetch_class
+
+    return fetch_class(part, config)

@@ -1,153 +1,234 @@
-"""The result document, as `ope run --json` prints it. `docs/result.md` describes each field."""
+"""The result, as `ope run --json` prints it. `docs/result.md` describes each field."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
 
-from ope_jobs.results.guardrails import guardrails
-from ope_jobs.results.headline import Document, headline
+from ope_core.inference.verdicts import Verdict
+from ope_core.report import Estimate
+from ope_jobs.base.documents import FORMAT
+from ope_jobs.results.arms import against_arms
+from ope_jobs.results.guardrails import Guardrail, guardrails
+from ope_jobs.results.headline import Headline, headline, verdict_of
+from ope_jobs.results.history import History
+from ope_jobs.results.policies import PolicyRow, describe, pooled_checks
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.segments import segments
-from ope_jobs.results.windows import rolling
-from ope_jobs.store.checks import Check, as_check, failed
-from ope_jobs.store.nights import FORMAT
+from ope_jobs.results.segments import Segment, segments
+from ope_jobs.results.statistics import Interval
+from ope_jobs.store.checks import Check, failed, messages
+from ope_jobs.store.record import Record
 
 
-def result_document(pool: Pool, windows: Sequence[int] | None = None) -> Document:
-    """`windows` are the rolling windows to add, by default the config's."""
-    days = list(pool.nights)
-    stored = [record for record in pool.nights.values() if record]
-    counted = pool.usable or stored
+@dataclass(frozen=True)
+class NightRow:
+    day: date
+    status: str
+    pooled: bool
+    slates: int
+    reasons: list[str]
+    failed_checks: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateRow(Estimate):
+    policy: str
+    metric: str
+    estimator: str
+    trusted: bool
+    error: float | None
+
+
+@dataclass(frozen=True)
+class Omission:
+    policy: str
+    metric: str
+    estimator: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class ArmValue(Interval):
+    arm: str
+    metric: str
+
+
+@dataclass(frozen=True)
+class VerdictRow:
+    policy: str
+    metric: str
+    verdict: Verdict
+    estimate: Headline | None
+    reasons: list[str]
+    choice: Mapping[str, object] | None = None
+    behaviour: Mapping[str, object] | None = None
+    variance_saved: float | None = None
+
+
+@dataclass(frozen=True)
+class WindowRow:
+    policy: str
+    metric: str
+    nights: int
+    verdict: Verdict
+    estimate: Headline | None
+
+
+@dataclass(frozen=True)
+class Window:
+    days: int
+    from_: date
+    to: date
+    missing: list[date]
+    blocked: list[date]
+    provisional: list[date]
+    results: list[WindowRow]
+
+
+@dataclass(frozen=True)
+class Result:
+    format: int
+    name: str
+    from_: date
+    to: date
+    status: str
+    unit: str
+    logging_arms: list[str]
+    baseline: str | None
+    nights: list[NightRow]
+    counts: dict[str, int]
+    checks: list[Check]
+    policies: list[PolicyRow]
+    estimates: list[EstimateRow]
+    omitted: list[Omission]
+    on_policy: list[ArmValue]
+    verdicts: list[VerdictRow]
+    guardrails: list[Guardrail]
+    segments: list[Segment]
+    windows: list[Window]
+    q_model: dict[str, dict[str, float]]
+    notes: list[str]
+
+
+def range_result(history: History, first: date, last: date) -> Result:
+    """A single look at the range, with the rolling windows that end on its last day."""
+    pool = history.pool(first, last, once=True)
+    return replace(result_of(pool), windows=windows(history, last))
+
+
+def result_of(pool: Pool) -> Result:
+    counted, nights = pool.usable or pool.stored, _nights(pool)
     counts: Counter[str] = Counter()
     for record in counted:
         counts.update(record.counts)
-    checks, policies = _checks(pool), _policies(pool)
-    whole = len(pool.usable) == len(days) and not any(p["failure"] for p in policies)
-    return {
-        "format": FORMAT,
-        "name": pool.config.name,
-        "from": days[0].isoformat(),
-        "to": days[-1].isoformat(),
-        "status": "blocked"
-        if not pool.usable
-        else "ok"
-        if whole and not failed(checks)
-        else "warning",
-        "unit": "slot" if any(record.slot_level for record in stored) else "slate",
-        "logging_arms": sorted({arm for record in counted for arm in record.logging_arms}),
-        "nights": _nights(pool),
-        "counts": dict(counts),
-        "checks": checks,
-        "policies": policies,
-        "estimates": _estimates(pool),
-        "omitted": [
-            {"policy": policy, "metric": metric, "estimator": estimator, "reason": reason}
+    checks, policies = pooled_checks(pool), [describe(pool, name) for name in pool.policies]
+    sound = len(pool.usable) == len(nights) and not any(p.failed_nights for p in policies)
+    waiting = any(night.status == "provisional" for night in nights)
+    status = "ok" if sound and not failed(checks) else "warning"
+    return Result(
+        format=FORMAT,
+        name=pool.config.name,
+        from_=nights[0].day,
+        to=nights[-1].day,
+        status=status if pool.usable or waiting else "blocked",
+        unit="slot" if any(record.slot_level for record in pool.stored) else "slate",
+        logging_arms=sorted({arm for record in counted for arm in record.logging_arms}),
+        baseline=pool.usable[-1].setup.config.get("baseline") if pool.usable else None,
+        nights=nights,
+        counts=dict(counts),
+        checks=checks,
+        policies=policies,
+        estimates=_estimates(pool),
+        omitted=[
+            Omission(policy, metric, estimator, reason)
             for (policy, metric), result in pool.results.items()
             for estimator, reason in result.omitted.items()
         ],
-        "on_policy": [
-            {
-                "arm": arm,
-                "metric": metric,
-                "value": e.value,
-                "se": e.se,
-                "low": e.low,
-                "high": e.high,
-            }
-            for (arm, metric), e in pool.arms.items()
+        on_policy=[ArmValue(e.value, e.se, e.low, e.high, *key) for key, e in pool.arms.items()],
+        verdicts=[
+            _verdict(pool, name, metric) for name in pool.policies for metric in pool.metrics
         ],
-        "verdicts": _verdicts(pool),
-        "guardrails": guardrails(pool),
-        "segments": segments(pool),
-        "windows": rolling(pool, pool.config.review.windows if windows is None else windows),
-        "q_model": pool.usable[-1].diagnostics if pool.usable else {},
-        "notes": sorted({note for record in stored for note in record.notes}),
-    }
+        guardrails=guardrails(pool),
+        segments=segments(pool),
+        windows=[],
+        q_model=pool.usable[-1].diagnostics if pool.usable else {},
+        notes=sorted({note for record in pool.stored for note in record.notes}),
+    )
 
 
-def _nights(pool: Pool) -> list[Document]:
+def windows(history: History, last: date, sizes: Sequence[int] = ()) -> list[Window]:
+    """These are read every night, and their verdicts allow for it."""
+    sizes = sorted(set(sizes or history.config.review.windows))
+    return [_window(days, history.window(last, days)) for days in sizes]
+
+
+def _window(days: int, pool: Pool) -> Window:
+    def those(status: str) -> list[date]:
+        return [night.day for night in nights if night.status == status]
+
+    nights, results = _nights(pool), []
+    for policy in pool.policies:
+        for metric in pool.metrics:
+            found, size = pool.results.get((policy, metric)), len(pool.pooled(policy, metric))
+            results.append(WindowRow(policy, metric, size, verdict_of(found), headline(found)))
+    lost = those("missing"), those("blocked"), those("provisional")
+    return Window(days, nights[0].day, nights[-1].day, *lost, results)
+
+
+def _nights(pool: Pool) -> list[NightRow]:
     pooled = {record.day for record in pool.usable}
     return [
-        {
-            "day": day.isoformat(),
-            "status": record.status if record else "missing",
-            "pooled": day in pooled,
-            "slates": record.counts["slates"] if record else 0,
-            "reasons": [c["message"] for c in failed(record.checks, "block")] if record else [],
-            "failed_checks": sorted({c["name"] for c in failed(record.checks)}) if record else [],
-        }
+        NightRow(
+            day,
+            record.status,
+            day in pooled,
+            record.counts["slates"],
+            _why_unusable(pool, record),
+            sorted({check.name for check in failed(record.checks)}),
+        )
+        if record
+        else NightRow(day, "missing", False, 0, [], [])
         for day, record in pool.nights.items()
     ]
 
 
-def _checks(pool: Pool) -> list[Check]:
-    """One row for each check: support over all nights, else its first failure or last night."""
-    checks: dict[tuple[str, str | None], Check] = {}
-    for day, record in pool.nights.items():
-        for check in record.checks if record else []:
-            key = check["name"], check["policy"]
-            if checks.get(key, {"passed": True})["passed"]:
-                checks[key] = check | {"day": day.isoformat()}
-    if len(pool.nights) > 1:
-        of_nights = ("missing_scores", "missing_scores_warning", "arm_present")
-        checks = {k: c for k, c in checks.items() if k[1] not in pool.supports or k[0] in of_nights}
-        for policy, support in pool.supports.items():
-            for finding in support.findings:
-                owner = None if finding in pool.log_findings else policy
-                pooled = as_check(finding, owner, finding.passed) | {"day": None}
-                checks[finding.name, owner] = pooled
-    return list(checks.values())
-
-
-def _policies(pool: Pool) -> list[Document]:
+def _why_unusable(pool: Pool, record: Record) -> list[str]:
+    if record.status != "provisional":
+        return messages(record.checks, "block")
     return [
-        {
-            "policy": name,
-            **pool.usable[-1].policies[name],
-            "nights": [record.day.isoformat() for record in pool.policy_nights(name)],
-            "support": pool.supports[name].by_position if name in pool.supports else [],
-        }
-        for name in pool.policies
+        "Its logs were read while clicks could still come, so it gives no verdict. The first run "
+        f"after {pool.config.closes(record.day):%Y-%m-%d %H:%M} UTC evaluates it."
     ]
 
 
-def _estimates(pool: Pool) -> list[Document]:
-    rows = []
-    for (policy, metric), result in pool.results.items():
-        own = pool.own_value(policy, metric)
-        for estimator, estimate in result.items():
-            rows.append(
-                {
-                    "policy": policy,
-                    "metric": metric,
-                    "estimator": estimator,
-                    **asdict(estimate),
-                    "trusted": result.verdict != "unsupported",
-                    "error": estimate.value - own.value if own else None,
-                }
-            )
-    return rows
+def _estimates(pool: Pool) -> list[EstimateRow]:
+    errors = {
+        (test.policy, test.metric, row.estimator): row.difference.value
+        for test in against_arms(pool)
+        if len(test.nights) == len(pool.pooled(test.policy, test.metric))
+        for row in test.estimators
+    }
+    return [
+        EstimateRow(
+            **vars(estimate),
+            policy=policy,
+            metric=metric,
+            estimator=estimator,
+            trusted=result.verdict != "unsupported",
+            error=errors.get((policy, metric, estimator)),
+        )
+        for (policy, metric), result in pool.results.items()
+        for estimator, estimate in result.items()
+    ]
 
 
-def _verdicts(pool: Pool) -> list[Document]:
-    rows = []
-    for policy in pool.policies:
-        for metric in pool.metrics:
-            result, failure = (
-                pool.results.get((policy, metric)),
-                pool.usable[-1].policies[policy]["failure"],
-            )
-            unevaluated = [f"The policy could not be evaluated: {failure}"]
-            rows.append(
-                {
-                    "policy": policy,
-                    "metric": metric,
-                    **headline(result),
-                    "reasons": unevaluated if result is None else list(result.reasons),
-                    **{
-                        key: getattr(result, key, None)
-                        for key in ("choice", "behaviour", "variance_saved")
-                    },
-                }
-            )
-    return rows
+def _verdict(pool: Pool, policy: str, metric: str) -> VerdictRow:
+    found = pool.results.get((policy, metric))
+    row = VerdictRow(
+        policy, metric, verdict_of(found), headline(found), pool.reasons(policy, metric)
+    )
+    if found is None:
+        return row
+    return replace(
+        row, choice=found.choice, behaviour=found.behaviour, variance_saved=found.variance_saved
+    )

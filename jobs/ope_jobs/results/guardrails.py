@@ -1,45 +1,53 @@
 """Guardrails: is a policy shown to lose no more of a metric than is tolerated?
 
 Each is a test of non-inferiority. A launch needs all of them to hold, so unlike the verdicts they
-need no widening for their number.
+need no widening for their number. Like the verdicts, they allow for being read every night.
 """
 
+from dataclasses import dataclass
 from math import copysign
+from typing import Literal
 
-from ope_core.report import bucket_influence, on_policy
-from ope_jobs.results.headline import Document, basis, headline
+from ope_jobs.results.headline import Headline, headline
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import Quantity
-from ope_jobs.store.record import metric_series
+from ope_jobs.results.statistics import ALPHA, Interval, Quantities, Z
+
+Status = Literal["held", "broken", "unproven", "unsupported", "unevaluated"]
 
 
-def guardrails(pool: Pool) -> list[Document]:
+@dataclass(frozen=True)
+class Guardrail:
+    policy: str
+    metric: str
+    tolerated_loss: float
+    status: Status
+    estimate: Headline | None = None
+    room: Interval | None = None
+    """The lift plus the tolerated loss."""
+
+
+def guardrails(pool: Pool) -> list[Guardrail]:
     """The tolerances are today's config's, so a new one needs no night to be run again."""
     return [
-        {"policy": policy, "metric": name, "tolerated_loss": metric.tolerated_loss}
-        | _judge(pool, policy, name, metric.tolerated_loss)
+        _judge(pool, policy, name, metric.tolerated_loss)
         for policy in pool.policies
         for name, metric in pool.config.metrics.items()
         if metric.tolerated_loss is not None
     ]
 
 
-def _judge(pool: Pool, policy: str, metric: str, tolerated: float) -> Document:
-    result = pool.results.get((policy, metric))
-    stored = pool.usable[-1].metrics.get(metric, {}).get("series")
-    if stored != metric_series(pool.config, metric):
-        return {"status": "unevaluated", "estimate": None, "room": None}
-    if result is None or (name := basis(result)) is None:
-        return {"status": "unsupported", "estimate": None, "room": None}
+def _judge(pool: Pool, policy: str, metric: str, tolerated: float) -> Guardrail:
+    key, result = ("policy", policy, metric), pool.results.get((policy, metric))
+    if not pool.is_todays(metric):
+        return Guardrail(policy, metric, tolerated, "unevaluated")
+    if result is None or (estimate := headline(result)) is None:
+        return Guardrail(policy, metric, tolerated, "unsupported")
 
-    tally = pool.totals["policy", policy, metric]
-    influence = bucket_influence(tally)
-    base = Quantity.of(on_policy(tally), influence["on_policy"])
-    lift = Quantity.lift_of(result[name], influence[name] - base.influence)
-    room = lift - base.times(-copysign(tolerated, base.value))
-    status = "held" if room.low >= 0 else "broken" if room.high < 0 else "unproven"
-    return {
-        "status": "unsupported" if result.verdict == "unsupported" else status,
-        "estimate": headline(result)["estimate"],
-        "room": room.fields(),
-    }
+    found = Quantities(pool.sums.tallies[key], result)
+    base = found.baseline
+    room = found.lift(estimate.estimator) - base.times(-copysign(tolerated, base.value))
+    wider = pool.look(policy, pool.sums.slates[key]).critical_value(ALPHA) / Z
+    low, high = (room.value + wider * (end - room.value) for end in (room.low, room.high))
+    status: Status = "held" if low >= 0 else "broken" if high < 0 else "unproven"
+    status = "unsupported" if result.verdict == "unsupported" else status
+    return Guardrail(policy, metric, tolerated, status, estimate, room.interval)

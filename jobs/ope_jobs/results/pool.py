@@ -1,144 +1,151 @@
 """Stored nights added up into estimates. It reads tallies only, so it needs no Spark."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import TypeVar
 
-from ope_core.diagnostics.calibration import judge_propensities
+from ope_core.diagnostics.calibration import propensity_faults
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support, summarise_support
-from ope_core.inference.tally import Tally
+from ope_core.inference.sequential import ONCE, Look
+from ope_core.inference.tally import Tally, UnlikeTallies
 from ope_core.report import Estimate, PolicyResult, on_policy, report
-from ope_jobs.base.days import days_between
-from ope_jobs.config import Config
-from ope_jobs.store.checks import failed
-from ope_jobs.store.nights import Store
-from ope_jobs.store.record import Record, load_record
-from ope_jobs.store.tallies import Key, load_tallies
-
-T = TypeVar("T")
+from ope_jobs.results.selection import Selection
+from ope_jobs.store.record import Record
+from ope_jobs.store.tallies import Key, policy_of
 
 
-def rereading(read: Callable[[], T]) -> T:
-    """A rerun may replace a night between the reading of its manifest and of its tallies."""
-    try:
-        return read()
-    except FileNotFoundError:
-        return read()
+@dataclass
+class Sums:
+    """Tallies, and the nights in each."""
+
+    tallies: dict[Key, Tally] = field(default_factory=dict)
+    slates: dict[Key, dict[date, float]] = field(default_factory=lambda: defaultdict(dict))
+    unlike: dict[str | None, list[date]] = field(default_factory=lambda: defaultdict(list))
+    """By policy, the nights whose tallies cannot be added to the later ones."""
+
+    def add(
+        self, day: date, night: Mapping[Key, Tally], owner: Callable[[Key], str | None]
+    ) -> None:
+        """A policy's tallies are added all together, or none of them."""
+        owned = defaultdict(list)
+        for key in night:
+            owned[owner(key)].append(key)
+        for policy, keys in owned.items():
+            try:
+                self.tallies |= {key: self.tallies.get(key, Tally()) + night[key] for key in keys}
+            except UnlikeTallies:
+                self.unlike[policy].append(day)
+                continue
+            for key in keys:
+                size = night[key].total("slates").max() if "slates" in night[key] else 0
+                self.slates[key][day] = max(float(size), 1.0)
+
+    def days(self, key: Key) -> list[date]:
+        return sorted(self.slates.get(key, ()))
 
 
 @dataclass(frozen=True)
-class Pool:
-    """A range of days. The last usable night says which policies and metrics there are."""
+class Pool(Selection):
+    earlier: Sequence[Record] | None = None
+    """The nights before the range, for a pool that is read every night. None is a single look."""
+    only: str | None = None
+    """Read this policy's tallies alone."""
 
-    config: Config
-    nights: Mapping[date, Record | None]
-    """Every day of the range in order; None where nothing is stored."""
-
-    @classmethod
-    def load(cls, config: Config, first: date, last: date) -> "Pool":
-        store = Store(config)
-        return cls(config, {day: load_record(store, day) for day in days_between(first, last)})
-
-    @cached_property
-    def usable(self) -> list[Record]:
-        """The nights that count. Events with no time count once, not for each day evaluated."""
-        records: list[Record] = []
-        for record in self.nights.values():
-            again = record and not record.dated and any(r.inputs == record.inputs for r in records)
-            if record and record.usable and not again:
-                records.append(record)
-        return records
-
-    @property
-    def policies(self) -> list[str]:
-        return list(self.usable[-1].policies) if self.usable else []
-
-    @property
-    def metrics(self) -> list[str]:
-        return list(self.usable[-1].metrics) if self.usable else []
-
-    def policy_nights(self, policy: str, metric: str | None = None) -> list[Record]:
-        """The nights of the policy's current series. A changed policy or model starts a new one."""
-        key = ("policy", policy, metric) if metric else ("support", policy)
-        return [record for record in self.usable if self._current(record, key)]
+    def part(self, records: Sequence[Record], policy: str) -> "Pool":
+        """One look at one policy on some of the nights."""
+        if [record.day for record in records] == [record.day for record in self.usable]:
+            return self
+        return Pool(self.config, {record.day: record for record in records}, only=policy)
 
     @cached_property
-    def totals(self) -> dict[Key, Tally]:
-        """Each tally, added up over the nights of its current series."""
-        return self._added("tallies.zip", prefix=0)
+    def sums(self) -> Sums:
+        """One night is in memory at a time. The latest comes first, and decides what is alike."""
+        sums = Sums()
+        for record in reversed(self.usable):
+            sums.add(record.day, record.tallies(self.counts_on(record.day)), policy_of)
+        return sums
 
-    def segment_totals(self) -> dict[Key, Tally]:
-        return self._added("segments.zip", prefix=2)
+    def counts_on(self, day: date) -> Callable[[Key], bool]:
+        """Which of that night's tallies belong to the pool."""
 
-    def _added(self, file: str, prefix: int) -> dict[Key, Tally]:
-        """One night is in memory at a time, however long the range."""
-        totals: dict[Key, Tally] = {}
-        for record in self.usable:
-            for key, tally in load_tallies(record.output.folder, file).items():
-                if self._current(record, key[prefix:]):
-                    totals[key] = totals[key] + tally if key in totals else tally
-        return totals
+        def counts(key: Key) -> bool:
+            match key:
+                case ("policy", policy, metric):
+                    return {("policy", policy, day), ("metric", metric, day)} <= self._selected
+                case ("support", policy):
+                    return ("policy", policy, day) in self._selected
+                case ("arm", _, metric):
+                    return ("metric", metric, day) in self._selected
+            return key == ("propensities",) and ("logger", "", day) in self._selected
 
-    def _current(self, record: Record, key: Key) -> bool:
-        match key:
-            case ("policy", policy, metric):
-                return self._same_policy(record, policy) and self._same_metric(record, metric)
-            case ("support", policy):
-                return self._same_policy(record, policy)
-            case ("arm", _, metric):
-                return self._same_metric(record, metric)
-        return key == ("propensities",)
-
-    def _same_metric(self, record: Record, metric: str) -> bool:
-        now, then = (r.metrics.get(metric) for r in (self.usable[-1], record))
-        return bool(now and then and now["series"] == then["series"])
-
-    def _same_policy(self, record: Record, policy: str) -> bool:
-        now, then = (r.policies.get(policy) for r in (self.usable[-1], record))
-        if not now or not then or now["failure"] or then["failure"]:
-            return False
-        return bool(now["series"] == then["series"])
+        return counts
 
     @cached_property
-    def log_findings(self) -> list[Finding]:
+    def _selected(self) -> set[tuple[str, str, date]]:
+        policies = [self.only] if self.only else self.policies
+        return {
+            *(("policy", name, r.day) for name in policies for r in self.of_policy(name)),
+            *(("metric", name, r.day) for name in self.metrics for r in self.of_metric(name)),
+            *(("logger", "", record.day) for record in self.of_logger()),
+        }
+
+    def pooled(self, policy: str, metric: str | None = None) -> list[Record]:
+        """The nights on which the policy's result rests."""
+        days = self.sums.days(("policy", policy, metric) if metric else ("support", policy))
+        return [record for record in self.usable if record.day in days]
+
+    def look(self, policy: str, slates: Mapping[date, float]) -> Look:
+        if self.earlier is None:
+            return ONCE
+        sizes = tuple(slates[day] for day in sorted(slates))
+        earlier = len(self.of_policy(policy, self.earlier))
+        return Look(sizes, self.config.review.planned_nights, earlier)
+
+    @cached_property
+    def log_faults(self) -> tuple[Finding, ...]:
         """Propensities that no single night could convict may still fail over several."""
-        tally = self.totals.get(("propensities",))
-        if tally is None or len(self.usable) < 2:
-            return []
-        pooled = {p: self.totals.get(("support", p)) for p in self.policies}
-        supports = {name: support for name, support in pooled.items() if support}
-        findings = judge_propensities(tally, supports, self.config.gate.limits()[1])
-        return [
-            replace(f, consequence="unsupported", message=f"Over all these nights: {f.message}")
-            for f in findings
-            if f.consequence == "block" and not f.passed
-        ]
+        tallies = self.sums.tallies
+        if len(self.sums.days(("propensities",))) < 2:
+            return ()
+        supports = {key[1]: tally for key, tally in tallies.items() if key[0] == "support"}
+        limits = self.config.gate.limits()[1]
+        return propensity_faults(tallies["propensities",], supports, limits, pooled=True)
 
     @cached_property
     def supports(self) -> dict[str, Support]:
         return {
             policy: self.support(policy, tally)
             for policy in self.policies
-            if (tally := self.totals.get(("support", policy)))
+            if (tally := self.sums.tallies.get(("support", policy)))
         }
 
     def support(self, policy: str, weights: Tally) -> Support:
         """Of the policy's weights or a segment's. Faults of the whole log count against both."""
-        support = summarise_support(weights, self.config.gate.limits()[0])
-        unscored = _unscored(self.policy_nights(policy), policy)
-        return replace(support, findings=(*support.findings, *self.log_findings, *unscored))
+        faults = (*self.log_faults, *self._unscored(policy))
+        return summarise_support(weights, self.config.gate.limits()[0], faults)
+
+    def judge(
+        self, sums: Sums, key: Key, support: Support, comparisons: int, *only: str
+    ) -> PolicyResult:
+        """The tally of `key`, which ends in a policy and a metric, by all or `only` estimators."""
+        policy = key[-2]
+        look = self.look(policy, sums.slates[key])
+        result = report(sums.tallies[key], support, comparisons, estimators=only or None, look=look)
+        if shift := self.shifts.get(policy):
+            return replace(result, reasons=(*result.reasons, shift.message))
+        return result
 
     @cached_property
     def results(self) -> dict[tuple[str, str], PolicyResult]:
         """By policy and metric."""
         return {
-            (policy, metric): report(tally, support, comparisons=len(self.supports))
+            (policy, metric): self.judge(self.sums, key, support, self.comparisons)
             for policy, support in self.supports.items()
             for metric in self.metrics
-            if (tally := self.totals.get(("policy", policy, metric)))
+            if (key := ("policy", policy, metric)) in self.sums.tallies
         }
 
     @cached_property
@@ -148,35 +155,25 @@ class Pool:
             (arm, metric): on_policy(tally)
             for arm in sorted({arm for record in self.usable for arm in record.arms})
             for metric in self.metrics
-            if (tally := self.totals.get(("arm", arm, metric)))
+            if (tally := self.sums.tallies.get(("arm", arm, metric)))
         }
 
-    def tested(self, policy: str, metric: str) -> "tuple[str, Pool] | None":
-        """The policy's latest A/B arm, and the nights on which that arm ran the policy."""
-        ran = [
-            (arm, record)
-            for record in self.policy_nights(policy, metric)
-            if record.arms.get(arm := record.policies[policy]["arm"], {}).get("used")
-        ]
-        if not ran:
-            return None
-        latest = ran[-1][0]
-        nights = {record.day: record for arm, record in ran if arm == latest}
-        return latest, self if len(nights) == len(self.usable) else Pool(self.config, nights)
+    def reasons(self, policy: str, metric: str) -> list[str]:
+        if result := self.results.get((policy, metric)):
+            return list(result.reasons)
+        if self.pooled(policy):
+            return [f"None of its nights has {metric} as it is defined now. Run the nights again."]
+        return [f"The policy could not be evaluated: {self.failure(policy)}"]
 
-    def own_value(self, policy: str, metric: str) -> Estimate | None:
-        """What the policy's arm earned, if it ran on every night of the policy's estimate."""
-        arm, pool = self.tested(policy, metric) or ("", None)
-        if pool is None or len(pool.usable) < len(self.policy_nights(policy, metric)):
-            return None
-        return pool.arms.get((arm, metric))
+    def failure(self, policy: str) -> str | None:
+        """Of the last night that tried it."""
+        return next(r.policies[policy].failure for r in self.usable[::-1] if policy in r.policies)
 
-
-def _unscored(nights: list[Record], policy: str) -> list[Finding]:
-    """A night on which too many slates lacked the policy's scores taints its pooled estimate."""
-    return [
-        Finding(c["name"], c["observed"], c["low"], c["high"], "unsupported", c["message"])
-        for record in nights
-        for c in failed(record.checks)
-        if (c["name"], c["policy"]) == ("missing_scores", policy)
-    ][:1]
+    def _unscored(self, policy: str) -> list[Finding]:
+        """A night on which too many slates lacked the policy's scores taints its estimate."""
+        return [
+            Finding(c.name, c.observed, c.low, c.high, "unsupported", str(c.message))
+            for record in self.pooled(policy)
+            for c in record.checks
+            if (c.name, c.policy, c.passed) == ("missing_scores", policy, False)
+        ][:1]

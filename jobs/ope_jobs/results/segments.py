@@ -1,31 +1,59 @@
 """Results by segment. Each has its own support, and may be unsupported where the whole is not."""
 
 from collections import Counter
+from dataclasses import dataclass
+from datetime import date
 
-from ope_core.report import report
-from ope_jobs.results.headline import Document, headline
-from ope_jobs.results.pool import Pool
+from ope_core.inference.verdicts import Verdict
+from ope_jobs.results.headline import Headline, headline, verdict_of
+from ope_jobs.results.pool import Pool, Sums
+from ope_jobs.store.record import Record
+from ope_jobs.store.tallies import Key, Tallies, policy_of
 
 
-def segments(pool: Pool) -> list[Document]:
+@dataclass(frozen=True)
+class Segment:
+    segment: str
+    value: str
+    policy: str
+    metric: str
+    slates: int
+    nights: list[date]
+    reasons: list[str]
+    verdict: Verdict
+    estimate: Headline | None
+
+
+def segments(pool: Pool) -> list[Segment]:
     """Verdicts are widened for every policy and value of a column, as a reader scans them all."""
-    totals = pool.segment_totals()
-    values = Counter(column for column, _ in {key[:2] for key in totals})
+    sums = Sums()
+    for record in reversed(pool.usable):
+        sums.add(record.day, _of_night(pool, record), lambda key: policy_of(key[2:]))
+    parts = sorted({key[:2] for key in sums.tallies})
+    values = Counter(column for column, _ in parts)
     rows = []
-    for column, value in sorted({key[:2] for key in totals}):
+    for column, value in parts:
         for policy in pool.policies:
-            if not (weights := totals.get((column, value, "support", policy))):
+            if not (weights := sums.tallies.get((column, value, "support", policy))):
                 continue
-            support = pool.support(policy, weights)
+            support, comparisons = pool.support(policy, weights), values[column] * pool.comparisons
             for metric in pool.metrics:
-                tally = totals.get((column, value, "policy", policy, metric))
-                if not tally or "slates" not in tally:
+                key = (column, value, "policy", policy, metric)
+                if "slates" not in sums.tallies.get(key, ()):
                     continue
-                comparisons = values[column] * len(pool.supports)
-                result = report(tally, support, comparisons, estimators=["recommended"])
-                rows.append(
-                    {"segment": column, "value": value, "policy": policy, "metric": metric}
-                    | {"slates": int(tally.total("slates")), "reasons": list(result.reasons)}
-                    | headline(result)
-                )
+                result = pool.judge(sums, key, support, comparisons, "recommended")
+                size, days = int(sums.tallies[key].total("slates")), sums.days(key)
+                found = list(result.reasons), verdict_of(result), headline(result)
+                rows.append(Segment(column, value, policy, metric, size, days, *found))
     return rows
+
+
+def _of_night(pool: Pool, record: Record) -> Tallies:
+    """A segment counts only on the nights of the whole, and as the last night read its column."""
+    latest = pool.usable[-1].setup
+
+    def wanted(key: Key) -> bool:
+        pooled = record.day in pool.sums.slates.get(key[2:], ())
+        return pooled and record.setup.segment(key[0]) == latest.segment(key[0])
+
+    return record.segments(wanted)

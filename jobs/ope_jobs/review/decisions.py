@@ -1,14 +1,15 @@
 """From verdicts and guardrails to what to do next, and to the answer for a release pipeline."""
 
-from math import ceil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
 
-from ope_jobs.base.errors import InputError, nearest
-from ope_jobs.base.redact import redact
-from ope_jobs.config import Config
-from ope_jobs.results.headline import Document, baseline, basis, headline, share
+from ope_core.inference.verdicts import Verdict
+from ope_jobs.base.documents import where
+from ope_jobs.results.guardrails import Guardrail
+from ope_jobs.results.headline import Headline, basis, headline, share, verdict_of
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import detectable_lift, growth_needed
-from ope_jobs.store.record import metric_series
+from ope_jobs.results.statistics import detectable_lift, nights_needed
 
 ADVICE = {
     "test": "Worth an A/B test",
@@ -16,6 +17,7 @@ ADVICE = {
     "wait": "No clear answer",
     "guardrail_broken": "Breaks a guardrail",
     "drop": "Worse than today",
+    "outdated": "Out of date",
     "unknown": "The log cannot judge it",
 }
 """In the order in which candidates are ranked."""
@@ -26,7 +28,41 @@ _GUARDRAIL = {
     "unsupported": "The log cannot say what it does to the guardrail {metric}.",
     "unevaluated": "The guardrail {metric} is new or changed in the config. Run the nights again.",
 }
-_SERVING_ONLY = ("arm", "allow_code")
+
+
+@dataclass(frozen=True)
+class NightsNeeded:
+    lift: float
+    nights: int
+    more_nights: int
+
+
+@dataclass(frozen=True)
+class ToSettle:
+    detectable_lift: float
+    lifts: list[NightsNeeded]
+
+
+@dataclass(frozen=True)
+class Decision:
+    policy: str
+    metric: str
+    advice: str
+    verdict: Verdict
+    estimate: Headline | None
+    nights: int
+    reasons: list[str]
+    guardrail_reasons: list[str]
+    outdated: str | None
+    """Why the result is not about today's policy and traffic, if it is not."""
+    to_settle: ToSettle | None
+
+
+@dataclass(frozen=True)
+class Requirement:
+    policy: str
+    met: bool
+    reasons: list[str]
 
 
 def primary_metric(pool: Pool) -> str:
@@ -35,57 +71,57 @@ def primary_metric(pool: Pool) -> str:
     return wanted if wanted in pool.metrics or not pool.metrics else pool.metrics[0]
 
 
-def decisions(pool: Pool, guardrails: list[Document]) -> list[Document]:
-    """One for each policy, the most promising first."""
+def decisions(
+    pool: Pool, guardrails: list[Guardrail], asked: date | None = None, baseline: bool = False
+) -> list[Decision]:
+    """One for each candidate, the best first, as of the day `asked` or else the range's last.
+
+    The baseline is no candidate, and gets a row only on request.
+    """
     rows = [
-        _decide(pool, policy, [row for row in guardrails if row["policy"] == policy])
+        _decide(pool, policy, where(guardrails, policy=policy), asked or max(pool.nights))
         for policy in pool.policies
+        if baseline or policy != pool.config.baseline or len(pool.policies) == 1
     ]
     order = list(ADVICE)
     return sorted(
-        rows, key=lambda row: (order.index(row["advice"]), -(row["estimate"] or {}).get("lift", 0))
+        rows, key=lambda row: (order.index(row.advice), -row.estimate.lift if row.estimate else 0)
     )
 
 
-def check_required(config: Config, policy: str) -> None:
-    if policy not in config.targets:
-        raise InputError(f"The config has no policy {policy!r}. {nearest(policy, config.targets)}")
-
-
-def requirement(decided: list[Document], policy: str) -> Document:
-    """Met only by a policy that is `better`, with its guardrails held, as it is configured now."""
-    row = next((row for row in decided if row["policy"] == policy), None)
+def requirement(decided: list[Decision], policy: str, unfetched: str | None) -> Requirement:
+    """`unfetched` says why today's sources could not be looked up, if they could not."""
+    row = next((row for row in decided if row.policy == policy), None)
     if row is None:
         reason = "No night of the range has evaluated it. Run the nights, or mend blocked ones."
-        return {"policy": policy, "met": False, "reasons": [reason]}
-    reasons = [*filter(None, [row["outdated"]]), *row["guardrail_reasons"]]
-    reasons += [f"Its verdict on {row['metric']} is {row['verdict']}.", *row["reasons"]]
-    met = row["advice"] == "test" and not row["outdated"]
-    return {"policy": policy, "met": met, "reasons": reasons}
+        return Requirement(policy, False, [reason])
+    reasons = [*filter(None, [unfetched, row.outdated]), *row.guardrail_reasons]
+    reasons += [f"Its verdict on {row.metric} is {row.verdict}.", *row.reasons]
+    return Requirement(policy, row.advice == "test" and not unfetched, reasons)
 
 
-def _decide(pool: Pool, policy: str, guardrails: list[Document]) -> Document:
+def _decide(pool: Pool, policy: str, guardrails: list[Guardrail], asked: date) -> Decision:
     metric = primary_metric(pool)
-    result, stored = pool.results.get((policy, metric)), pool.usable[-1].policies[policy]
-    found = headline(result)
-    unevaluated = [f"The policy could not be evaluated: {stored['failure']}"]
-    return {
-        "policy": policy,
-        "metric": metric,
-        "advice": _advice(found["verdict"], {row["status"] for row in guardrails}),
-        **found,
-        "nights": len(pool.policy_nights(policy, metric)),
-        "reasons": unevaluated if result is None else list(result.reasons),
-        "guardrail_reasons": [
-            _GUARDRAIL[row["status"]].format(
-                metric=row["metric"], tolerated=f"{100 * row['tolerated_loss']:g}%"
+    result, outdated = pool.results.get((policy, metric)), " ".join(_outdated(pool, policy, asked))
+    advice = _advice(verdict_of(result), {row.status for row in guardrails})
+    return Decision(
+        policy,
+        metric,
+        "outdated" if outdated else advice,
+        verdict_of(result),
+        headline(result),
+        nights=len(pool.pooled(policy, metric)),
+        reasons=pool.reasons(policy, metric),
+        guardrail_reasons=[
+            _GUARDRAIL[row.status].format(
+                metric=row.metric, tolerated=f"{100 * row.tolerated_loss:g}%"
             )
             for row in guardrails
-            if row["status"] != "held"
+            if row.status != "held"
         ],
-        "outdated": _outdated(pool, policy),
-        "to_settle": _to_settle(pool, policy, metric),
-    }
+        outdated=outdated or None,
+        to_settle=None if outdated else _to_settle(pool, policy, metric),
+    )
 
 
 def _advice(verdict: str, guardrails: set[str]) -> str:
@@ -98,41 +134,41 @@ def _advice(verdict: str, guardrails: set[str]) -> str:
     return "test" if guardrails <= {"held"} else "guardrail_open"
 
 
-def _outdated(pool: Pool, policy: str) -> str | None:
-    """Why the stored result is not about what the config says now, if it is not."""
-    config, record, metric = pool.config, pool.usable[-1], pool.config.primary_metric
+def _outdated(pool: Pool, policy: str, asked: date) -> Iterator[str]:
+    config, nights = pool.config, pool.pooled(policy, primary_metric(pool))
     if policy not in config.targets:
-        return "The config no longer has this policy."
-    spec = config.targets[policy].model_dump(mode="json", exclude_defaults=True, by_alias=True)
-    now, then = (
-        {key: value for key, value in settings.items() if key not in _SERVING_ONLY}
-        for settings in (redact(spec), record.policies[policy]["spec"])
-    )
-    if now != then:
-        return f"Its settings have changed since {record.day} was evaluated. Run the nights again."
-    if record.metrics.get(metric, {}).get("series") != metric_series(config, metric):
-        return f"The metric {metric} is new or changed in the config. Run the nights again."
-    return None
+        yield "The config no longer has this policy."
+        return
+    if not nights:
+        return
+    last = nights[-1]
+    if changes := pool.today[policy].changes(last.series[policy]):
+        listed = " and ".join(changes)
+        yield f"Since {last.day} was evaluated, {listed} changed. Run the nights again."
+    elif not pool.is_todays(metric := config.primary_metric):
+        yield f"The metric {metric} is new or changed in the config. Run the nights again."
+    due = min(asked, config.last_closed_day(datetime.now(UTC)))
+    if (age := (due - last.day).days) > config.review.max_age_days:
+        yield (
+            f"Its last night, {last.day}, is {age} days before {due}, and `review.max_age_days` "
+            f"allows {config.review.max_age_days}. Run the nights since."
+        )
 
 
-def _to_settle(pool: Pool, policy: str, metric: str) -> Document | None:
+def _to_settle(pool: Pool, policy: str, metric: str) -> ToSettle | None:
     """For an inconclusive policy, the nights at today's traffic that would settle each lift."""
     result = pool.results.get((policy, metric))
     if result is None or result.verdict != "inconclusive" or (name := basis(result)) is None:
         return None
-    estimate, comparisons = result[name], len(pool.supports)
-    base, nights = baseline(estimate), len(pool.policy_nights(policy, metric))
-    detectable = share(detectable_lift(estimate, comparisons), base)
+    estimate, nights = result[name], len(pool.pooled(policy, metric))
+    look = pool.look(policy, pool.sums.slates["policy", policy, metric])
+    base = estimate.value - estimate.lift
+    detectable = share(detectable_lift(estimate, pool.comparisons, look), base)
     if not detectable:  # no reward to take a share of, or the logging policy itself
         return None
     totals = {
-        lift: ceil(nights * growth_needed(estimate, comparisons, lift * base))
+        lift: nights_needed(estimate, nights, pool.comparisons, look, lift * base)
         for lift in sorted(set(pool.config.review.lifts))
     }
-    return {
-        "detectable_lift": detectable,
-        "lifts": [
-            {"lift": lift, "nights": total, "more_nights": max(total - nights, 0)}
-            for lift, total in totals.items()
-        ],
-    }
+    needs = [NightsNeeded(lift, total, max(total - nights, 0)) for lift, total in totals.items()]
+    return ToSettle(detectable, needs)

@@ -1,55 +1,96 @@
-"""The review as one JSON document. The page, the Markdown and the CSV show nothing else."""
+"""The review. The page, the Markdown, the JSON and the CSV show nothing else."""
 
-from ope_jobs.results.document import result_document
-from ope_jobs.results.headline import Document
+from dataclasses import dataclass, field
+from datetime import date
+
+from ope_core.inference.verdicts import Verdict
+from ope_jobs.base.documents import IF_SET, Settings
+from ope_jobs.results.arms import ArmTest, against_arms
+from ope_jobs.results.document import Result, result_of, windows
+from ope_jobs.results.headline import Headline
+from ope_jobs.results.history import History
+from ope_jobs.results.nightly import Point
 from ope_jobs.results.pool import Pool
-from ope_jobs.review.arms import against_arms
-from ope_jobs.review.decisions import decisions, primary_metric, requirement
-from ope_jobs.review.nightly import History
-from ope_jobs.review.track_record import disagreements, track_record
+from ope_jobs.results.statistics import Interval
+from ope_jobs.review.decisions import Decision, Requirement, decisions, primary_metric
+from ope_jobs.review.forecasts import Forecast, forecasts
+from ope_jobs.review.track_record import Disagreement, Score, disagreements, track_record
+from ope_jobs.store.record import Input
 
 
-def review_document(
-    pool: Pool, past: History, windows: list[int], require: str | None = None
-) -> Document:
-    """The result of the pool's range, and what only a review adds to it."""
-    result = result_document(pool, windows=windows)
-    points = [
-        point for record, s in past if record.day <= max(pool.nights) for point in s["points"]
+@dataclass(frozen=True)
+class TrendPoint:
+    day: date
+    policy: str
+    metric: str
+    series: str
+    verdict: Verdict
+    estimate: Headline
+    on_policy: Interval | None
+    measured_lift: Interval | None
+
+
+@dataclass(frozen=True)
+class Origin:
+    day: date
+    record: str
+    created: str
+    version: str
+    fitted_on: int
+    inputs: list[Input]
+
+
+@dataclass(frozen=True)
+class Provenance:
+    config: Settings
+    nights: list[Origin]
+
+
+@dataclass(frozen=True)
+class Review(Result):
+    primary_metric: str
+    horizon: int
+    decisions: list[Decision]
+    warnings: list[Disagreement]
+    trend: list[TrendPoint]
+    against_arm: list[ArmTest]
+    forecasts: list[Forecast]
+    track_record: list[Score]
+    provenance: Provenance
+    required: Requirement | None = field(default=None, metadata=IF_SET)
+
+
+def review_of(history: History, first: date, last: date, asked: date | None = None) -> Review:
+    """`asked` is the day for which the advice must be recent: by default `last`."""
+    pool, points = history.pool(first, last), history.all_points(last)
+    result = result_of(pool)
+    defined = {m: pool.of_metric(m)[-1].metric_series[m].id for m in pool.metrics}
+    tests = (point.against_arm for point in points if defined.get(point.metric) == point.definition)
+    nightly = list(filter(None, tests))
+    compared, record = against_arms(pool, resample=True), track_record(nightly)
+    return Review(
+        **vars(result) | {"windows": windows(history, last)},
+        primary_metric=primary_metric(pool),
+        horizon=pool.config.review.planned_nights,
+        decisions=decisions(pool, result.guardrails, asked),
+        warnings=list(disagreements(compared, nightly, record)),
+        trend=[_trend_point(point) for point in points if point.day >= first],
+        against_arm=compared,
+        forecasts=forecasts(history, last),
+        track_record=record,
+        provenance=_provenance(pool),
+    )
+
+
+def _trend_point(p: Point) -> TrendPoint:
+    test = p.against_arm
+    measured = (test.on_policy, test.measured_lift) if test else (None, None)
+    return TrendPoint(p.day, p.policy, p.metric, p.series, p.verdict, p.estimate, *measured)
+
+
+def _provenance(pool: Pool) -> Provenance:
+    nights = [
+        Origin(r.day, r.output.token, r.output.created, r.output.version, r.fitted_on, r.inputs)
+        for r in pool.stored
     ]
-    decided = decisions(pool, result["guardrails"])
-    compared, record = against_arms(pool, resample=True), track_record(points)
-    document = result | {
-        "primary_metric": primary_metric(pool),
-        "decisions": decided,
-        "warnings": list(disagreements(compared, points, record)),
-        "trend": [_trend_point(point) for point in points if point["day"] >= result["from"]],
-        "against_arm": compared,
-        "track_record": record,
-        "provenance": _provenance(pool),
-    }
-    return document | ({"required": requirement(decided, require)} if require else {})
-
-
-def _trend_point(point: Document) -> Document:
-    kept = ("day", "policy", "metric", "series", "verdict", "estimate")
-    test = point["against_arm"]
-    return {key: point[key] for key in kept} | {"on_policy": test and test["on_policy"]}
-
-
-def _provenance(pool: Pool) -> Document:
-    stored = [record for record in pool.nights.values() if record]
-    return {
-        "config": (pool.usable or stored)[-1].config,
-        "nights": [
-            {
-                "day": str(record.day),
-                "record": record.output.token,
-                "created": record.output.created,
-                "version": record.output.version,
-                "fitted_on": record.fitted_on,
-                "inputs": record.inputs,
-            }
-            for record in stored
-        ],
-    }
+    return Provenance((pool.usable or pool.stored)[-1].setup.config, nights)

@@ -5,7 +5,8 @@ import io
 from collections.abc import Iterator
 from typing import Any
 
-from ope_jobs.results.headline import Document
+from ope_jobs.base.documents import as_json
+from ope_jobs.review.document import Review
 
 COLUMNS = (
     *("scope", "from", "to", "segment", "segment_value", "policy", "arm", "metric", "estimator"),
@@ -13,8 +14,8 @@ COLUMNS = (
 )
 
 
-def review_csv(review: Document) -> str:
-    text = io.StringIO()
+def review_csv(typed: Review) -> str:
+    review, text = as_json(typed), io.StringIO()
     text.write("\ufeff")  # without the mark, Excel reads UTF-8 as the local code page
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(COLUMNS)
@@ -30,7 +31,8 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _rows(review: Document) -> Iterator[Document]:
+def _rows(review: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The columns are the JSON's fields."""
     verdicts = {(row["policy"], row["metric"]): row["verdict"] for row in review["verdicts"]}
     guardrails = {(row["policy"], row["metric"]): row["status"] for row in review["guardrails"]}
     for key, verdict in verdicts.items():

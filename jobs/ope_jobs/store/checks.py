@@ -1,25 +1,44 @@
 """The outcome of one check, as it is stored and reported."""
 
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
 
-from ope_core.diagnostics.findings import Finding
+from ope_core.diagnostics.findings import Consequence, Finding
 
-Check = dict[str, Any]
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    policy: str | None
+    severity: str
+    passed: bool
+    observed: float
+    low: float | None
+    high: float | None
+    consequence: Consequence
+    message: str | None
+    day: date | None = None
+    """Set in a result. It stays None for a check of several nights together."""
 
 
 def as_check(finding: Finding, policy: str | None, passed: bool) -> Check:
-    return {
-        "name": finding.name,
-        "policy": policy,
-        "severity": "critical" if finding.consequence == "block" else "warning",
-        "passed": passed,
-        "observed": finding.observed,
-        "low": finding.low,
-        "high": finding.high,
-        "consequence": finding.consequence,
-        "message": None if passed else finding.message,
-    }
+    return Check(
+        finding.name,
+        policy,
+        "critical" if finding.consequence == "block" else "warning",
+        passed,
+        finding.observed,
+        finding.low,
+        finding.high,
+        finding.consequence,
+        None if passed else finding.message,
+    )
 
 
-def failed(checks: list[Check], consequence: str | None = None) -> list[Check]:
-    return [c for c in checks if not c["passed"] and consequence in (None, c["consequence"])]
+def failed(checks: Iterable[Check], consequence: Consequence | None = None) -> list[Check]:
+    return [c for c in checks if not c.passed and consequence in (None, c.consequence)]
+
+
+def messages(checks: Iterable[Check], consequence: Consequence) -> list[str]:
+    return [str(check.message) for check in failed(checks, consequence)]

@@ -22,13 +22,14 @@ from typing import Any, Literal
 from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
+from ope_jobs.base.code import code_digest
+from ope_jobs.base.documents import FORMAT, as_json
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
 from ope_jobs.base.progress import log
 from ope_jobs.config import Config
 from ope_jobs.spark.files import Files, files_at, local_path
 
-FORMAT = 1
 Step = Literal["slates", "validation", "model", "estimates", "record"]
 _REMOTE_GRACE_SECONDS = 86400  # no lock spans machines there, so another writer may be at work
 
@@ -62,10 +63,13 @@ class Output:
     """A step's published output."""
 
     folder: Folder
+    format: int
     fingerprint: str
     version: str
     created: str
+    """When the step began."""
     info: dict[str, Any]
+    """JSON, which only the step that wrote it interprets."""
 
     @property
     def token(self) -> str:
@@ -75,6 +79,7 @@ class Output:
 
 class Store:
     def __init__(self, config: Config) -> None:
+        self.config = config
         root = config.store.path or str(ope_home() / "store")
         self.path = f"{local_path(root) or root.rstrip('/')}/{config.name}"
         self.files = files_at(root, config.spark)
@@ -102,8 +107,8 @@ class Night:
             if manifest["format"] > FORMAT:
                 raise InputError(f"{path} has format {manifest['format']}. Upgrade slate-ope.")
             folder = Folder(self.folder.files, f"{self.folder.path}/{manifest['folder']}")
-            fields = (manifest[key] for key in ("fingerprint", "version", "created", "info"))
-            return Output(folder, *fields)
+            keys = ("format", "fingerprint", "version", "created", "info")
+            return Output(folder, *(manifest[key] for key in keys))
         except FileNotFoundError:
             return None
         except InputError:
@@ -117,32 +122,25 @@ class Night:
             raise InputError(f"{self.folder.path} holds no {step}. Run the earlier steps first.")
         return output
 
-    def publish(
-        self, step: Step, digest: str | None, build: Callable[[Folder], dict[str, Any]]
-    ) -> Output:
-        """The stored output if it has this digest, else the one that `build` makes now.
+    def publish(self, step: Step, digest: str | None, build: Callable[[Folder], object]) -> Output:
+        """The stored output if this very code made it with this digest, else what `build` makes.
 
         `build` fills a folder and returns the manifest's `info`. A digest of None never matches.
         """
         with self.lock():
-            stored = self.output(step)
-            current = version("slate-ope")
-            if (
-                stored
-                and (stored.fingerprint, stored.version) == (digest, current)
-                and self.folder.files.find(stored.folder.path)
-            ):
+            stored, key = self.output(step), digest and fingerprint(digest, code_digest())
+            if stored and stored.fingerprint == key and self.folder.files.find(stored.folder.path):
                 return stored
             name = f"{step}-{uuid.uuid4().hex[:12]}"
             folder = Folder(self.folder.files, f"{self.folder.path}/{name}")
             try:
                 manifest = {
                     "format": FORMAT,
-                    "version": current,
+                    "version": version("slate-ope"),
                     "created": datetime.now(UTC).isoformat(timespec="seconds"),
-                    "fingerprint": digest or name,
+                    "fingerprint": key or name,
                     "folder": name,
-                    "info": build(folder),
+                    "info": as_json(build(folder)),
                 }
                 document = json.dumps(manifest, indent=1, allow_nan=False).encode()
             except BaseException:

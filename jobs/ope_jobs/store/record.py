@@ -1,70 +1,161 @@
 """A finished night: all that results, reviews and MLflow need, with no Spark and no slates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NotRequired, TypedDict
 
 from ope_core.inference.tally import Tally
+from ope_jobs.base.documents import Settings
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.layout import MEASURABLE, USED
 from ope_jobs.config import Config
 from ope_jobs.store.checks import Check, failed
-from ope_jobs.store.nights import Output, Store, fingerprint
+from ope_jobs.store.nights import Output, Store
+from ope_jobs.store.series import Series, Setup, Sources
 from ope_jobs.store.tallies import Key, load_tallies
 
+Status = Literal["ok", "warning", "provisional", "blocked"]
+_NEGLIGIBLE = 0.005
 
-def metric_series(config: Config, name: str) -> str:
-    """Nights pool for a metric only where this is equal."""
-    metric = config.metrics[name]
-    rules = [(c.window, c.skew, c.repeats, c.filter) for c in config.click_sources.values()]
-    attribution = rules[0] if len(rules) == 1 else rules or None
-    traffic = (config.timezone, config.impressions.filter)
-    return fingerprint(metric.reward, metric.position_weights, attribution, traffic)
+
+class Input(TypedDict):
+    """What a night read of one table. A catalog's table has no `version`."""
+
+    section: str
+    location: str
+    version: str | None
+    files: NotRequired[int]
+    bytes: NotRequired[int]
 
 
 @dataclass(frozen=True)
-class Record:
-    day: date
-    output: Output
+class StoredPolicy:
+    arm: str | None
+    """The arm that ran it on this night."""
+    spec: Settings
+    sources: Sources | None
+    """None where they could not be fetched."""
+    failure: str | None
+    setup: Setup | None = None
+    """Where it is not the record's: the policy was kept while another was run with --policy."""
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a record's manifest holds."""
+
     counts: dict[str, int]
     arms: dict[str, dict[str, int]]
     """Each arm's slates by outcome."""
     logging_arms: list[str]
     checks: list[Check]
     notes: list[str]
-    inputs: list[dict[str, Any]]
-    config: dict[str, Any]
-    """Without secrets."""
-    policies: dict[str, dict[str, Any]]
-    """`series`, `arm`, `spec`, `sources` (models, tables, classes) and `failure` (or None)."""
-    metrics: dict[str, dict[str, Any]]
-    """`series` and `tolerated_loss`. The first is the primary one."""
+    inputs: list[Input]
+    setup: Setup
+    policies: dict[str, StoredPolicy]
+    metrics: list[str]
+    """The first is the primary one."""
     diagnostics: dict[str, dict[str, float]]
     """The reward model's held-out fit, by metric."""
     fitted_on: int
     rate: float
     slot_level: bool
     dated: bool
+    provisional: bool
+    """The logs were read before the day and its click window had closed."""
+    whole_arms: bool
+    """The logging arms' own values include the slates that the estimates leave out."""
+
+
+@dataclass(frozen=True)
+class Record(Facts):
+    day: date
+    output: Output
+
+    @property
+    def status(self) -> Status:
+        if failed(self.checks, "block"):
+            return "blocked"
+        if self.provisional:
+            return "provisional"
+        troubled = failed(self.checks) or any(p.failure for p in self.policies.values())
+        return "warning" if troubled else "ok"
 
     @property
     def usable(self) -> bool:
-        return not failed(self.checks, "block")
+        return self.status in ("ok", "warning")
 
     @property
-    def status(self) -> str:
-        if not self.usable:
-            return "blocked"
-        troubled = failed(self.checks) or any(p["failure"] for p in self.policies.values())
-        return "warning" if troubled else "ok"
+    def arms_comparable(self) -> bool:
+        """Other arms keep slates without candidates or propensities, so the logging arms must."""
+        logged = [pair for arm in self.logging_arms for pair in self.arms[arm].items()]
+        lost = sum(n for outcome, n in logged if outcome in MEASURABLE and outcome != USED)
+        return self.whole_arms or lost <= _NEGLIGIBLE * sum(n for _, n in logged)
 
     @cached_property
-    def tallies(self) -> dict[Key, Tally]:
-        return load_tallies(self.output.folder, "tallies.zip")
+    def series(self) -> dict[str, Series]:
+        """Of each policy that was evaluated."""
+        return {
+            name: (stored.setup or self.setup).policy(stored.spec, stored.sources)
+            for name, stored in self.policies.items()
+            if not stored.failure
+        }
 
     @cached_property
-    def segments(self) -> dict[Key, Tally]:
-        return load_tallies(self.output.folder, "segments.zip")
+    def metric_series(self) -> dict[str, Series]:
+        return {name: series for name in self.metrics if (series := self.setup.metric(name))}
+
+    def tallies(self, wanted: Callable[[Key], bool] = bool) -> dict[Key, Tally]:
+        return load_tallies(self.output.folder, "tallies.zip", wanted)
+
+    def segments(self, wanted: Callable[[Key], bool] = bool) -> dict[Key, Tally]:
+        return load_tallies(self.output.folder, "segments.zip", wanted)
 
 
 def load_record(store: Store, day: date) -> Record | None:
     output = store.night(day).output("record")
-    return Record(day, output, **output.info) if output else None
+    return read_record(store.config, day, output) if output else None
+
+
+def closed_since(config: Config, before: date) -> list[date]:
+    """The provisional nights that can be redone now, of those that could still count."""
+    store, closed = Store(config), config.last_closed_day(datetime.now(UTC))
+    oldest = before - config.settling_time - timedelta(days=config.review.span + 1)
+    days = (day for day in store.days() if oldest <= day < before and day <= closed)
+    return [day for day in days if (record := load_record(store, day)) and record.provisional]
+
+
+def read_record(config: Config, day: date, output: Output) -> Record:
+    try:
+        info = dict(output.info) if output.format > 1 else _from_format_1(config, day, output)
+        info["checks"] = [Check(**check) for check in info["checks"]]
+        info["setup"] = Setup(**info["setup"])
+        info["policies"] = {name: _policy(**found) for name, found in info["policies"].items()}
+        return Record(**info, day=day, output=output)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(
+            f"The record of {output.folder.path} is damaged. Remove it and run the night again."
+        ) from None
+
+
+def _policy(setup: Settings | None = None, **found: Any) -> StoredPolicy:
+    return StoredPolicy(**found, setup=Setup(**setup) if setup else None)
+
+
+def _from_format_1(config: Config, day: date, output: Output) -> dict[str, Any]:
+    """It did not record the logger's sources, so those agree with any."""
+    info = dict(output.info)
+    early = datetime.fromisoformat(output.created) < config.closes(day)
+    return {
+        "setup": {"config": info.pop("config")},
+        **info,
+        "policies": {
+            name: {key: found[key] for key in ("arm", "spec", "sources", "failure")}
+            for name, found in info["policies"].items()
+        },
+        "metrics": list(info["metrics"]),
+        "provisional": info["dated"] and early,
+        "whole_arms": False,
+    }

@@ -3,9 +3,10 @@
 import json
 from datetime import UTC, date, datetime, timedelta
 
+from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.progress import log
 from ope_jobs.config import Config
-from ope_jobs.store.nights import FORMAT, Night, Step, Store
+from ope_jobs.store.nights import Night, Step, Store
 
 _EXPIRING: tuple[Step, ...] = ("estimates", "model", "slates")
 _HOLD = "hold.json"

@@ -5,11 +5,9 @@ from datetime import timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
 
-from ope_jobs.config import load_config
-from ope_jobs.results.document import result_document
-from ope_jobs.results.pool import Pool
 from ope_jobs.store.tracking import connect
 from tests.jobs.logs import (
     DAY,
@@ -19,10 +17,12 @@ from tests.jobs.logs import (
     row,
     softmax_log,
     softmax_of,
+    stored_result,
     value,
     write,
     write_softmax,
 )
+from tests.jobs.policies.models import register, save
 
 CLASSES = """
 from ope_core import Policy
@@ -38,23 +38,6 @@ class Broken(Policy):
     def next_item(self, slates, prefix, allowed):
         raise RuntimeError("out of order")
 """
-
-
-def register(folder, slope, serialization="skops"):
-    """A new version of the model `ranker`, whose score is slope * price + x."""
-    import mlflow.sklearn
-    from mlflow.models import infer_signature
-
-    inputs = pd.DataFrame({"price": [0.0, 1.0, 0.0], "x": [0.0, 0.0, 1.0]})
-    model = LinearRegression().fit(inputs, [0, slope, 1])
-    signature = infer_signature(inputs, model.predict(inputs))
-    mlflow.sklearn.save_model(
-        model, folder, signature=signature, pip_requirements=[], serialization_format=serialization
-    )
-    client = connect()
-    if not client.search_registered_models():
-        client.create_registered_model("ranker")
-    return client.create_model_version("ranker", str(folder)).version
 
 
 def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_path):
@@ -140,13 +123,14 @@ def test_a_logged_policy_needs_no_candidates(ope, tmp_path):
     assert value(result, policy="same") == pytest.approx(shown["click"].sum() / 600)
 
 
-def test_a_moved_alias_starts_a_new_series(ope, tmp_path):
+def test_a_moved_alias_starts_a_new_series_unless_it_has_one_by_name(ope, tmp_path):
     nights = [softmax_log(60, seed, NOON + pd.Timedelta(days=seed)) for seed in (0, 1)]
     shown, listed = (pd.concat(tables) for tables in zip(*nights, strict=True))
     shown.loc[shown["slate_id"].str.startswith("r1"), "device"] = "a category of its own"
     policies = {
         "model": {"kind": "softmax", "model": "models:/ranker@champion"},
         "flat": {"kind": "uniform"},
+        "daily": {"kind": "softmax", "model": "models:/ranker@champion", "series": "daily"},
     }
     path = write_softmax(tmp_path, shown, listed, policies=policies)
     days = [DAY, DAY + timedelta(days=1)]
@@ -154,7 +138,48 @@ def test_a_moved_alias_starts_a_new_series(ope, tmp_path):
         version = register(tmp_path / str(day), slope)
         connect().set_registered_model_alias("ranker", "champion", version)
         assert ope("run", path, "--date", day).status == 0
-    result = result_document(Pool.load(load_config(path), *days))
-    assert [len(policy["nights"]) for policy in result["policies"]] == [1, 2]
+    result = stored_result(path, *days)
+    assert [len(policy["nights"]) for policy in result["policies"]] == [1, 2, 2]
     latest = looped_rips(nights[1][0], listed, softmax_of(lambda c: -0.2 * c["price"]))
     assert value(result, policy="model") == pytest.approx(latest)
+
+    def outdated(policy):
+        review = ope("review", path, "--date", days[1], "--require", policy, "--json").json
+        return row(review, "decisions", policy=policy)["outdated"]
+
+    assert outdated("model") is None
+    connect().set_registered_model_alias("ranker", "champion", register(tmp_path / "third", 1))
+    assert "its model, table or file changed" in outdated("model")
+    assert outdated("daily") is None
+
+
+def test_a_classifier_ranks_by_its_probabilities_and_a_null_costs_only_its_slate(ope, tmp_path):
+    shown, listed = softmax_log(150)
+    listed["stock"] = (listed["new"] * 3).round().astype("Int64")
+    listed["fresh"] = (listed["price"] > 5).astype("boolean")
+    inputs = listed[["stock", "fresh", "price"]].astype({"stock": int, "fresh": bool})
+    classifier = LogisticRegression().fit(inputs, listed["new"] + listed["live"] / 4 > 0)
+    listed["p"] = classifier.predict_proba(inputs)[:, 1]
+    for slate, column in enumerate(inputs):
+        listed.loc[5 * slate, column] = None
+    labels = DecisionTreeRegressor(max_depth=1).fit(inputs, inputs["fresh"].astype(int))
+    models = {
+        "plain": save(tmp_path / "a", classifier, inputs),
+        "pickled": save(tmp_path / "b", classifier, inputs, "cloudpickle"),
+        "labels": save(tmp_path / "c", labels, inputs),
+    }
+    policies = {
+        name: {"kind": "softmax", "temperature": 0.5, "model": f"models:/ranker/{version}"}
+        | {"allow_code": name == "pickled"}
+        for name, version in models.items()
+    }
+    path = write_softmax(tmp_path, shown, listed, policies=policies, pool={"features": [*inputs]})
+    result = ope("run", path, "--date", DAY, "--json").json
+    complete = shown[~shown["slate_id"].isin(["r0-0", "r0-1", "r0-2"])]
+    expected = looped_rips(complete, listed, softmax_of(lambda c: c["p"], 0.5))
+    for name in ("plain", "pickled"):
+        assert value(result, policy=name) == pytest.approx(expected)
+        assert row(result, "checks", policy=name, name="missing_scores")["observed"] == 3 / 150
+        verdict = row(result, "verdicts", policy=name)  # 2% is past the limit on missing scores
+        assert (verdict["verdict"], "lack" in verdict["reasons"][0]) == ("unsupported", True)
+    assert "cannot rank" in row(result, "policies", policy="labels")["failure"]

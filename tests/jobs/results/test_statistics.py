@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 from ope_core import Metric, Slates
+from ope_core.inference.sequential import ONCE, Look
 from ope_core.report import Estimate, bucket_influence, on_policy
 from ope_core.scoring import tally_logged
-from ope_jobs.results.statistics import Quantity, detectable_lift, growth_needed
+from ope_jobs.results.arms import AgainstArm, ArmTest
+from ope_jobs.results.statistics import Interval, Quantity, detectable_lift, nights_needed
 from ope_jobs.review.track_record import disagreements, track_record
 
 
@@ -52,28 +54,31 @@ def lift_with(se):
 
 
 def test_the_detectable_lift_is_the_textbook_multiple_of_the_error():
-    assert detectable_lift(lift_with(1.0), 1) == pytest.approx(1.960 + 0.842, abs=1e-3)
-    assert detectable_lift(lift_with(1.0), 5) == pytest.approx(2.576 + 0.842, abs=1e-3)
+    assert detectable_lift(lift_with(1.0), 1, ONCE) == pytest.approx(1.960 + 0.842, abs=1e-3)
+    assert detectable_lift(lift_with(1.0), 5, ONCE) == pytest.approx(2.576 + 0.842, abs=1e-3)
 
 
-def test_a_log_grown_as_advised_finds_the_lift_four_times_in_five():
-    size = round(50 * growth_needed(lift_with(1 / np.sqrt(50)), 1, lift=0.15))
-    draws = np.random.default_rng(0).normal(0.15, 1, (4000, size))
-    found = draws.mean(axis=1) > 1.96 * draws.std(axis=1, ddof=1) / np.sqrt(size)
-    assert found.mean() == pytest.approx(0.8, abs=0.02)
+@pytest.mark.parametrize(("horizon", "lift"), [(None, 0.6), (28, 0.8), (14, 0.5)])
+def test_the_nights_advised_find_the_lift_four_times_in_five(horizon, lift):
+    """Four nights so far, each with a standard error of 1."""
+    nights = nights_needed(lift_with(0.5), 4, 1, Look((1.0,) * 4, horizon), lift)
+    means = np.random.default_rng(0).normal(lift, 1, (4000, nights)).mean(axis=1)
+    found = means * nights**0.5 > Look((1.0,) * nights, horizon).critical_value(0.05)
+    assert 0.79 < found.mean() < 0.85
 
 
-def night(day, error, reach=0.1, lift=0.2, measured=0.2, noise=0.0, **flags):
-    gap = {"value": error, "low": error - reach, "high": error + reach}
-    row = {"estimator": "recommended", "difference": gap, "agrees": abs(error) <= reach}
-    test = {
-        **{"policy": "p", "metric": "m", "basis": "recommended", "nights": list("abcdefgh")},
+def night(day, error, margin=0.1, lift=0.2, measured=0.2, noise=0.0, **flags):
+    gap = Interval(error, 0.05, error - margin, error + margin)
+    row = AgainstArm(1, 0.05, 0.9, 1.1, "recommended", lift, gap, abs(error) <= margin, noise)
+    return ArmTest(
+        *("p", "m", "treatment", list(day)),
         **({"trusted": True, "off_policy": True} | flags),
-        "on_policy": {"value": 1.0},
-        "measured_lift": {"value": measured, "low": measured - 0.1, "high": measured + 0.1},
-        "estimators": [row | {"lift": lift, "arm_noise": noise}],
-    }
-    return {"day": day, "policy": "p", "metric": "m", "against_arm": test}
+        basis="recommended",
+        on_policy=Interval(1.0, 0.05, 0.9, 1.1),
+        baseline=0.8,
+        measured_lift=Interval(measured, 0.05, measured - 0.1, measured + 0.1),
+        estimators=[row],
+    )
 
 
 def test_the_track_record_by_hand():
@@ -85,19 +90,14 @@ def test_the_track_record_by_hand():
         night("e", 9.0, off_policy=False),
     ]
     (row,) = track_record(points)
-    assert [row[key] for key in ("comparisons", "agreed", "clear_lifts", "same_sign")] == [
-        3,
-        2,
-        2,
-        1,
-    ]
-    assert row["mean_error"] == pytest.approx(0.1)
-    assert row["rmse"] == pytest.approx((0.11 / 3) ** 0.5)
-    assert row["rmse_beyond_arm_noise"] == pytest.approx(0.02**0.5)
+    assert (row.comparisons, row.agreed, row.clear_lifts, row.same_sign) == (3, 2, 2, 1)
+    assert row.mean_error == pytest.approx(0.1)
+    assert row.rmse == pytest.approx((0.11 / 3) ** 0.5)
+    assert row.rmse_beyond_arm_noise == pytest.approx(0.02**0.5)
 
 
 @pytest.mark.parametrize(
-    ("errors", "pooled_reach", "expected"),
+    ("errors", "pooled_margin", "expected"),
     [
         ([0.05] * 4, 0.02, ["persistent_disagreement"]),
         ([-0.05] * 4, 0.02, ["persistent_disagreement"]),
@@ -107,7 +107,7 @@ def test_the_track_record_by_hand():
         ([0.2, -0.2] * 4, 0.02, ["poor_track_record"]),
     ],
 )
-def test_only_a_lasting_disagreement_warns(errors, pooled_reach, expected):
+def test_only_a_lasting_disagreement_warns(errors, pooled_margin, expected):
     points = [night(day, error) for day, error in zip("abcdefgh", errors, strict=False)]
-    pooled = night("", float(np.mean(errors)), pooled_reach)["against_arm"]
-    assert [w["name"] for w in disagreements([pooled], points, track_record(points))] == expected
+    pooled = night("abcdefgh", float(np.mean(errors)), pooled_margin)
+    assert [w.name for w in disagreements([pooled], points, track_record(points))] == expected

@@ -1,21 +1,30 @@
-"""Stored nights of the demo's shop, made by ope_core in this process and so without Spark."""
+"""Stored nights of a simulated shop. ope_core tallies them here, in place of Spark's workers.
 
+The policies are fetched, and the record is made, by the code of a real night.
+"""
+
+from dataclasses import replace
 from datetime import date, timedelta
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import yaml
 
 from ope_core import Metric, Softmax
+from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import tally_support
 from ope_core.q import fit_q
 from ope_core.scoring import tally_logged, tally_policies
 from ope_core.simulate.shop import Shop
-from ope_jobs.cli.demo.logs import Traffic
 from ope_jobs.config import load_config
-from ope_jobs.store.nights import Store, fingerprint
-from ope_jobs.store.record import load_record, metric_series
-from ope_jobs.store.tallies import dump_tallies
+from ope_jobs.night.finish import Outputs, finish
+from ope_jobs.night.validate.step import Validation
+from ope_jobs.policies.roster import Roster
+from ope_jobs.store.checks import as_check
+from ope_jobs.store.nights import Store
+from ope_jobs.store.record import load_record
+from ope_jobs.store.tallies import dump_tallies, load_tallies, policy_of
 
 FIRST = date(2026, 3, 2)
 DEVICES = ("desktop", "phone", "tablet")
@@ -25,17 +34,9 @@ POLICIES = {
     "retrained": {"kind": "softmax", "score": "score_retrained"},
 }
 METRICS = {"clicks": {}, "revenue": {"reward": "revenue", "tolerated_loss": 0.02}}
-BLOCK = {
-    "name": "mean_weight",
-    "policy": None,
-    "severity": "critical",
-    "passed": False,
-    "observed": 1.67,
-    "low": None,
-    "high": 1.1,
-    "consequence": "block",
-    "message": "The propensities contradict what was shown.",
-}
+BLOCK = Finding(
+    "mean_weight", 1.67, None, 1.1, "block", "The propensities contradict what was shown."
+)
 SHOP = Shop()
 
 
@@ -51,75 +52,81 @@ def configure(folder, **sections):
         "logging": {"arm": "control"},
         "policies": POLICIES,
         "metrics": METRICS,
+        "review": {"horizon": 3},
     }
     path = folder / "ope.yaml"
     path.write_text(yaml.safe_dump(settings | sections, sort_keys=False))
     return load_config(path)
 
 
-def store_night(config, number, slates=2000, blocked=False, sources=(), **world):
-    """`world` is passed to `_tallies`. Returns the record."""
-    targets = config.targets
+def store_night(config, number, slates=2000, blocked=False, only=(), failing=(), **world):
+    """`only` is as --policy, `failing` policies fail, and `world` is passed to `_tallies`."""
+    roster = Roster.fetch(config, only or config.targets)
+    roster = roster.without(dict.fromkeys(failing, "the model needs 'price'"))
+    # A policy without a score column stands for one that ranks as score_new does.
+    targets = [(n, s.score or "score_new", s.temperature[0]) for n, s in config.targets.items()]
+    rewards = tuple((name, spec.reward) for name, spec in config.metrics.items())
     tallies, segments, arms = _tallies(
-        day(number),
-        slates,
-        tuple((name, spec.score, spec.temperature[0]) for name, spec in targets.items()),
-        tuple((name, spec.reward) for name, spec in config.metrics.items()),
-        tuple(config.segments),
-        **world,
+        day(number), slates, tuple(targets), rewards, tuple(config.segments), **world
     )
 
     def build(folder):
         folder.write("tallies.zip", tallies)
         folder.write("segments.zip", segments)
         folder.write("expectations.json", b"{}")
-        return {
-            "counts": {"slates": slates},
-            "arms": arms,
-            "logging_arms": ["control"],
-            "checks": [BLOCK] if blocked else [],
-            "notes": [],
-            "inputs": [{"section": "impressions", "location": "log", "version": None}],
-            "config": {"name": config.name},
-            "policies": {
-                name: {
-                    "series": fingerprint(spec.score, spec.temperature),
-                    "arm": spec.arm,
-                    "spec": spec.model_dump(mode="json", exclude_defaults=True, by_alias=True),
-                    "sources": list(sources),
-                    "failure": None,
-                }
-                for name, spec in targets.items()
-            },
-            "metrics": {
-                name: {"series": metric_series(config, name), "tolerated_loss": spec.tolerated_loss}
-                for name, spec in config.metrics.items()
-            },
-            "diagnostics": {},
-            "fitted_on": slates,
-            "rate": 0.6,
-            "slot_level": False,
-            "dated": True,
-        }
+        if only:
+            own = load_tallies(folder, "tallies.zip", lambda key: policy_of(key) in (None, *only))
+            folder.write("tallies.zip", dump_tallies(own))
+        return {}
 
-    Store(config).night(day(number)).publish("record", None, build)
-    return load_record(Store(config), day(number))
+    night = Store(config).night(day(number))
+    output = night.publish("estimates", None, build)
+    inputs = [{"section": "impressions", "location": "log", "version": None}]
+    counts = {"slates": slates, "used_slates": slates, "unusable_propensities": 0}
+    stored = SimpleNamespace(
+        summary=SimpleNamespace(counts=counts, arms=arms),
+        output=SimpleNamespace(info={"notes": [], "inputs": inputs, "dated": True}),
+        layout=SimpleNamespace(slot_level=False),
+        is_provisional=lambda _: False,
+        has_all_rewards=True,
+    )
+    validation = Validation(output, [as_check(BLOCK, None, False)] * blocked, {}, 0.6, 0, [])
+    base = load_record(Store(config), day(number)) if only else None
+    outputs = Outputs(stored, validation, None, output)
+    return finish(night, outputs, roster, base if base and base.usable else None)
 
 
-def _requests(when, size):
-    """The bargains are keener than the demo's, so that a few small nights show their cost."""
-    requests = Traffic.of(when, size).requests
-    requests.scores["score_bargains"] -= 0.6 * np.log(requests.prices)
-    return requests
+def _requests(when, size, live="live"):
+    """`live` is the shop's ranker whose scores fill the column score_live."""
+    rng = np.random.default_rng([when.toordinal(), 0])
+    requests = SHOP.requests(size, rng)
+    old, better = requests.scores["live"], requests.scores["better"]
+    scores = {
+        "score_live": {"live": old, "sharper": 2 * better}[live],
+        "score_new": better,
+        "score_bargains": (old + better) / 2 - 2.1 * np.log(requests.prices),
+        "score_retrained": old + 0.4 * rng.standard_normal(old.shape),
+    }
+    return replace(requests, scores=scores)
 
 
 @cache
-def _tallies(when, size, targets, rewards, columns, arm_runs="score_new", devices=DEVICES, worth=1):
+def _tallies(
+    when,
+    size,
+    targets,
+    rewards,
+    columns,
+    arm_runs="score_new",
+    devices=DEVICES,
+    worth=1,
+    live="live",
+):
     """`arm_runs` is what the treatment arm really serves, or None for a night without it.
 
     `worth` multiplies every reward.
     """
-    requests = _requests(when, size)
+    requests = _requests(when, size, live)
     scores, rng = requests.scores, np.random.default_rng(when.toordinal())
     treated = (requests.users % 4 == 0) & bool(arm_runs)
     served = np.where(treated[:, None], scores[arm_runs or "score_live"], scores["score_live"])

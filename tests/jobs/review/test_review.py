@@ -3,17 +3,16 @@ import json
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from markdown_it import MarkdownIt
 
+from ope_core.inference.sequential import Look
 from ope_jobs.cli.table import result_table
-from ope_jobs.results.document import result_document
-from ope_jobs.results.pool import Pool
-from ope_jobs.review.nightly import history, keep_summary
-from ope_jobs.store.nights import Store
+from ope_jobs.results.document import range_result
+from ope_jobs.results.history import History
+from ope_jobs.results.nightly import night_points
 from ope_jobs.store.tallies import dump_tallies
 from tests.jobs.review.nights import (
     FORMULA,
@@ -38,7 +37,7 @@ def week(folder, nights=3, **sections):
 
 
 def pooled_mean(records, key, name):
-    tallies = [record.tallies[key] for record in records]
+    tallies = [record.tallies()[key] for record in records]
     return sum(t.total(name).sum() for t in tallies) / sum(t.total("weight") for t in tallies)
 
 
@@ -58,7 +57,8 @@ def test_a_review_ranks_the_candidates_and_writes_four_files(review, tmp_path):
     estimate = one(found["estimates"], policy="retrained", metric="clicks", estimator="recommended")
     se = (estimate["lift_high"] - estimate["lift_low"]) / 3.92 / waiting["estimate"]["baseline"]
     small = one(waiting["to_settle"]["lifts"], lift=0.01)
-    assert small["nights"] == pytest.approx(3 * ((2.394 + 0.842) * se / 0.01) ** 2, abs=1.5)
+    bound = Look((1.0,) * small["nights"], horizon=3).critical_value(0.05 / 3)
+    assert small["nights"] == pytest.approx(3 * ((bound + 0.842) * se / 0.01) ** 2, abs=1.5)
     assert small["more_nights"] == small["nights"] - 3
 
 
@@ -93,7 +93,7 @@ def test_windows_show_lost_nights_and_pool_only_the_others(review, tmp_path):
     page = (tmp_path / "review.html").read_text()
     assert "1 night missing" in page and "1 night blocked" in page
 
-    table = result_table(result_document(Pool.load(config, day(4), day(4))))
+    table = result_table(range_result(History(config), day(4), day(4)))
     assert "clicks since 2026-03-02" in table
 
 
@@ -139,14 +139,14 @@ def test_a_guardrail_is_judged_on_the_value_less_the_tolerated_share_of_todays(r
     for tolerated, status in ((0.0, "broken"), (loss, "unproven"), (0.5, "held")):
         revenue = {"reward": "revenue", "tolerated_loss": tolerated}
         configure(tmp_path, metrics=METRICS | {"revenue": revenue})
-        done = review("--require", "bargains", "--json")
+        done = review("--date", day(2), "--require", "bargains", "--json")
         row = one(done.json["guardrails"], policy="bargains")
         assert (row["status"], done.status) == (status, 0 if status == "held" else 4)
 
     # At a tolerance of a half, today's noise matters. Cascade-DR's, by hand from the buckets:
-    tallies = [record.tallies["policy", "bargains", "revenue"] for record in records]
+    tallies = [record.tallies()["policy", "bargains", "revenue"] for record in records]
     sums, sizes = (
-        sum(t["model/dr"] - 0.5 * t["logged"] for t in tallies),
+        sum(t["cdr/score"] - 0.5 * t["logged"] for t in tallies),
         sum(t["weight"] for t in tallies),
     )
     se = np.linalg.norm(sums - sizes * sums.sum() / sizes.sum()) / sizes.sum()
@@ -166,7 +166,7 @@ def test_a_guardrail_is_judged_on_the_value_less_the_tolerated_share_of_todays(r
         ),
         ("retrained", {}, 4, "inconclusive"),
         ("bargains", {}, 4, "loses more revenue"),
-        ("new", {"policies": {"new": POLICIES["new"] | {"top_k": 5}}}, 4, "settings have changed"),
+        ("new", {"policies": {"new": POLICIES["new"] | {"top_k": 5}}}, 4, "its settings changed"),
         ("new", {"metrics": METRICS | {"x": {"tolerated_loss": 0.1}}}, 4, "guardrail x is new"),
         ("new", {"metrics": {"x": {"reward": "x"}} | METRICS}, 4, "metric x is new"),
         ("later", {"policies": {"later": POLICIES["new"]}}, 4, "No night"),
@@ -176,7 +176,7 @@ def test_a_guardrail_is_judged_on_the_value_less_the_tolerated_share_of_todays(r
 def test_require_passes_only_what_was_shown(review, tmp_path, policy, change, status, says):
     week(tmp_path)
     configure(tmp_path, **change)
-    done = review("--require", policy)
+    done = review("--date", day(2), "--require", policy)
     assert done.status == status
     assert says in done.out + done.err
 
@@ -204,11 +204,7 @@ def test_odd_rewards_and_tiny_nights_still_make_a_page(review, tmp_path, slates,
 
 
 def test_a_policy_that_failed_is_shown_with_the_cause(review, tmp_path):
-    config, (record,) = week(tmp_path, 1)
-    manifest = Path(Store(config).path, str(record.day), "record.json")
-    stored = json.loads(manifest.read_text())
-    stored["info"]["policies"]["new"]["failure"] = "the model needs 'price'"
-    manifest.write_text(json.dumps(stored))
+    store_night(configure(tmp_path), 0, failing=["new"])
     done = review("--out", tmp_path, "--require", "new")
     assert (done.status, "the model needs 'price'" in done.out) == (4, True)
     assert "The log cannot judge it" in (tmp_path / "review.html").read_text()
@@ -218,8 +214,8 @@ def test_a_segment_is_marked_where_only_it_lacks_support(review, tmp_path):
     sharp = {"kind": "softmax", "score": "score_bargains", "temperature": 0.001}
     config = configure(tmp_path, policies=ONLY_NEW | {"sharp": sharp}, segments=["device"])
     record = store_night(config, 0, slates=1000)
-    thin = record.segments["device", "tablet", "support", "sharp"]
-    mixed = record.segments | {("device", "tablet", "support", "new"): thin}
+    thin = record.segments()["device", "tablet", "support", "sharp"]
+    mixed = record.segments() | {("device", "tablet", "support", "new"): thin}
     record.output.folder.write("segments.zip", dump_tallies(mixed))
     found = review("--out", tmp_path, "--json").json
     rows = [row for row in found["segments"] if (row["policy"], row["metric"]) == ("new", "clicks")]
@@ -232,11 +228,11 @@ def test_a_segment_is_marked_where_only_it_lacks_support(review, tmp_path):
 
 def test_a_kept_summary_equals_a_fresh_one_and_a_damaged_one_is_ignored(home, tmp_path):
     config, (record,) = week(tmp_path, 1)
-    fresh = history(config)[0][1]
-    keep_summary(config, record)
-    assert history(config)[0][1] == fresh
+    fresh = night_points(config, record, keep=True)
+    assert len(fresh) == 6
+    assert night_points(config, record) == fresh
     record.output.folder.write("summary.json", b"[")
-    assert history(config)[0][1] == fresh
+    assert night_points(config, record) == fresh
 
 
 def test_mistakes_are_named_and_cost_no_file(review, tmp_path):

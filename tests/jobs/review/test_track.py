@@ -8,6 +8,7 @@ from ope_jobs.base.services import Services, answer
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.night import track_night
 from ope_jobs.store.tracking import connect, experiment_id
+from tests.jobs.policies.models import register
 from tests.jobs.review.nights import (
     FORMULA,
     METRIC,
@@ -89,6 +90,13 @@ def test_the_leaderboard_ranks_and_a_dropped_policy_leaves_it(home, tmp_path):
     assert len(runs("trend")) == 1
 
 
+def test_the_leaderboard_and_a_nights_advice_allow_for_looking(home, tmp_path):
+    night(configure(tmp_path, review={"horizon": 300}, **ONE), 0, slates=700)
+    (child,), (standing,) = runs("policy"), runs("trend")
+    assert child.data.tags["verdict/clicks"] == "better"
+    assert child.data.tags["advice"] == standing.data.tags["advice"] == "No clear answer"
+
+
 class Killed(BaseException):
     pass
 
@@ -137,16 +145,15 @@ def test_nights_tracked_at_once_share_one_trend(home, tmp_path):
 
 def test_the_model_version_is_tagged_only_on_request_and_by_the_latest_nights(home, tmp_path):
     client = connect()
-    client.create_registered_model("ranker")
-    client.create_model_version("ranker", str(tmp_path))
-    sources = [{"uri": f"models:/ranker/{n}", "name": "ranker", "version": n} for n in "12"]
-    night(configure(tmp_path, **ONE), 8, sources=sources)
+    register(tmp_path / "v1", 0.3)
+    model = ONE | {"policies": {"new": {"kind": "softmax", "model": "models:/ranker/1"}}}
+    night(configure(tmp_path, **model), 8)
     assert not client.get_model_version("ranker", "1").tags
 
-    night(configure(tmp_path, mlflow={"tag_model_versions": True}, **ONE), 0, sources=sources)
+    night(configure(tmp_path, mlflow={"tag_model_versions": True}, **model), 0)
     tags = client.get_model_version("ranker", "1").tags
     assert tags["ope.shop.new.verdict"] == "better"
-    assert tags["ope.shop.new.window"] == "4 Mar to 10 Mar 2026, 1 night"
+    assert tags["ope.shop.new.window"] == "2 Mar to 10 Mar 2026, 2 nights"
 
 
 def test_a_remote_server_takes_any_name_and_the_artifacts(home, tmp_path, monkeypatch):

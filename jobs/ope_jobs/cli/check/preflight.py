@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ope_jobs.base import arrow
+from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
@@ -21,7 +22,6 @@ from ope_jobs.read.listing import Days, list_source
 from ope_jobs.read.parts import explained
 from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
 from ope_jobs.spark.session import session
-from ope_jobs.store.nights import FORMAT
 
 _ROWS = 5000
 

@@ -2,10 +2,11 @@
 
 import argparse
 import shlex
+from dataclasses import dataclass
 from datetime import date, timedelta
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
@@ -13,7 +14,19 @@ from ope_jobs.base.progress import log, progress
 from ope_jobs.cli.arguments import add_json
 from ope_jobs.cli.output import columns, print_json
 
+if TYPE_CHECKING:
+    from ope_jobs.results.headline import Headline
+
 _FIRST = date(2026, 3, 2)
+
+
+@dataclass(frozen=True)
+class _Row:
+    policy: str
+    metric: str
+    verdict: str
+    estimate: "Headline"
+    truth: float
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
     from ope_jobs.cli.demo.logs import true_values, write_demo
     from ope_jobs.cli.review import review_summary
     from ope_jobs.config import load_config
-    from ope_jobs.review.step import default_page, write_review
+    from ope_jobs.review.step import default_page, make_review, write_review
 
     if not (1 <= args.nights <= 366 and 100 <= args.slates <= 1_000_000):
         raise InputError("--nights must be from 1 to 366, and --slates from 100 to 1,000,000.")
@@ -38,16 +51,18 @@ def run(args: argparse.Namespace) -> int:
     _evaluate(path, last, not args.no_airflow)
 
     config = load_config(path)
-    page = default_page(config, _FIRST, last)
-    review = write_review(config, _FIRST, last, page, None)
+    review = make_review(config, _FIRST, last)
+    write_review(review, page := default_page(review))
     truth = true_values(config, days_between(_FIRST, last), args.slates)
     rows = [
-        {key: row[key] for key in ("policy", "metric", "verdict", "estimate")}
-        | {"truth": truth[row["policy"], row["metric"]]}
-        for row in review["verdicts"]
+        _Row(row.policy, row.metric, row.verdict, row.estimate, truth[row.policy, row.metric])
+        for row in review.verdicts
+        if row.estimate and row.policy != config.baseline
     ]
     if args.json:
-        print_json({"format": 1, "config": str(path), "page": str(page), "results": rows})
+        print_json(
+            {"format": review.format, "config": str(path), "page": str(page), "results": rows}
+        )
     else:
         print("", *_beside_truth(rows), "", sep="\n")
         print(f"To open MLflow: OPE_HOME={_shown(ope_home())} ope ui\n")
@@ -72,17 +87,15 @@ def _evaluate(path: Path, last: date, airflow: bool) -> None:
             run_nightly(path, last)
 
 
-def _beside_truth(rows: list[dict[str, Any]]) -> list[str]:
+def _beside_truth(rows: list[_Row]) -> list[str]:
     from ope_jobs.review.page.words import number
 
     table = [["metric", "policy", "verdict", "today", "estimate", "95% interval", "truth"]]
-    for row in sorted(rows, key=lambda row: row["metric"]):
-        found = row["estimate"] | {"truth": row["truth"]}
-        keys = ("baseline", "value", "low", "high", "truth")
-        today, value, low, high, truth = (number(found[key], found["baseline"]) for key in keys)
-        table.append(
-            [row["metric"], row["policy"], row["verdict"], today, value, f"{low} to {high}", truth]
-        )
+    for row in sorted(rows, key=lambda row: row.metric):
+        e = row.estimate
+        numbers = (e.baseline, e.value, e.low, e.high, row.truth)
+        today, value, low, high, truth = (number(x, e.baseline) for x in numbers)
+        table.append([row.metric, row.policy, row.verdict, today, value, f"{low} to {high}", truth])
     return ["Per slate, estimated from the control arm alone:", *columns(table, "  ")]
 
 

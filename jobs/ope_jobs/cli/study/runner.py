@@ -11,10 +11,11 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-import ope_core
 from ope_core.simulate.ltr import Judgements
 from ope_core.simulate.study import Run, Setting, replicate
+from ope_jobs.base.code import code_digest
 from ope_jobs.base.progress import log
+from ope_jobs.store.nights import fingerprint
 
 FORMAT = 1
 CHUNK = 5  # seeds a task
@@ -55,10 +56,7 @@ def read_judgements(path: Path) -> Judgements:
 @cache
 def code_fingerprint() -> str:
     """Changes with the statistics code or its libraries, so that no stale run is reused."""
-    digest = hashlib.sha256(f"{version('numpy')} {version('scikit-learn')}".encode())
-    for path in sorted(Path(ope_core.__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+    return fingerprint(version("numpy"), version("scikit-learn"), code_digest("ope_core"))[:12]
 
 
 def _execute(tasks: list[Task], jobs: int, ltr: Path | None) -> Iterator[tuple[Setting, list[Run]]]:

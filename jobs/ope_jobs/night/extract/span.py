@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
-from typing import Any
 from zoneinfo import ZoneInfo
 
 from ope_jobs.base.days import day_bounds
@@ -11,6 +10,7 @@ from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.store.nights import fingerprint
+from ope_jobs.store.record import Input
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ def sources(config: Config) -> dict[str, Source]:
     return {name: s for name, s in config.sources.items() if s.path or s.table}
 
 
-def lineage(config: Config, span: Span) -> list[dict[str, Any]]:
+def lineage(config: Config, span: Span) -> list[Input]:
     """What the night would read now. A table has no `version`, so it is always read again."""
-    inputs: list[dict[str, Any]] = []
+    inputs: list[Input] = []
     for section, source in sources(config).items():
         if source.table:
             inputs.append({"section": section, "location": source.table, "version": None})

@@ -1,7 +1,7 @@
 """The extract step."""
 
 from dataclasses import asdict
-from datetime import date
+from datetime import UTC, date, datetime
 from typing import Any
 
 import pyarrow as pa
@@ -33,7 +33,10 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
     span = Span.of(config, day)
     inputs = lineage(config, span)
     known = all(entry["version"] for entry in inputs)
-    digest = fingerprint(_settings(config), config.stored_columns, inputs) if known else None
+    closed = datetime.now(UTC) >= config.closes(day)
+    digest = (
+        fingerprint(_settings(config), config.stored_columns, inputs, closed) if known else None
+    )
     size = sum(entry["bytes"] for entry in inputs) if known else None
 
     def build(folder: Folder) -> dict[str, Any]:

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from itertools import islice
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.documents import where
 from ope_jobs.config import Config
 from ope_jobs.night.track.names import safe_name
-from ope_jobs.results.headline import Document
-from ope_jobs.review.decisions import ADVICE
+from ope_jobs.results.guardrails import Guardrail
+from ope_jobs.review.decisions import ADVICE, Decision
 from ope_jobs.review.page import markdown_text
-from ope_jobs.review.page.words import Lifts, where
+from ope_jobs.review.page.words import Lifts
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -33,26 +34,23 @@ def view_path(experiment: str) -> str:
     )
 
 
-def summary(decision: Document) -> str:
+def summary(decision: Decision) -> str:
     """A run's name, which is all that MLflow shows until someone picks columns."""
-    lift = "" if decision["verdict"] == "unsupported" else Lifts.of([decision]).texts(decision)[0]
-    broken = ", breaks a guardrail" * (decision["advice"] == "guardrail_broken")
-    return (
-        " ".join(filter(None, [decision["policy"][:_NAME_LIMIT], lift, decision["verdict"]]))
-        + broken
-    )
+    lift = "" if decision.verdict == "unsupported" else Lifts.of([decision]).texts(decision)[0]
+    broken = ", breaks a guardrail" * (decision.advice == "guardrail_broken")
+    return " ".join(filter(None, [decision.policy[:_NAME_LIMIT], lift, decision.verdict])) + broken
 
 
-def standing(decision: Document, guardrails: list[Document]) -> dict[str, str]:
+def standing(decision: Decision, guardrails: list[Guardrail]) -> dict[str, str]:
     """A decision as tags."""
     lift, interval = Lifts.of([decision]).texts(decision)
-    own = where(guardrails, policy=decision["policy"])
+    own = where(guardrails, policy=decision.policy)
     return {
-        "verdict": decision["verdict"],
-        "advice": ADVICE[decision["advice"]],
-        "lift": f"{lift} {decision['metric']}",
+        "verdict": decision.verdict,
+        "advice": ADVICE[decision.advice],
+        "lift": f"{lift} {decision.metric}",
         "interval": interval,
-        "guardrails": ", ".join(f"{row['metric']} {row['status']}" for row in own) or "none",
+        "guardrails": ", ".join(f"{row.metric} {row.status}" for row in own) or "none",
     }
 
 
@@ -84,7 +82,7 @@ def _description(standings: Standings) -> str:
     )
 
 
-def _view(metric: str) -> Document:
+def _view(metric: str) -> dict[str, object]:
     """The state of MLflow's run page, in the form in which its UI saves one."""
     columns = {f"tags.`{name}`": width for name, width in _WIDTHS.items()}
     own = {"deleted": False, "isGenerated": False}

@@ -3,6 +3,7 @@
 import json
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.documents import as_json, where
 from ope_jobs.base.progress import log as messages
 from ope_jobs.base.text import plain
 from ope_jobs.config import Config
@@ -10,13 +11,12 @@ from ope_jobs.night.track.leaderboard import standing, summary
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.runs import create_run, flat, live_runs, log
 from ope_jobs.night.track.trend import track_trends
-from ope_jobs.results.document import result_document
-from ope_jobs.results.headline import Document
-from ope_jobs.results.pool import Pool, rereading
-from ope_jobs.results.windows import window
-from ope_jobs.review.decisions import decisions
-from ope_jobs.review.document import review_document
-from ope_jobs.review.nightly import history, keep_summary
+from ope_jobs.results.document import Result, result_of
+from ope_jobs.results.history import History, rereading
+from ope_jobs.results.policies import PolicyRow
+from ope_jobs.results.pool import Pool
+from ope_jobs.review.decisions import ADVICE, decisions
+from ope_jobs.review.document import Review, review_of
 from ope_jobs.review.step import review_files
 from ope_jobs.store.checks import failed
 from ope_jobs.store.nights import fingerprint
@@ -38,14 +38,13 @@ def track_night(config: Config, record: Record) -> str:
     The new runs get their `day` tag only when all are written, and the old ones are deleted only
     after that. So a failure leaves the last good night, and the next attempt tidies up.
     """
-    keep_summary(config, record)
     client = connect()
     experiment = experiment_id(client, config.name)
     key = fingerprint("night", record.day)
     runs = live_runs(client, experiment, key)
-    recent = None
+    history = History(config, keep=True)
     if not any(run.data.tags.get(_RECORD) == record.output.token for run in runs):
-        recent, review = rereading(lambda: _review(config, record))
+        history, review = rereading(lambda: _review(config, record))
         _write(client, experiment, key, Pool(config, {record.day: record}), review)
         runs = live_runs(client, experiment, key)
     whole = [run for run in runs if run.data.tags.get(_RECORD) == record.output.token]
@@ -53,91 +52,92 @@ def track_night(config: Config, record: Record) -> str:
     for run in reversed(runs):
         if parent not in (run.info.run_id, run.data.tags.get(_PARENT)):
             client.delete_run(run.info.run_id)
-    rereading(lambda: track_trends(client, experiment, config, recent))
+    rereading(lambda: track_trends(client, experiment, config, history))
     return parent
 
 
-def _review(config: Config, record: Record) -> tuple[Pool, Document]:
-    """Of the shortest rolling window, which is cheap enough to read every night."""
-    days = min(config.review.windows)
-    pool = window(config, record.day, days)
-    review = review_document(pool, history(config, record.day), [days])
-    for warning in review["warnings"]:
-        messages.warning("Warning: %s", plain(warning["message"]))
-    return pool, review
+def _review(config: Config, record: Record) -> tuple[History, Review]:
+    history = History(config, keep=True)
+    review = review_of(history, history.window_start(record.day), record.day)
+    for warning in review.warnings:
+        messages.warning("Warning: %s", plain(warning.message))
+    return history, review
 
 
-def _write(
-    client: "MlflowClient", experiment: str, key: str, night: Pool, review: Document
-) -> None:
+def _write(client: "MlflowClient", experiment: str, key: str, night: Pool, review: Review) -> None:
     (record,) = filter(None, night.nights.values())
-    result = result_document(night, windows=())
+    result = result_of(night)
     day = record.day.isoformat()
-    ranking = decisions(night, result["guardrails"])
-    title = day if record.usable else f"{day} blocked"
+    ranking = decisions(night, result.guardrails, baseline=True)
+    # One night is one of many looks, so its advice is that of all nights so far.
+    advice = {row.policy: {"advice": ADVICE[row.advice]} for row in review.decisions}
+    title = day if record.usable else f"{day} {record.status}"
     parent = create_run(client, experiment, key, title).info.run_id
     _log_parent(client, parent, record, result)
     _log_review(client, parent, review)
-    policies, children = {policy["policy"]: policy for policy in result["policies"]}, {}
+    policies, children = {policy.policy: policy for policy in result.policies}, {}
     for rank, row in reversed(list(enumerate(ranking, 1))):  # MLflow lists the newest first
-        policy = policies[row["policy"]]
+        policy = policies[row.policy]
         child = create_run(client, experiment, key, summary(row), {_PARENT: parent}).info.run_id
-        children[row["policy"]] = child
+        children[row.policy] = child
         _log_child(client, child, policy, record, result)
-        log(client, child, {"rank": rank}, tags=standing(row, result["guardrails"]))
-        client.set_terminated(child, "FAILED" if policy["failure"] else "FINISHED")
-    client.set_terminated(parent, "FINISHED" if record.usable else "FAILED")
+        tags = standing(row, result.guardrails) | advice.get(row.policy, {})
+        log(client, child, {"rank": rank}, tags=tags)
+        client.set_terminated(child, "FAILED" if policy.failure else "FINISHED")
+    client.set_terminated(parent, "FAILED" if record.status == "blocked" else "FINISHED")
     for name, child in children.items():
         log(client, child, tags={"policy": name, "day": day})
     log(client, parent, tags={"day": day, _RECORD: record.output.token})
 
 
-def _log_review(client: "MlflowClient", run: str, review: Document) -> None:
+def _log_review(client: "MlflowClient", run: str, review: Review) -> None:
     for suffix, text in review_files(review).items():
         client.log_text(run, text, f"review{suffix}")
-    warnings = " ".join(warning["message"] for warning in review["warnings"])
+    warnings = " ".join(warning.message for warning in review.warnings)
     log(client, run, tags={"ab_warnings": warnings or None})
 
 
-def _log_parent(client: "MlflowClient", run: str, record: Record, result: Document) -> None:
+def _log_parent(client: "MlflowClient", run: str, record: Record, result: Result) -> None:
     metrics = {f"counts/{name}": float(count) for name, count in record.counts.items()}
     metrics |= _check_metrics(result, None) | _q_metrics(record)
-    for row in result["on_policy"]:
-        metrics[f"{safe_name(row['metric'])}/arm/{safe_name(row['arm'])}"] = row["value"]
+    for row in result.on_policy:
+        metrics[f"{safe_name(row.metric)}/arm/{safe_name(row.arm)}"] = row.value
     tags = {"status": record.status, "version": record.output.version}
-    tags["failed_checks"] = ", ".join(sorted({check["name"] for check in failed(record.checks)}))
-    settings = {key: value for key, value in record.config.items() if key != "policies"}
+    tags["failed_checks"] = ", ".join(sorted({check.name for check in failed(record.checks)}))
+    settings = {key: value for key, value in record.setup.config.items() if key != "policies"}
     log(client, run, metrics, dict(flat(settings, depth=2)), tags)
     _log_inputs(client, run, record)
-    client.log_dict(run, result, "result.json")
-    client.log_dict(run, record.config, "config.json")
+    client.log_dict(run, as_json(result), "result.json")
+    client.log_dict(run, dict(record.setup.config), "config.json")
     client.log_dict(
         run, json.loads(record.output.folder.read("expectations.json")), "expectations.json"
     )
 
 
 def _log_child(
-    client: "MlflowClient", run: str, policy: Document, record: Record, result: Document
+    client: "MlflowClient", run: str, policy: PolicyRow, record: Record, result: Result
 ) -> None:
-    name = policy["policy"]
-    metrics = _check_metrics(result, name) | _q_metrics(record)
-    for row in (row for row in result["estimates"] if row["policy"] == name):
-        key = f"{safe_name(row['metric'])}/{row['estimator']}"
-        metrics |= {key: row["value"]} | {f"{key}_{field}": row[field] for field in _FIELDS}
-    for row in (row for row in result["on_policy"] if row["arm"] == policy["arm"]):
-        key = f"{safe_name(row['metric'])}/on_policy"
-        metrics |= {key: row["value"]} | {f"{key}_{field}": row[field] for field in _FIELDS[:3]}
-    verdicts = [row for row in result["verdicts"] if row["policy"] == name]
-    metrics |= {f"{safe_name(v['metric'])}/variance_saved": v["variance_saved"] for v in verdicts}
-    tags = {f"verdict/{safe_name(row['metric'])}": row["verdict"] for row in verdicts}
-    tags["reasons"] = " ".join(verdicts[0]["reasons"])
-    params = dict(flat(policy["spec"], depth=1)) | {"sources": policy["sources"] or None}
-    log(client, run, metrics, params, tags | {"series": policy["series"]})
+    name = policy.policy
+    metrics: dict[str, float | None] = {**_check_metrics(result, name), **_q_metrics(record)}
+    for row in where(result.estimates, policy=name):
+        key = f"{safe_name(row.metric)}/{row.estimator}"
+        metrics |= {key: row.value} | {f"{key}_{field}": getattr(row, field) for field in _FIELDS}
+    for own in where(result.on_policy, arm=policy.arm):
+        key = f"{safe_name(own.metric)}/on_policy"
+        metrics |= {key: own.value} | {f"{key}_{name}": getattr(own, name) for name in _FIELDS[:3]}
+    verdicts = where(result.verdicts, policy=name)
+    metrics |= {f"{safe_name(v.metric)}/variance_saved": v.variance_saved for v in verdicts}
+    tags: dict[str, str | None] = {
+        f"verdict/{safe_name(row.metric)}": row.verdict for row in verdicts
+    }
+    tags["reasons"] = " ".join(verdicts[0].reasons)
+    params = dict(flat(policy.spec, depth=1)) | {"sources": policy.sources or None}
+    log(client, run, metrics, params, tags | {"series": policy.series})
 
 
-def _check_metrics(result: Document, policy: str | None) -> dict[str, float]:
-    checks = (check for check in result["checks"] if check["policy"] == policy)
-    return {f"checks/{safe_name(check['name'])}": check["observed"] for check in checks}
+def _check_metrics(result: Result, policy: str | None) -> dict[str, float]:
+    checks = (check for check in result.checks if check.policy == policy)
+    return {f"checks/{safe_name(check.name)}": check.observed for check in checks}
 
 
 def _q_metrics(record: Record) -> dict[str, float]:

@@ -6,6 +6,7 @@ from ope_jobs.base.progress import log
 from ope_jobs.base.text import plain
 from ope_jobs.night.track.leaderboard import Standings
 from ope_jobs.night.track.names import safe_name
+from ope_jobs.results.policies import describe
 from ope_jobs.results.pool import Pool
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ def tag_model_versions(client: "MlflowClient", pool: Pool, standings: Standings)
     for policy, standing in standings.items():
         prefix = f"ope.{pool.config.name}.{safe_name(policy)}"
         tags = {f"{prefix}.{key}": text for key, text in standing.items() if key != "rank"}
-        for source in pool.usable[-1].policies[policy]["sources"]:
+        for source in describe(pool, policy).sources:
             if not {"name", "version"} <= source.keys():
                 continue
             try:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from ope_jobs.base.documents import FORMAT
 from ope_jobs.night.track.names import safe_name
-from ope_jobs.store.nights import FORMAT
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

@@ -6,7 +6,6 @@ history writes the run anew from the stored nights.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from datetime import date
 from typing import TYPE_CHECKING
 
 from filelock import FileLock
@@ -19,11 +18,10 @@ from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.registry import tag_model_versions
 from ope_jobs.night.track.runs import create_run, live_runs, log, log_metrics
 from ope_jobs.results.guardrails import guardrails
-from ope_jobs.results.headline import Document
+from ope_jobs.results.history import History
+from ope_jobs.results.nightly import Point
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.windows import latest_night, window
 from ope_jobs.review.decisions import decisions
-from ope_jobs.review.nightly import history
 from ope_jobs.review.page.words import count, days
 from ope_jobs.store.nights import fingerprint
 
@@ -38,17 +36,16 @@ _FIELDS = ("low", "high", "lift", "lift_low", "lift_high")
 _STANDING = ("rank", "verdict", "advice", "lift", "interval", "guardrails", "window")
 
 
-def track_trends(
-    client: "MlflowClient", experiment: str, config: Config, known: Pool | None
-) -> None:
-    """Make the trend runs say what the store says. `known` may save reading the latest window."""
+def track_trends(client: "MlflowClient", experiment: str, config: Config, known: History) -> None:
+    """Make the trend runs say what the store says. `known` may save reading it again."""
     key = fingerprint("trend")
     with FileLock(ope_home() / f"trend-{config.name}.lock"):
-        points = defaultdict(list)
-        for _, summary in history(config):
-            for point in summary["points"]:
-                points[point["policy"]].append(point)
-        pool = _latest(config, known)
+        history, points = History(config, keep=True), defaultdict(list)
+        history = known if _tokens(known) == _tokens(history) else history
+        for point in history.all_points():
+            points[point.policy].append(point)
+        assert history.latest is not None
+        pool = history.window(history.latest)  # so that a backfill does not set the standing back
         standings = _standings(pool)
         found, kept = live_runs(client, experiment, key), set()
         for policy in dict.fromkeys([*points, *standings]):
@@ -68,38 +65,34 @@ def track_trends(
             tag_model_versions(client, pool, standings)
 
 
-def _latest(config: Config, known: Pool | None) -> Pool:
-    """The standing is always of the latest nights, so that a backfill does not set it back."""
-    last = latest_night(config)
-    assert last is not None
-    pool = window(config, last, min(config.review.windows))
-    return known if known and _tokens(known) == _tokens(pool) else pool
-
-
-def _tokens(pool: Pool) -> dict[date, str | None]:
-    return {day: record.output.token if record else None for day, record in pool.nights.items()}
+def _tokens(history: History) -> list[str]:
+    return [record.output.token for day in history.days if (record := history.record(day))]
 
 
 def _standings(pool: Pool) -> dict[str, dict[str, str]]:
-    limits, span = guardrails(pool), days(str(min(pool.nights)), str(max(pool.nights)))
+    limits, span = guardrails(pool), days(min(pool.nights), max(pool.nights))
     ranking = decisions(pool, limits)
     return {
-        row["policy"]: standing(row, limits)
+        row.policy: standing(row, limits)
         | {
             "rank": str(rank).zfill(len(str(len(ranking)))),  # tags sort as text
-            "window": f"{span}, {count(row['nights'], 'night')}",
+            "window": f"{span}, {count(row.nights, 'night')}",
         }
         for rank, row in enumerate(ranking, 1)
     }
 
 
-def _held(run: "Run", points: list[Document]) -> int | None:
+def _held(run: "Run", points: list[Point]) -> int | None:
     """How many of the points the run holds, or None if it holds anything else."""
     size, _, digest = run.data.tags.get(_HOLDS, "0:").partition(":")
-    return int(size) if digest == fingerprint(points[: int(size)]) else None
+    return int(size) if digest == _digest(points[: int(size)]) else None
 
 
-def _extend(client: "MlflowClient", run: "Run", points: list[Document], timezone: str) -> None:
+def _digest(points: list[Point]) -> str:
+    return fingerprint([(p.day, p.metric, p.series, _values(p)) for p in points])
+
+
+def _extend(client: "MlflowClient", run: "Run", points: list[Point], timezone: str) -> None:
     held, run_id = _held(run, points), run.info.run_id
     if held == len(points):
         return
@@ -107,8 +100,8 @@ def _extend(client: "MlflowClient", run: "Run", points: list[Document], timezone
         client.delete_tag(run_id, _HOLDS)
     log_metrics(client, run_id, _metrics(points, held or 0, timezone))
     client.set_terminated(run_id)
-    tags = {"first_day": points[0]["day"] if points else None}
-    log(client, run_id, tags=tags | {_HOLDS: f"{len(points)}:{fingerprint(points)}"})
+    tags = {"first_day": str(points[0].day) if points else None}
+    log(client, run_id, tags=tags | {_HOLDS: f"{len(points)}:{_digest(points)}"})
 
 
 def _retag(client: "MlflowClient", run: "Run", tags: dict[str, str]) -> None:
@@ -118,25 +111,25 @@ def _retag(client: "MlflowClient", run: "Run", tags: dict[str, str]) -> None:
         client.delete_tag(run.info.run_id, name)
 
 
-def _metrics(points: list[Document], start: int, timezone: str) -> Iterator["Metric"]:
+def _metrics(points: list[Point], start: int, timezone: str) -> Iterator["Metric"]:
     """The step counts days from the first night, and the time is that day's noon."""
     from mlflow.entities import Metric
 
     series: dict[str, list[str]] = defaultdict(list)
     for index, point in enumerate(points):
-        seen = series[point["metric"]]
-        if seen[-1:] != [point["series"]]:
-            seen.append(point["series"])
+        seen = series[point.metric]
+        if seen[-1:] != [point.series]:
+            seen.append(point.series)
         if index >= start:
-            day = date.fromisoformat(point["day"])
-            step = (day - date.fromisoformat(points[0]["day"])).days
+            day = point.day
+            step = (day - points[0].day).days
             noon = int(sum(edge.timestamp() for edge in day_bounds(day, timezone)) * 500)
             for name, value in (_values(point) | {"series": len(seen)}).items():
-                yield Metric(f"{safe_name(point['metric'])}/{name}", value, noon, step)
+                yield Metric(f"{safe_name(point.metric)}/{name}", value, noon, step)
 
 
-def _values(point: Document) -> dict[str, float]:
-    estimate, test = point["estimate"], point["against_arm"]
-    values = point["values"] | {"logging": estimate["baseline"]}
-    values |= {f"{estimate['estimator']}_{field}": estimate[field] for field in _FIELDS}
-    return dict(values | ({"on_policy": test["on_policy"]["value"]} if test else {}))
+def _values(point: Point) -> dict[str, float]:
+    estimate, test = point.estimate, point.against_arm
+    values = point.values | {"logging": estimate.baseline}
+    values |= {f"{estimate.estimator}_{field}": getattr(estimate, field) for field in _FIELDS}
+    return dict(values | ({"on_policy": test.on_policy.value} if test else {}))

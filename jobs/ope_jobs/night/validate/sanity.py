@@ -13,7 +13,8 @@ from ope_jobs.base.errors import nearest
 from ope_jobs.config import Config
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.store.nights import Store
-from ope_jobs.store.record import load_record, metric_series
+from ope_jobs.store.record import load_record
+from ope_jobs.store.series import Setup
 
 _LOOKBACK, _FEWEST_NIGHTS = 14, 3
 _MISMATCH_ALPHA = 1e-4
@@ -21,25 +22,25 @@ _NOISE = 3  # standard errors
 
 
 @dataclass(frozen=True)
-class Baseline:
+class Norms:
     """Medians over the earlier nights that were not blocked."""
 
     slates: float
     rate: float
 
     @classmethod
-    def before(cls, config: Config, day: date) -> "Baseline | None":
-        store, series = Store(config), metric_series(config, config.primary_metric)
+    def before(cls, config: Config, day: date) -> "Norms | None":
+        store, series = Store(config), Setup.of(config).metric(config.primary_metric)
         earlier = (d for d in store.days() if day - timedelta(days=_LOOKBACK) <= d < day)
         records = [record for d in earlier if (record := load_record(store, d)) and record.usable]
-        alike = [r for r in records if next(iter(r.metrics.values()))["series"] == series]
+        alike = [r for r in records if r.metric_series[r.metrics[0]] == series]
         if len(alike) < _FEWEST_NIGHTS:
             return None
         return cls(median(r.counts["slates"] for r in alike), median(r.rate for r in alike))
 
 
 def sanity_findings(
-    slates: StoredSlates, baseline: Baseline | None, rate: float, rate_se: float
+    slates: StoredSlates, norms: Norms | None, rate: float, rate_se: float
 ) -> Iterator[Finding]:
     config, volume = slates.config, slates.summary.counts["slates"]
     metric = config.primary_metric
@@ -48,28 +49,34 @@ def sanity_findings(
         "that rewards are logged and have arrived."
     )
     yield Finding("any_reward", float(rate != 0), 1, None, "warn", message)
-    if baseline:
+    if norms:
         message = (
-            f"The night has {volume:,} slates, against {baseline.slates:,.0f} on earlier nights. "
+            f"The night has {volume:,} slates, against {norms.slates:,.0f} on earlier nights. "
             "Check that the log is complete and holds no other traffic."
         )
-        noise = _NOISE * baseline.slates**0.5
-        low, high = _around(baseline.slates, config.gate.volume_change, noise)
+        noise = _NOISE * norms.slates**0.5
+        low, high = _around(norms.slates, config.gate.volume_change, noise)
         yield Finding("volume", volume, low, high, "warn", message)
         message = (
-            f"The logging arm's {metric!r} is {rate:.4g}, against {baseline.rate:.4g} on earlier "
+            f"The logging arm's {metric!r} is {rate:.4g}, against {norms.rate:.4g} on earlier "
             "nights. Check that the clicks are complete, and look for bots."
         )
-        low, high = _around(baseline.rate, config.gate.click_rate_change, _NOISE * rate_se)
+        low, high = _around(norms.rate, config.gate.click_rate_change, _NOISE * rate_se)
         yield Finding("click_rate", rate, low, high, "warn", message)
     if config.gate.split:
         yield _sample_ratio(slates)
 
 
-def arm_finding(slates: StoredSlates, arm: str) -> Finding:
-    arms = slates.summary.arms
+def arm_findings(slates: StoredSlates, arm: str) -> Iterator[Finding]:
+    config, arms = slates.config, slates.summary.arms
     message = f"Its arm {arm!r} has no slates, so there is no A/B value. {nearest(arm, arms)}"
-    return Finding("arm_present", sum(arms.get(arm, {}).values()), 1, None, "warn", message)
+    yield Finding("arm_present", sum(arms.get(arm, {}).values()), 1, None, "warn", message)
+    if arm in arms and len(arms) > 1 and not (config.logging.arm or config.baseline):
+        message = (
+            f"Every arm counts as the logger, also its own, {arm!r}. So its lift is against a mix "
+            "of today's ranker and the tested ones. Set `logging.arm` to the control."
+        )
+        yield Finding("arms_in_logger", len(arms), None, 1, "warn", message)
 
 
 def _around(usual: float, factor: float, noise: float) -> tuple[float, float]:

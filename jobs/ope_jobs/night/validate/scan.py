@@ -12,6 +12,7 @@ from ope_core.diagnostics.calibration import tally_propensities
 from ope_core.diagnostics.support import tally_support
 from ope_core.scoring import tally_logged
 from ope_jobs.base import arrow
+from ope_jobs.base.layout import USED
 from ope_jobs.night.prepared import Preparer, metrics_of, tally_count
 from ope_jobs.night.totals import Totals
 from ope_jobs.store.batch import Batch
@@ -24,13 +25,11 @@ class Scan:
     def __call__(self, rows: pa.RecordBatch, totals: Totals) -> None:
         shape = self.preparer.shape
         metrics, arms = metrics_of(shape.config), shape.config.logging.arm
+        _tally_arms(rows, Batch(shape, rows).outcomes, metrics, totals)
+        rows = rows.filter(pc.equal(rows["outcome"], USED))
         if arms:
-            logged = pc.is_in(rows["arm"], pa.array(arms))
-            others, rows = rows.filter(pc.invert(logged)), rows.filter(logged)
-            if len(others):
-                _tally_arms(others, Batch(shape, others).outcomes, metrics, totals)
+            rows = rows.filter(pc.is_in(rows["arm"], pa.array(arms)))
         for batch in self.preparer(rows, totals):
-            _tally_arms(batch.rows, batch.slates, metrics, totals)
             totals.add(("propensities",), tally_propensities(batch.slates, batch.logging))
             for name, built in batch.targets.items():
                 totals.add(("unscored", name), tally_count(batch.slates, ~built.scored))

@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 from pyspark.sql import functions as F
 
@@ -19,7 +19,7 @@ from ope_jobs.night.prepared import LOGGER, Preparer
 from ope_jobs.night.slates import StoredSlates, sample
 from ope_jobs.night.totals import Totals, total
 from ope_jobs.night.validate.rows import row_findings
-from ope_jobs.night.validate.sanity import Baseline, arm_finding, sanity_findings
+from ope_jobs.night.validate.sanity import Norms, arm_findings, sanity_findings
 from ope_jobs.night.validate.scan import Scan
 from ope_jobs.night.validate.slots import built_in, slot_table, users_own
 from ope_jobs.night.validate.suite import Suites
@@ -31,17 +31,29 @@ from ope_jobs.store.tallies import dump_tallies
 _SAMPLED_SLOTS = 50_000
 
 
-def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
+@dataclass(frozen=True)
+class Validation:
+    output: Output
+    checks: list[Check]
+    failures: dict[str, str]
+    """Why a policy could not be evaluated, by its name."""
+    rate: float
+    unlogged: int
+    """Slates that the declared logging policy cannot account for."""
+    segments: list[str]
+
+
+def validate(night: Night, slates: StoredSlates, roster: Roster) -> Validation:
     config = slates.config
     arms = [spec.arm_on(night.day) for spec in roster.targets.values()]
     columns = (config.context, config.features, config.segments)
     settings = (config.gate, config.metrics, config.primary_metric, columns, arms)
     digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings)
 
-    def build(folder: Folder) -> dict[str, Any]:
-        baseline = Baseline.before(config, night.day)
+    def build(folder: Folder) -> object:
+        norms = Norms.before(config, night.day)
         scan = Scan(Preparer(slates.shape, roster.targets, roster.resources))
-        totals = total(slates.arrays(slates.used), scan)
+        totals = total(slates.arrays(slates.measurable), scan)
         if LOGGER in totals.failures:
             raise InputError(f"{LOGGER} cannot be evaluated: {totals.failures[LOGGER]}")
         failures = totals.failures | _never_scored(totals, roster)
@@ -50,7 +62,7 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
         segments = _segment_sizes(slates)
         of_log = [
             *row_findings(slates, _count(totals, "unlogged")),
-            *sanity_findings(slates, baseline, rate, rate_se),
+            *sanity_findings(slates, norms, rate, rate_se),
             *_propensity_findings(totals, survivors),
             *(_segment_finding(name, size) for name, size in segments.items()),
         ]
@@ -65,18 +77,21 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Output:
         return {
             "checks": checks,
             "failures": failures,
-            "baseline": fingerprint(baseline),
+            "norms": fingerprint(norms),
             "rate": rate,
             "unlogged": _count(totals, "unlogged"),
             "segments": [name for name, size in segments.items() if size <= limits.SEGMENT_VALUES],
         }
 
-    return night.publish("validation", digest, build)
+    output = night.publish("validation", digest, build)
+    checks = [Check(**check) for check in output.info["checks"]]
+    rest = (output.info[key] for key in ("failures", "rate", "unlogged", "segments"))
+    return Validation(output, checks, *rest)
 
 
-def has_old_baseline(validation: Output, config: Config, day: date) -> bool:
+def has_old_norms(validation: Output, config: Config, day: date) -> bool:
     """Kept out of the digest, or a backfill beside this night would redo it at every step."""
-    return validation.info.get("baseline") != fingerprint(Baseline.before(config, day))
+    return validation.info.get("norms") != fingerprint(Norms.before(config, day))
 
 
 def _count(totals: Totals, *key: str) -> int:
@@ -128,7 +143,7 @@ def _policy_findings(
         if 0 < unscored <= limit * size:
             yield name, Finding("missing_scores_warning", unscored / size, None, 0, "warn", message)
         if arm := spec.arm_on(day):
-            yield name, arm_finding(slates, arm)
+            yield from ((name, finding) for finding in arm_findings(slates, arm))
 
 
 def _segment_sizes(slates: StoredSlates) -> dict[str, int]:

@@ -68,7 +68,7 @@ class Suites:
                 config.meta["name"], observed, None, None, "block" if blocks else "warn", message
             )
             checks.append(as_check(finding, None, bool(result.success)))
-        return sorted(checks, key=lambda check: check["name"])
+        return sorted(checks, key=lambda check: check.name)
 
     def _run(self, name: str, table: Any, expectations: Sequence[Any]) -> list[Any]:
         sources = self._context.data_sources

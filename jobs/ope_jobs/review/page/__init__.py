@@ -6,19 +6,19 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ope_jobs.base.text import plain
-from ope_jobs.results.headline import Document
-from ope_jobs.review.page import answer, comparison, evidence, lifts, steadiness
+from ope_jobs.review.document import Review
+from ope_jobs.review.page import answer, comparison, evidence, lifts, record, steadiness
 
 
-def review_html(review: Document) -> str:
+def review_html(review: Review) -> str:
     return _render("review.html", review)
 
 
-def review_markdown(review: Document) -> str:
+def review_markdown(review: Review) -> str:
     return re.sub(r"\n{3,}", "\n\n", _render("review.md", review)).strip() + "\n"
 
 
-def _render(template: str, review: Document) -> str:
+def _render(template: str, review: Review) -> str:
     sections = [
         lifts.forest(review),
         comparison.estimators(review),
@@ -26,7 +26,7 @@ def _render(template: str, review: Document) -> str:
         evidence.support(review),
         lifts.segments(review),
         evidence.gate(review),
-        comparison.track_record(review),
+        record.track_record(review),
         evidence.provenance(review),
     ]
     page = _environment(template.endswith(".html")).get_template(template)

@@ -3,22 +3,29 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ope_jobs.results.headline import Document, share
-from ope_jobs.review.decisions import ADVICE
+from ope_jobs.base.documents import where
+from ope_jobs.results.arms import ArmTest
+from ope_jobs.results.headline import Headline
+from ope_jobs.review.decisions import ADVICE, Decision, ToSettle
+from ope_jobs.review.document import Review
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.words import (
     Lifts,
+    amount,
     badge,
     count,
     day,
     days,
-    error_size,
     percent,
     round_percent,
-    where,
 )
 
 _CARDS = 6
+_ALERTS = {
+    "lift_shifts": "The lift shifted",
+    "sample_ratio": "Uneven arms",
+    "arms_in_logger": "Mixed arms",
+}
 _GUARDRAIL = {
     "held": "Guardrail held",
     "broken": "Guardrail broken",
@@ -48,15 +55,15 @@ class Top:
     more: str
 
 
-def top(review: Document) -> Top:
-    pooled, decided = where(review["nights"], pooled=True), review["decisions"]
-    size = count(review["counts"].get("slates", 0), review["unit"])
-    nights = f"{len(pooled)} of {count(len(review['nights']), 'night')}"
+def top(review: Review) -> Top:
+    pooled, decided = where(review.nights, pooled=True), review.decisions
+    size = count(review.counts.get("slates", 0), review.unit)
+    nights = f"{len(pooled)} of {count(len(review.nights), 'night')}"
     rest = len(decided) - _CARDS
     return Top(
-        name=review["name"],
-        scope=f"{days(review['from'], review['to'])} · {nights} · {size} logged",
-        answer=_answer(decided),
+        name=review.name,
+        scope=f"{days(review.from_, review.to)} · {nights} · {size} logged",
+        answer=_answer(review),
         trust=_trust(review) if decided else "",
         alerts=list(_alerts(review)),
         cards=[card(review, row) for row in decided[:_CARDS]],
@@ -64,16 +71,19 @@ def top(review: Document) -> Top:
     )
 
 
-def card(review: Document, row: Document) -> Card:
-    trusted = row["verdict"] != "unsupported"
+def card(review: Review, row: Decision) -> Card:
+    trusted = row.verdict != "unsupported"
     lift, interval = Lifts.of([row]).texts(row) if trusted else ("", "")
-    reasons = list(_reasons(review, row)) if trusted else row["reasons"][:2]
-    advice = badge(row["advice"], ADVICE[row["advice"]])
-    return Card(row["policy"], advice, lift, row["metric"], interval, reasons)
+    reasons = list(_reasons(review, row)) if trusted else row.reasons[:2]
+    advice = badge(row.advice, ADVICE[row.advice])
+    return Card(row.policy, advice, lift, row.metric, interval, reasons)
 
 
-def _answer(decided: list[Document]) -> str:
-    worth = [f"“{row['policy']}”" for row in where(decided, advice="test")]
+def _answer(review: Review) -> str:
+    decided = review.decisions
+    worth = [f"“{row.policy}”" for row in where(decided, advice="test")]
+    if not decided and where(review.nights, status="provisional"):
+        return "Clicks are still coming in, so there is no verdict yet"
     if not decided:
         return "The log has faults on every night, so there is no verdict"
     if not worth:
@@ -83,91 +93,103 @@ def _answer(decided: list[Document]) -> str:
     return f"{' and '.join(worth)} {'is' if len(worth) == 1 else 'are'} worth an A/B test"
 
 
-def _trust(review: Document) -> str:
-    rows = where(review["track_record"], metric=review["primary_metric"], estimator="recommended")
+def _trust(review: Review) -> str:
+    said = where(review.forecasts, metric=review.primary_metric, current=True)
+    if trusted := [row for row in said if row.verdict != "unsupported"]:
+        last, right = trusted[0], sum(row.agrees for row in trusted)
+        return (
+            f"Track record: {right} of {count(len(trusted), 'forecast')} made before an A/B test "
+            f"agreed with it. For “{last.policy}” the forecast was "
+            f"{amount(last.forecast.value, last.forecast_baseline, True)}, and the test measured "
+            f"{amount(last.measured_lift.value, last.measured_baseline, True)}."
+        )
+    rows = where(review.track_record, metric=review.primary_metric, estimator="recommended")
     if not rows:
         return "No A/B arm has checked these estimates yet, so they have no track record here."
     (row,) = rows
-    agreed = f"{row['agreed']} of {count(row['comparisons'], 'comparison')}"
+    agreed = f"{row.agreed} of {count(row.comparisons, 'comparison')}"
     text = (
         f"Track record: estimates agreed with a real A/B arm in {agreed}, typically within "
-        f"{error_size(row, 'rmse')}"
+        f"{amount(row.rmse, row.mean_on_policy)}"
     )
-    if not row["clear_lifts"]:
+    if not row.clear_lifts:
         return f"{text}. No night's arm showed a clear gain or loss, so that is a weak test."
-    return f"{text}, and called {row['same_sign']} of {row['clear_lifts']} clear gains or losses."
+    return f"{text}, and called {row.same_sign} of {row.clear_lifts} clear gains or losses."
 
 
-def _alerts(review: Document) -> Iterator[tuple[Badge, str]]:
-    if required := review.get("required"):
-        state, text = ("passed", "met") if required["met"] else ("failed", "not met")
-        reasons = " ".join(required["reasons"])
-        yield badge(state, f"Requirement {text}"), f"{required['policy']}: {reasons}"
-    for warning in review["warnings"]:
-        yield badge("failed", "Disagrees with A/B"), warning["message"]
+def _alerts(review: Review) -> Iterator[tuple[Badge, str]]:
+    if required := review.required:
+        state, text = ("passed", "met") if required.met else ("failed", "not met")
+        reasons = " ".join(required.reasons)
+        yield badge(state, f"Requirement {text}"), f"{required.policy}: {reasons}"
+    for warning in review.warnings:
+        yield badge("failed", "Disagrees with A/B"), warning.message
     for status, why in (
         ("blocked", "Faults in the log rule out"),
+        ("provisional", "Clicks could still come when these were read, so they do not count:"),
         ("missing", "Nothing is stored for"),
     ):
-        if lost := [day(night["day"]) for night in where(review["nights"], status=status)]:
+        if lost := [day(night.day) for night in where(review.nights, status=status)]:
             listed = ", ".join(lost[:8]) + ", …" * (len(lost) > 8)
             label = f"{count(len(lost), 'night')} {status}"
             yield badge("warning", label), f"{why} {listed}."
-    for check in where(review["checks"], passed=False, name="sample_ratio"):
-        yield badge("warning", "Uneven arms"), check["message"]
+    for name, label in _ALERTS.items():
+        found = where(review.checks, passed=False, name=name)
+        for message in list(dict.fromkeys(str(check.message) for check in found))[:3]:
+            yield badge("warning", label), message
 
 
-def _reasons(review: Document, row: Document) -> Iterator[str]:
-    yield _reading(row, len(review["decisions"]))
-    for guardrail in where(review["guardrails"], policy=row["policy"]):
-        metric, limit = guardrail["metric"], round_percent(guardrail["tolerated_loss"])
-        if guardrail["status"] in _GUARDRAIL:
+def _reasons(review: Review, row: Decision) -> Iterator[str]:
+    if row.outdated:
+        yield row.outdated
+    if row.estimate:
+        yield _reading(row, row.estimate, len(review.decisions))
+    for guardrail in where(review.guardrails, policy=row.policy):
+        metric, limit = guardrail.metric, round_percent(guardrail.tolerated_loss)
+        if guardrail.status in _GUARDRAIL:
             lift, _ = Lifts.of([guardrail]).texts(guardrail)
-            state = _GUARDRAIL[guardrail["status"]]
+            state = _GUARDRAIL[guardrail.status]
             yield f"{state}: {metric} {lift}, where a loss of {limit} is tolerated."
         else:
-            yield f"The guardrail {metric} is {guardrail['status']}."
-    if row["to_settle"]:
-        yield _waiting(row["to_settle"])
-    for test in where(review["against_arm"], policy=row["policy"], metric=row["metric"]):
+            yield f"The guardrail {metric} is {guardrail.status}."
+    if row.to_settle:
+        yield _waiting(row.to_settle)
+    for test in where(review.against_arm, policy=row.policy, metric=row.metric):
         yield _arm(test)
-    of_policy = where(review["segments"], policy=row["policy"], metric=row["metric"])
-    if hurt := where(of_policy, verdict="worse") if row["verdict"] != "worse" else []:
-        yield "Worse for " + ", ".join(f"{s['segment']} {s['value']}" for s in hurt[:3]) + "."
-    if row["nights"] < (pooled := len(where(review["nights"], pooled=True))):
-        yield f"It is new or changed, and rests on {row['nights']} of the {pooled} nights."
-    if warned := len(where(review["checks"], policy=row["policy"], passed=False)):
+    of_policy = where(review.segments, policy=row.policy, metric=row.metric)
+    if hurt := where(of_policy, verdict="worse") if row.verdict != "worse" else []:
+        yield "Worse for " + ", ".join(f"{s.segment} {s.value}" for s in hurt[:3]) + "."
+    if row.nights < (pooled := len(where(review.nights, pooled=True))):
+        why = " ".join(where(review.policies, policy=row.policy)[0].left_out)
+        yield f"It rests on {row.nights} of the {pooled} nights. {why}".strip()
+    if warned := len(where(review.checks, policy=row.policy, passed=False)):
         yield f"The checks below have {count(warned, 'warning')} about it."
-    if row["outdated"]:
-        yield row["outdated"]
 
 
-def _reading(row: Document, candidates: int) -> str:
-    low, high = row["estimate"]["lift_low"], row["estimate"]["lift_high"]
-    if row["verdict"] != "inconclusive":
-        return f"The {'gain' if low > 0 else 'loss'} in {row['metric']} is larger than the noise."
+def _reading(row: Decision, estimate: Headline, candidates: int) -> str:
+    low, high = estimate.lift_low, estimate.lift_high
+    if row.verdict != "inconclusive":
+        return f"The {'gain' if low > 0 else 'loss'} in {row.metric} is larger than the noise."
     if low == high == 0:
         return "On this traffic it is the same as today's policy."
     if low > 0 or high < 0:
-        return f"Too close to call: among {candidates} candidates, one may look like this by luck."
+        among = f"among {candidates} candidates read" if candidates > 1 else "read"
+        return f"Too close to call: {among} every night, one may look like this by luck."
     return "The log cannot tell a gain from a loss."
 
 
-def _waiting(to_settle: Document) -> str:
-    seen = f"A lift of {percent(to_settle['detectable_lift'], False)} would likely show already."
-    needs = [row for row in reversed(to_settle["lifts"]) if row["more_nights"]]
+def _waiting(to_settle: ToSettle) -> str:
+    seen = f"A lift of {percent(to_settle.detectable_lift, False)} would likely show already."
+    needs = [row for row in reversed(to_settle.lifts) if row.more_nights]
     if not needs:
         return seen
     first, *smaller = needs
-    nights = count(first["more_nights"], "more night")
-    others = "".join(f"; {round_percent(r['lift'])}, about {r['more_nights']:,}" for r in smaller)
-    return f"{seen} To settle one of {round_percent(first['lift'])} takes about {nights}{others}."
+    nights = count(first.more_nights, "more night")
+    others = "".join(f"; {round_percent(r.lift)}, about {r.more_nights:,}" for r in smaller)
+    return f"{seen} To settle one of {round_percent(first.lift)} takes about {nights}{others}."
 
 
-def _arm(test: Document) -> str:
-    (row,) = where(test["estimators"], estimator=test["basis"])
-    lift = test["measured_lift"]["value"]
-    relative = share(lift, test["baseline"])
-    measured = Lifts(relative is not None).text(lift if relative is None else relative)
-    fit = "agrees with it" if row["agrees"] else "differs from it by more than noise"
+def _arm(test: ArmTest) -> str:
+    measured = amount(test.measured_lift.value, test.baseline, signed=True)
+    fit = "agrees with it" if test.main.agrees else "differs from it by more than noise"
     return f"Its A/B arm measured {measured}, and the estimate {fit}."

@@ -6,33 +6,37 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ope_jobs.results.headline import Document
+from ope_jobs.base.documents import where
+from ope_jobs.results.policies import PolicyRow
+from ope_jobs.review.document import Review
 from ope_jobs.review.page.blocks import Block, Fold, Grid, Row, Section, Table, Text
 from ope_jobs.review.page.charts import Axis, Mark
 from ope_jobs.review.page.lifts import ranked
-from ope_jobs.review.page.words import NONE, badge, count, day, number, short, where
+from ope_jobs.review.page.words import NONE, badge, count, day, number, short
+from ope_jobs.store.checks import Check
+from ope_jobs.store.record import Input
 
 _POSITIONS = 10
 _OPEN_TABLES = 6
 _CONSEQUENCES = {"block": "blocked", "unsupported": "unsupported", "warn": "warning"}
 
 
-def support(review: Document) -> Section:
-    unit = review["unit"]
+def support(review: Review) -> Section:
+    unit = review.unit
     lead = (
         f"A candidate is judged from the logged {unit}s that resemble its own. The bar is how much "
         "of the log that effectively leaves at each position. The mean weight should be near 1."
     )
-    policies = {row["policy"]: row for row in review["policies"]}
-    tables = [_support(review, policies[p]) for p in ranked(review) if policies[p]["support"]]
+    policies = {row.policy: row for row in review.policies}
+    tables = [_support(review, policies[p]) for p in ranked(review) if policies[p].support]
     blocks: list[Block] = [Grid(tables[:_OPEN_TABLES])] if tables else []
     if rest := tables[_OPEN_TABLES:]:
         blocks.append(Fold(f"The other {count(len(rest), 'candidate')}", [Grid(rest)]))
     return Section("support", "Does the log cover it?", lead, blocks)
 
 
-def gate(review: Document) -> Section:
-    checks = review["checks"]
+def gate(review: Review) -> Section:
+    checks = review.checks
     failures = where(checks, passed=False)
     lead = (
         "Each night's log is tested before anything is estimated from it. "
@@ -43,28 +47,28 @@ def gate(review: Document) -> Section:
         blocks.append(Table("What failed", ["Where", "Effect", "Why"], rows, prose=True))
     blocks += _outgrown(review, failures)
     head = ["Check", "Of", "Observed", "Allowed", "Result"]
-    counts = [Row([key.replace("_", " "), f"{n:,}"]) for key, n in review["counts"].items() if n]
+    counts = [Row([key.replace("_", " "), f"{n:,}"]) for key, n in review.counts.items() if n]
     blocks += [
-        *(Text(f"Note: {note}") for note in review["notes"]),
+        *(Text(f"Note: {note}") for note in review.notes),
         Fold("Every check", [Table("Every check", head, [_check(check) for check in checks])]),
         Fold("Rows counted", [Table("Rows counted", ["What", "Count"], counts)]),
     ]
     return Section("gate", "Is the log sound?", lead, blocks)
 
 
-def provenance(review: Document) -> Section:
-    found = review["provenance"]
-    versions = ", ".join(sorted({night["version"] for night in found["nights"]}))
+def provenance(review: Review) -> Section:
+    found = review.provenance
+    versions = ", ".join(sorted({night.version for night in found.nights}))
     lead = f"Computed by slate-ope {versions}, from {_logger(review)}."
     policies = [
-        Row([row["policy"], _settings(row["spec"]), _sources(row), row["series"]])
-        for row in review["policies"]
+        Row([row.policy, _settings(row.spec), _sources(row), row.series or NONE])
+        for row in review.policies
     ]
     nights = [
-        Row([day(n["day"]), n["created"], n["record"], "; ".join(map(_input, n["inputs"]))])
-        for n in found["nights"]
+        Row([day(n.day), n.created, n.record, "; ".join(map(_input, n.inputs))])
+        for n in found.nights
     ]
-    settings = [Row([key, _settings(value)]) for key, value in found["config"].items()]
+    settings = [Row([key, _settings(value)]) for key, value in found.config.items()]
     head = ["Candidate", "Settings", "Model or table", "Series"]
     details = [
         Table("Nights and inputs", ["Night", "Computed", "Record", "Inputs"], nights, prose=True),
@@ -75,11 +79,11 @@ def provenance(review: Document) -> Section:
     return Section("provenance", "Where does it come from?", lead, blocks)
 
 
-def _support(review: Document, policy: Document) -> Table:
-    found = policy["support"]
+def _support(review: Review, policy: PolicyRow) -> Table:
+    found = policy.support
     chosen = np.unique(np.linspace(0, len(found) - 1, _POSITIONS).round().astype(int))
-    (decision,) = where(review["decisions"], policy=policy["policy"])
-    unsupported = decision["verdict"] == "unsupported"
+    (decision,) = where(review.decisions, policy=policy.policy)
+    unsupported = decision.verdict == "unsupported"
     rows = [
         Row(
             [str(row["position"] or "all"), f"{row['ess']:,.0f}", number(row["mean_weight"], 1)],
@@ -87,43 +91,44 @@ def _support(review: Document, policy: Document) -> Table:
         )
         for row in (found[at] for at in chosen)
     ]
-    head = ["Position", f"Effective {review['unit']}s", "Mean weight"]
+    head = ["Position", f"Effective {review.unit}s", "Mean weight"]
     axis = Axis(-0.08, 1.16, [(0, "0%"), (1, "100%")])
-    return Table(policy["policy"] + " (unsupported)" * unsupported, head, rows, axis)
+    return Table(policy.policy + " (unsupported)" * unsupported, head, rows, axis)
 
 
-def _problems(review: Document, failures: list[Document]) -> Iterator[Row]:
-    for night in where(review["nights"], status="blocked"):
-        yield Row([day(night["day"]), badge("blocked"), " ".join(night["reasons"])])
-    for policy in review["policies"]:
-        if policy["failure"]:
-            yield Row([policy["policy"], badge("failed"), policy["failure"]])
+def _problems(review: Review, failures: list[Check]) -> Iterator[Row]:
+    for night in where(review.nights, status="blocked"):
+        yield Row([day(night.day), badge("blocked"), " ".join(night.reasons)])
+    for policy in review.policies:
+        if policy.failed_nights:
+            why = policy.failure or " ".join(policy.left_out)
+            yield Row([f"{policy.policy}, {day(policy.failed_nights[-1])}", badge("failed"), why])
     for check in failures:
-        if check["consequence"] != "block":
-            about = filter(None, [check["policy"], check["day"] and day(check["day"])])
-            effect = badge(_CONSEQUENCES[check["consequence"]])
-            yield Row([", ".join(about) or "the log", effect, check["message"]])
+        if check.consequence != "block":
+            about = filter(None, [check.policy, day(check.day) if check.day else None])
+            effect = badge(_CONSEQUENCES[check.consequence])
+            yield Row([", ".join(about) or "the log", effect, str(check.message)])
 
 
-def _outgrown(review: Document, failures: list[Document]) -> Iterator[Text]:
+def _outgrown(review: Review, failures: list[Check]) -> Iterator[Text]:
     """Support that one night lacks may be there once the nights are pooled."""
-    names = Counter(name for night in review["nights"] for name in night["failed_checks"])
-    still = {check["name"] for check in failures}
+    names = Counter(name for night in review.nights for name in night.failed_checks)
+    still = {check.name for check in failures}
     if passing := {name: nights for name, nights in names.items() if name not in still}:
         listed = (f"{name.replace('_', ' ')} ({count(n, 'night')})" for name, n in passing.items())
         yield Text(f"These failed on single nights, but not over all: {', '.join(listed)}.")
 
 
-def _check(check: Document) -> Row:
-    low, high = (None if check[end] is None else short(check[end]) for end in ("low", "high"))
+def _check(check: Check) -> Row:
+    low, high = (None if end is None else short(end) for end in (check.low, check.high))
     allowed = f"{low} to {high}" if low and high else f"≥ {low}" if low else f"≤ {high}"
-    state = "passed" if check["passed"] else _CONSEQUENCES[check["consequence"]]
-    about = [check["name"].replace("_", " "), check["policy"] or "the log"]
-    return Row([*about, short(check["observed"]), allowed if low or high else NONE, badge(state)])
+    state = "passed" if check.passed else _CONSEQUENCES[check.consequence]
+    about = [check.name.replace("_", " "), check.policy or "the log"]
+    return Row([*about, short(check.observed), allowed if low or high else NONE, badge(state)])
 
 
-def _logger(review: Document) -> str:
-    arms = review["logging_arms"]
+def _logger(review: Review) -> str:
+    arms = review.logging_arms
     return f"the traffic of {'arm' if len(arms) == 1 else 'arms'} {', '.join(arms) or NONE}"
 
 
@@ -137,11 +142,11 @@ def _nested(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
-def _sources(policy: Document) -> str:
-    return "; ".join(map(_settings, policy["sources"])) or NONE
+def _sources(policy: PolicyRow) -> str:
+    return "; ".join(map(_settings, policy.sources)) or NONE
 
 
-def _input(entry: Document) -> str:
+def _input(entry: Input) -> str:
     if not entry["version"]:
         return f"table {entry['location']}"
     return f"{entry['location']} ({count(entry['files'], 'file')}, version {entry['version']})"

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 
-from ope_jobs.results.headline import Document
+from ope_jobs.base.documents import where
+from ope_jobs.results.segments import Segment
+from ope_jobs.review.document import Review
 from ope_jobs.review.page.blocks import Block, Fold, Row, Section, Table
 from ope_jobs.review.page.charts import Axis, Rule, axis_for
-from ope_jobs.review.page.words import NONE, Lifts, badge, number, round_percent, where
+from ope_jobs.review.page.words import NONE, Lifts, badge, number, round_percent
 
 TODAY = Rule(0.0, "today")
 _OPEN_ROWS = 30
 
 
-def forest(review: Document) -> Section:
+def forest(review: Review) -> Section:
     lead = (
         "Each mark is the estimated change against today's policy, and its line is the 95% "
         "interval. A line that crosses today could be a gain or a loss."
@@ -20,7 +22,7 @@ def forest(review: Document) -> Section:
     return Section("lifts", "How much would each change?", lead, tables)
 
 
-def segments(review: Document) -> Section:
+def segments(review: Review) -> Section:
     lead = (
         "The same estimate for parts of the traffic. With many segments some stand out by luck, "
         "so their verdicts ask for more evidence than the interval shown."
@@ -29,32 +31,32 @@ def segments(review: Document) -> Section:
     return Section("segments", "Who gains and who loses?", lead, blocks)
 
 
-def metrics(review: Document) -> list[str]:
+def metrics(review: Review) -> list[str]:
     """The primary one first."""
-    names = dict.fromkeys(row["metric"] for row in review["verdicts"])
-    return sorted(names, key=lambda name: name != review["primary_metric"])
+    names = dict.fromkeys(row.metric for row in review.verdicts)
+    return sorted(names, key=lambda name: name != review.primary_metric)
 
 
-def ranked(review: Document) -> list[str]:
-    return [row["policy"] for row in review["decisions"]]
+def ranked(review: Review) -> list[str]:
+    return [row.policy for row in review.decisions]
 
 
-def _forest(review: Document, metric: str) -> Table:
-    found = {row["policy"]: row for row in where(review["verdicts"], metric=metric)}
-    guardrails = {row["policy"]: row for row in where(review["guardrails"], metric=metric)}
+def _forest(review: Review, metric: str) -> Table:
+    found = {row.policy: row for row in where(review.verdicts, metric=metric)}
+    guardrails = {row.policy: row for row in where(review.guardrails, metric=metric)}
     lifts = Lifts.of(list(found.values()))
-    base = next((row["estimate"]["baseline"] for row in found.values() if row["estimate"]), None)
+    base = next((row.estimate.baseline for row in found.values() if row.estimate), None)
     rows = []
     for policy in ranked(review):
         row = found[policy]
-        state = guardrails[policy]["status"] if guardrails else row["verdict"]
-        value = number(row["estimate"]["value"], base) if row["estimate"] else NONE
+        state = guardrails[policy].status if guardrails else row.verdict
+        value = number(row.estimate.value, base) if row.estimate else NONE
         rows.append(Row([policy, *lifts.texts(row), value, badge(state)], lifts.mark(row, state)))
-    caption, rules = f"{metric} per {review['unit']}", [TODAY]
+    caption, rules = f"{metric} per {review.unit}", [TODAY]
     if base is not None:
         caption += f", today {number(base)}"
     if guardrails:
-        loss = next(iter(guardrails.values()))["tolerated_loss"]
+        loss = next(iter(guardrails.values())).tolerated_loss
         caption += f" · guardrail: may fall by {round_percent(loss)}"
         rules.append(Rule(-loss * (1 if lifts.relative else abs(base or 0)), "limit", "limit"))
     head = [
@@ -67,25 +69,26 @@ def _forest(review: Document, metric: str) -> Table:
     return Table(caption, head, rows, _axis(rows, lifts, rules), note=_unsupported_note(rows))
 
 
-def _segment_blocks(review: Document) -> Iterator[Block]:
+def _segment_blocks(review: Review) -> Iterator[Block]:
     for metric in metrics(review):
-        of_metric = where(review["segments"], metric=metric)
-        for column in dict.fromkeys(row["segment"] for row in of_metric):
+        of_metric = where(review.segments, metric=metric)
+        for column in dict.fromkeys(row.segment for row in of_metric):
             table = _segment_table(review, where(of_metric, segment=column))
-            shown = metric == review["primary_metric"] and len(table.rows) <= _OPEN_ROWS
+            shown = metric == review.primary_metric and len(table.rows) <= _OPEN_ROWS
             yield table if shown else Fold(table.caption, [table])
 
 
-def _segment_table(review: Document, found: list[Document]) -> Table:
+def _segment_table(review: Review, found: list[Segment]) -> Table:
     lifts, rows = Lifts.of(found), []
     for policy in ranked(review):
         if own := where(found, policy=policy):
             rows.append(Row([policy], style="group"))
         for row in own:
-            cells = (row["value"], *lifts.texts(row), f"{row['slates']:,}", badge(row["verdict"]))
-            rows.append(Row(cells, lifts.mark(row)))
-    column, metric = found[0]["segment"], found[0]["metric"]
-    head = [column, "Change", "95% interval", f"{review['unit'].title()}s", "Verdict"]
+            size = f"{row.slates:,}", str(len(row.nights))
+            cells = (row.value, *lifts.texts(row), *size, badge(row.verdict))
+            rows.append(Row(cells, lifts.mark(row, row.verdict)))
+    column, metric = found[0].segment, found[0].metric
+    head = [column, "Change", "95% interval", f"{review.unit.title()}s", "Nights", "Verdict"]
     axis = _axis(rows, lifts, [TODAY])
     return Table(f"{metric} by {column}", head, rows, axis, note=_unsupported_note(rows))
 

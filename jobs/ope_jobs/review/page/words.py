@@ -1,10 +1,11 @@
 """Numbers, days and states in plain words."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
-from ope_jobs.results.headline import Document, share
+from ope_jobs.results.headline import Estimated, Headline, share
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.charts import Mark
 
@@ -15,7 +16,7 @@ _TONES = {
     "pass": ("held", "ok", "test", "agrees", "passed"),
     "fail": ("broken", "blocked", "guardrail_broken", "differs", "failed"),
     "open": ("inconclusive", "unproven", "wait"),
-    "warn": ("warning", "guardrail_open"),
+    "warn": ("warning", "guardrail_open", "outdated", "provisional"),
 }
 ESTIMATORS = {
     "recommended": "Recommended",
@@ -27,6 +28,8 @@ ESTIMATORS = {
     "sniips": "IIPS, normalised",
     "ips": "IPS",
     "snips": "IPS, normalised",
+    "pbm_dr": "Exposure, doubly robust",
+    "pbm": "Exposure-weighted",
     "dm": "Model alone",
 }
 
@@ -46,33 +49,27 @@ def badge(state: str, text: str | None = None) -> Badge:
     return Badge(tone(state), text or state)
 
 
-def in_order(rows: list[Document]) -> list[Document]:
-    """Rows of estimators, the most trusted first."""
-    places = {name: place for place, name in enumerate(ESTIMATORS)}
-    return sorted(rows, key=lambda row: places.get(row["estimator"], len(places)))
+def trust_order(estimator: str) -> int:
+    """A key that sorts the most trusted first."""
+    return [*ESTIMATORS, estimator].index(estimator)
 
 
-def estimator_name(row: Document) -> str:
-    return ESTIMATORS.get(row["estimator"], str(row["estimator"]))
-
-
-def where(rows: list[Document], **wanted: object) -> list[Document]:
-    return [row for row in rows if wanted.items() <= row.items()]
+def estimator_name(estimator: str) -> str:
+    return ESTIMATORS.get(estimator, estimator)
 
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def day(text: str, year: bool = False) -> str:
-    parsed = date.fromisoformat(text)
-    return f"{parsed.day} {parsed:%b}" + f" {parsed.year}" * year
+def day(when: date, year: bool = False) -> str:
+    return f"{when.day} {when:%b}" + f" {when.year}" * year
 
 
-def days(first: str, last: str) -> str:
+def days(first: date, last: date) -> str:
     if first == last:
         return day(last, year=True)
-    return f"{day(first, year=first[:4] != last[:4])} to {day(last, year=True)}"
+    return f"{day(first, year=first.year != last.year)} to {day(last, year=True)}"
 
 
 def number(value: float, scale: float | None = None, signed: bool = False) -> str:
@@ -98,10 +95,10 @@ def round_percent(value: float) -> str:
     return f"{short(100 * value)}%"
 
 
-def error_size(row: Document, key: str, signed: bool = False) -> str:
-    """An error of the track record, as a share of what the arms earned where that is above 0."""
-    relative = share(row[key], row["mean_on_policy"])
-    return number(row[key], signed=signed) if relative is None else percent(relative, signed)
+def amount(value: float, base: float, signed: bool = False) -> str:
+    """As a share of `base` where that is above 0, and else in the metric's units."""
+    relative = share(value, base)
+    return number(value, signed=signed) if relative is None else percent(relative, signed)
 
 
 @dataclass(frozen=True)
@@ -111,20 +108,20 @@ class Lifts:
     relative: bool
 
     @classmethod
-    def of(cls, rows: list[Document]) -> "Lifts":
-        estimates = (row["estimate"] for row in rows if row["estimate"])
-        return cls(all(estimate["relative_lift"] is not None for estimate in estimates))
+    def of(cls, rows: Sequence[Estimated]) -> "Lifts":
+        estimates = (row.estimate for row in rows if row.estimate)
+        return cls(all(estimate.relative_lift is not None for estimate in estimates))
 
-    def mark(self, row: Document, state: str | None = None) -> Mark | None:
-        if not row["estimate"]:
+    def mark(self, row: Estimated, state: str) -> Mark | None:
+        if not row.estimate:
             return None
-        return Mark(tone(state or row["verdict"]), *self._numbers(row["estimate"]))
+        return Mark(tone(state), *self._numbers(row.estimate))
 
-    def texts(self, row: Document) -> tuple[str, str]:
+    def texts(self, row: Estimated) -> tuple[str, str]:
         """The lift, and its interval."""
-        if not row["estimate"]:
+        if not row.estimate:
             return NONE, NONE
-        lift, low, high = map(self.text, self._numbers(row["estimate"]))
+        lift, low, high = map(self.text, self._numbers(row.estimate))
         return lift, f"{low} to {high}"
 
     def text(self, lift: float) -> str:
@@ -133,6 +130,6 @@ class Lifts:
     def tick(self, lift: float) -> str:
         return "+" * (lift > 0) + (round_percent(lift) if self.relative else short(lift))
 
-    def _numbers(self, estimate: Document) -> tuple[float, float, float]:
-        key = "relative_lift" if self.relative else "lift"
-        return estimate[key], estimate[f"{key}_low"], estimate[f"{key}_high"]
+    def _numbers(self, e: Headline) -> tuple[float, float, float]:
+        scale = e.baseline if self.relative else 1.0
+        return e.lift / scale, e.lift_low / scale, e.lift_high / scale

@@ -1,0 +1,38 @@
+"""Typed results become JSON here, at the edge."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, is_dataclass
+from datetime import date
+from typing import Any, TypeAlias, TypeVar
+
+T = TypeVar("T")
+
+FORMAT = 2
+"""Stamped on all that is stored or printed as JSON."""
+
+Settings: TypeAlias = Mapping[str, Any]
+"""A part of the user's config as JSON, without defaults and without secrets."""
+
+IF_SET = {"if_set": True}
+"""The metadata of a field that is left out of the JSON while it is None."""
+
+
+def as_json(value: object) -> Any:
+    """A field named for a keyword of Python, such as `from_`, loses its underscore."""
+    if is_dataclass(value):
+        found = ((field, getattr(value, field.name)) for field in fields(value))
+        return {
+            field.name.rstrip("_"): as_json(item)
+            for field, item in found
+            if item is not None or field.metadata != IF_SET
+        }
+    if isinstance(value, Mapping):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return value.isoformat() if isinstance(value, date) else value
+
+
+def where(rows: Iterable[T], **wanted: object) -> list[T]:
+    """The rows whose fields have these values."""
+    return [row for row in rows if all(getattr(row, k) == v for k, v in wanted.items())]

@@ -1,0 +1,167 @@
+"""Each estimate against what the policy's own A/B arm earned, on the nights that have both."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from datetime import date
+from functools import cached_property
+
+from ope_core.inference.tally import Tally
+from ope_core.report import PolicyResult, bootstrap, bucket_influence, on_policy
+from ope_jobs.base.documents import IF_SET
+from ope_jobs.results.headline import basis
+from ope_jobs.results.pool import Pool
+from ope_jobs.results.statistics import Interval, Quantities, Quantity
+
+BOOTSTRAPS = 20  # as in the paper's experiment on real data
+
+
+@dataclass(frozen=True)
+class AgainstArm(Interval):
+    """One estimator's value."""
+
+    estimator: str
+    lift: float
+    difference: Interval
+    agrees: bool
+    arm_noise: float
+    """What the arm adds to the expected squared difference."""
+    squared_errors: list[float] | None = field(default=None, metadata=IF_SET)
+
+
+@dataclass(frozen=True)
+class ArmTest:
+    policy: str
+    metric: str
+    arm: str
+    nights: list[date]
+    trusted: bool
+    off_policy: bool
+    basis: str
+    on_policy: Interval
+    baseline: float
+    measured_lift: Interval
+    estimators: list[AgainstArm]
+
+    @property
+    def main(self) -> AgainstArm:
+        return next(row for row in self.estimators if row.estimator == self.basis)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A policy and a metric on the nights of an A/B test. Arms count all their slates."""
+
+    pool: Pool
+    policy: str
+    metric: str
+    arm: str
+
+    @property
+    def result(self) -> PolicyResult:
+        return self.pool.results[self.policy, self.metric]
+
+    @property
+    def is_complete(self) -> bool:
+        found = self.pool.results.get((self.policy, self.metric))
+        return bool(basis(found) and self._tally([self.arm]).sums)
+
+    @property
+    def is_off_policy(self) -> bool:
+        return self._logging_arms != {self.arm}
+
+    @cached_property
+    def estimates(self) -> Quantities:
+        return Quantities(self.pool.sums.tallies["policy", self.policy, self.metric], self.result)
+
+    @cached_property
+    def measured(self) -> Quantity:
+        return self._value([self.arm])
+
+    @cached_property
+    def control(self) -> Quantity:
+        """What the arm's lift is measured from: never traffic that includes the arm itself."""
+        pool, last = self.pool, self.pool.usable[-1]
+        if baseline := (last.policies[self.policy].setup or last.setup).config.get("baseline"):
+            own = {
+                pool.arm_on(r, baseline) if baseline in r.policies else None for r in pool.usable
+            }
+            if len(own) == 1 and (arm := own.pop()):
+                return self._value([arm])
+            return self.on_all_slates(self.estimates.baseline)
+        tested = {pool.arm_on(record, name) for record in pool.usable for name in record.policies}
+        logging = self._logging_arms
+        return self._value(logging - tested or logging - {self.arm} or logging)
+
+    @cached_property
+    def estimated_share(self) -> float:
+        """Of the logging arms' slates. The rest, such as fallbacks, no policy changes."""
+        used = self.estimates.tally.total("weight")
+        return min(float(used / self._tally(self._logging_arms).total("weight")), 1.0)
+
+    def on_all_slates(self, estimate: Quantity) -> Quantity:
+        if self.estimated_share > 1 - 1e-9:
+            return estimate
+        loss = (self.estimates.logged - estimate).times(self.estimated_share)
+        return self._value(self._logging_arms) - loss
+
+    def compare(self, resample: bool) -> ArmTest:
+        result, measured = self.result, self.measured
+        draws = bootstrap(self.estimates.tally, BOOTSTRAPS, seed=0) if resample else {}
+
+        def against(name: str) -> AgainstArm:
+            estimate = self.on_all_slates(self.estimates.value(name))
+            gap = estimate - measured
+            errors = gap.value + draws[name] - result[name].value if resample else None
+            return AgainstArm(
+                **vars(estimate.interval),
+                estimator=name,
+                lift=estimate.value - self.control.value,
+                difference=gap.interval,
+                agrees=gap.low <= 0 <= gap.high,
+                arm_noise=measured.se**2 - 2 * estimate.covariance(measured),
+                squared_errors=None if errors is None else (errors**2).tolist(),
+            )
+
+        return ArmTest(
+            self.policy,
+            self.metric,
+            self.arm,
+            nights=[record.day for record in self.pool.usable],
+            trusted=result.verdict != "unsupported",
+            off_policy=self.is_off_policy,
+            basis=str(basis(result)),
+            on_policy=measured.interval,
+            baseline=self.control.value,
+            measured_lift=(measured - self.control).interval,
+            estimators=[against(name) for name in result],
+        )
+
+    @property
+    def _logging_arms(self) -> set[str]:
+        return {arm for record in self.pool.usable for arm in record.logging_arms}
+
+    def _tally(self, arms: Collection[str]) -> Tally:
+        tallies = self.pool.sums.tallies
+        return sum((tallies.get(("arm", a, self.metric), Tally()) for a in sorted(arms)), Tally())
+
+    def _value(self, arms: Collection[str]) -> Quantity:
+        tally = self._tally(arms)
+        return Quantity.of(on_policy(tally), bucket_influence(tally)["on_policy"])
+
+
+def latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:
+    """On the nights on which its latest arm ran the policy."""
+    nights = (record for record in pool.pooled(policy, metric) if record.arms_comparable)
+    ran = [(arm, record) for record in nights if (arm := pool.arm_on(record, policy))]
+    if not ran:
+        return None
+    latest = ran[-1][0]
+    part = pool.part([record for arm, record in ran if arm == latest], policy)
+    experiment = Experiment(part, policy, metric, latest)
+    return experiment if experiment.is_complete else None
+
+
+def against_arms(pool: Pool, *, resample: bool = False) -> list[ArmTest]:
+    """With `resample`, also each estimator's squared errors over bootstrap samples of the log."""
+    experiments = (latest_experiment(pool, policy, metric) for policy, metric in pool.results)
+    return [experiment.compare(resample) for experiment in experiments if experiment]

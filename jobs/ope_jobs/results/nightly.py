@@ -1,0 +1,80 @@
+"""What each night said alone: the points of the trend, the track record and the test for shifts.
+
+The track step keeps them beside the night's record, so that a long history is read without its
+tallies. They only save time: those of other code or settings are worked out again.
+"""
+
+import json
+from dataclasses import dataclass
+from datetime import date
+from functools import cache
+
+from pydantic import TypeAdapter
+
+from ope_core.inference.verdicts import Verdict
+from ope_jobs.base.code import code_digest
+from ope_jobs.base.documents import FORMAT, as_json
+from ope_jobs.config import Config
+from ope_jobs.results.arms import ArmTest, against_arms
+from ope_jobs.results.headline import Headline, headline
+from ope_jobs.results.pool import Pool
+from ope_jobs.store.nights import fingerprint
+from ope_jobs.store.record import Record
+
+_FILE = "summary.json"
+
+
+@dataclass(frozen=True)
+class Point:
+    day: date
+    policy: str
+    metric: str
+    series: str
+    definition: str
+    """Of the metric."""
+    verdict: Verdict
+    estimate: Headline
+    values: dict[str, float]
+    """By estimator."""
+    against_arm: ArmTest | None
+
+
+def night_points(config: Config, record: Record, keep: bool = False) -> list[Point]:
+    pool = Pool(config, {record.day: record})
+    arms = [pool.arm_on(record, policy) for policy in record.policies]
+    key = fingerprint(code_digest(), config.gate.support, config.accept, arms)
+    try:
+        stored = json.loads(record.output.folder.read(_FILE))
+        if (stored["format"], stored["key"]) == (FORMAT, key):
+            return _reader().validate_python(stored["points"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        pass
+    points = _points(pool, record)
+    if keep:
+        summary = {"format": FORMAT, "key": key, "points": as_json(points)}
+        record.output.folder.write(_FILE, json.dumps(summary, allow_nan=False).encode())
+    return points
+
+
+@cache
+def _reader() -> TypeAdapter[list[Point]]:
+    return TypeAdapter(list[Point])
+
+
+def _points(pool: Pool, record: Record) -> list[Point]:
+    tests = {(test.policy, test.metric): test for test in against_arms(pool)}
+    return [
+        Point(
+            record.day,
+            policy,
+            metric,
+            f"{record.series[policy].id}-{record.metric_series[metric].id}",
+            record.metric_series[metric].id,
+            result.verdict,
+            estimate,
+            {name: found.value for name, found in result.items()},
+            tests.get((policy, metric)),
+        )
+        for (policy, metric), result in pool.results.items()
+        if (estimate := headline(result))
+    ]
