@@ -139,6 +139,49 @@ def conditional_as_marginal(night: Night) -> Log:
     return slates.replace(propensities=None, marginal_propensities=slates.propensities), logger
 
 
+def by_device(night: Night) -> Log:
+    """Phones get two slots, and a sharper logger with other favourites than desktops have."""
+    phone = night.rng.random((len(night.blank), 1)) < 0.6
+    slots = np.arange(night.blank.n_slots)
+    night.blank = night.blank.replace(items=np.where(phone & (slots >= 2), -1, 0))
+    night.live = np.where(phone, 2 * night.live + night.price[0], night.live)
+    return with_features(night)
+
+
+def by_context(night: Night) -> Log:
+    """Requests with a strong favourite get short slates, and never show two of the items."""
+    rank = night.live.max(axis=1).argsort().argsort()[:, None] / len(night.blank)
+    slots = np.arange(night.blank.n_slots)
+    night.blank = night.blank.replace(items=np.where(slots < (1 - rank) * len(slots), 0, -1))
+    night.live = np.where((rank > 0.5) & (np.arange(night.live.shape[1]) < 2), -np.inf, night.live)
+    return served(Softmax)(night)
+
+
+def by_candidates(night: Night) -> Log:
+    """A slate is full unless the candidates run out."""
+    slots, width = night.blank.n_slots, night.live.shape[1]
+    count = night.rng.integers(1, min(2 * slots, width) + 1, (len(night.blank), 1))
+    items = np.where(np.arange(slots) < count, 0, -1)
+    night.blank = night.blank.replace(items=items, candidates=np.arange(width) < count)
+    return with_features(night)
+
+
+def viewed(
+    leave: float, logger: Callable[[np.ndarray], Policy] = Softmax, declared: bool = False
+) -> Callable[[Night], Log]:
+    """People stop after 20% of slots, and after `leave` of those that the other policy likes."""
+
+    def log(night: Night) -> Log:
+        night.blank = night.blank.replace(items=np.zeros(night.blank.items.shape))
+        slates, policy = served(logger)(night)
+        liked = np.take_along_axis(night.targets["other"].scores, slates.items, axis=1) > 0
+        stops = night.rng.random(liked.shape) < np.where(liked, leave, 0.2)
+        items = np.where(stops.cumsum(axis=1) - stops > 0, -1, slates.items)
+        return slates.replace(items=items, viewed_only=declared), policy
+
+    return log
+
+
 def switched_off(night: Night) -> Log:
     return night.serve(Greedy(night.live)), Softmax(night.live)
 
@@ -157,6 +200,10 @@ HEALTHY = {
     "With item features": with_features,
     "Slot-level, marginal": slot_level,
     "2 to 100 slates": tiny,
+    "Lengths: by device": by_device,
+    "Lengths: by the request's scores": by_context,
+    "Lengths: by the number of candidates": by_candidates,
+    "Lengths: viewed slots only, declared": viewed(0.6, declared=True),
 }
 FAULTS = {
     "Temperature: served at 0.5, logged at 1": stale(lambda s: Softmax(s, 0.5)),
@@ -177,6 +224,9 @@ FAULTS = {
     "Lost exploration: greedy, logged as softmax": stale(Greedy),
     "Lost exploration: epsilon 0, logged as 0.1": stale(Greedy, lambda s: Greedy(s, 0.1)),
     "Lost exploration: greedy, logged truly": switched_off,
+    "Lengths: 60% stop after some items, 20% after others": viewed(0.6),
+    "Lengths: 30% and 20%": viewed(0.3),
+    "Lengths: 60% and 20%, epsilon-greedy at 0.1": viewed(0.6, lambda s: Greedy(s, 0.1)),
 }
 
 

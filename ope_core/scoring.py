@@ -23,6 +23,7 @@ from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
 from ope_core.policies.weights import Weights, importance_weights, with_marginals
+from ope_core.q import scrolling
 from ope_core.q.chain import chain_values
 from ope_core.q.fitted import FittedQ, Memo
 from ope_core.q.sampling import rollouts
@@ -48,6 +49,7 @@ def tally_policies(
         return {(policy, metric): Tally() for policy in policies for metric in metrics}
     wanted, memo = selected(estimators).values(), memo or Memo()
     about = {key: value for estimator in wanted for key, value in estimator.about.items()}
+    about["viewed_only"] = str(slates.viewed_only and slates.n_slots)
     marginals = needs_marginals(slates, estimators)
     slates = sized(slates, *policies.values(), logging)
     slates = with_marginals(slates, logging) if marginals else slates
@@ -129,6 +131,8 @@ class _Predictor:
         """By metric, the predictions of the cascade model and of the whole-slate model."""
         if any(label not in self.models[0].errors.get(name, ()) for label in metrics):
             raise InputError(f"The Q model was not fitted for {name!r} and these metrics")
+        if self.slates.viewed_only:
+            return self._with_scrolling(name, policy, metrics)
         drawn = None
         if weights.slate is not None or not self.models[0].design.sides:
             drawn = rollouts(self.slates, policy, self.q.rollouts, self.q.seed)
@@ -143,6 +147,19 @@ class _Predictor:
             return Prediction(self.shown[k][reward], targets[k][reward], error)
 
         return {label: (of(0, label), of(-1, label)) for label in metrics}
+
+    def _with_scrolling(
+        self, name: str, policy: Policy, metrics: Mapping[str, Metric]
+    ) -> dict[str, tuple[Prediction, Prediction]]:
+        model, slates, q = self.models[0], self.slates, self.q
+        found = scrolling.predictions(model, slates, policy, metrics, q.rollouts, q.seed)
+        flat, both = scrolling.constants(model, slates), {}
+        for label, metric in metrics.items():
+            prediction = Prediction(flat[metric.reward], flat[metric.reward], None)
+            if label in found:
+                prediction = Prediction(*found[label], model.errors[name][label])
+            both[label] = prediction, prediction
+        return both
 
 
 def _chain(

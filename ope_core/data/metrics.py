@@ -39,7 +39,7 @@ class Metric:
         object.__setattr__(self, "position_weights", tuple(weights.tolist()))
 
     def alpha(self, slates: Slates) -> Array:
-        """(n, L) weight of each slot, 0 past a slate's end."""
+        """(n, L) weight of each slot, 0 past the last that was served."""
         positions = slates.slot_positions
         if self.position_weights is None:
             weights = np.ones(positions.shape)
@@ -48,7 +48,7 @@ class Metric:
         else:
             listed = np.array([*self.position_weights, 0.0])
             weights = listed[np.minimum(positions, len(listed) - 1)]
-        return weights * slates.shown
+        return weights * slates.served
 
     def rewards(self, slates: Slates) -> Array:
         """(n, L) reward of each slot, 0 past a slate's end."""

@@ -39,6 +39,8 @@ class Slates:
     users: (n,) ids by which errors are clustered; or `buckets`, (n,) in [0, BUCKETS), where they
         are hashed already. By default each slate stands alone.
     keys: (n,) integers that seed each slate's sampled rollouts. By default the row number.
+    viewed_only: a slate ends where the user stopped reading, though `slots` were served. By default
+        that is L; arrays that are narrower are padded to it.
 
     Arrays given once for all slates are kept as views with a leading axis of n.
     """
@@ -61,6 +63,7 @@ class Slates:
     weights: Array
     buckets: Array
     keys: Array
+    viewed_only: bool
     has_users: bool = dataclasses.field(init=False)  # whether `buckets` stand for users
 
     def __init__(
@@ -85,6 +88,8 @@ class Slates:
         users: ArrayLike | None = None,
         buckets: ArrayLike | None = None,
         keys: ArrayLike | None = None,
+        viewed_only: bool = False,
+        slots: int | None = None,
     ) -> None:
         items = _items(items)
         shown = items >= 0
@@ -93,15 +98,23 @@ class Slates:
         require("context", context, ~np.isinf(context), "finite, or NaN where missing")
         weights = np.ones(n) if weights is None else floats("weights", weights, (n,))
         require("weights", weights, np.isfinite(weights) & (weights > 0), "positive and finite")
+        unviewed = _unviewed(items, viewed_only, slots, positions, slate_propensities)
+
+        def padded(values: Array | None, fill: float) -> Array | None:
+            if values is None or not unviewed:
+                return values
+            return np.pad(values, [(0, 0), (0, unviewed)], constant_values=fill)
+
+        items = np.hstack([items, np.full((n, unviewed), -1)]) if unviewed else items
         axis = _candidates_axis(items, n_candidates, candidates, item_ids, item_features, eligible)
         n_features = 0 if item_features is None else axis["item_features"].shape[2]
         vars(self).update(
             axis,
             items=items,
-            rewards=_rewards(rewards, shown),
-            propensities=_propensities("propensities", propensities, shown),
-            marginal_propensities=_propensities(
-                "marginal_propensities", marginal_propensities, shown
+            rewards={name: padded(r, 0.0) for name, r in _rewards(rewards, shown).items()},
+            propensities=padded(_propensities("propensities", propensities, shown), 1.0),
+            marginal_propensities=padded(
+                _propensities("marginal_propensities", marginal_propensities, shown), 1.0
             ),
             slate_propensities=_propensities(
                 "slate_propensities", slate_propensities, np.ones(n, dtype=bool)
@@ -113,6 +126,7 @@ class Slates:
             pinned=_indices("pinned", pinned, np.inf),
             weights=weights,
             buckets=_buckets(n, users, buckets, keys),
+            viewed_only=bool(viewed_only),
             has_users=users is not None or buckets is not None,
             keys=np.arange(n) if keys is None else integers("keys", keys, (n,)),
         )
@@ -171,6 +185,17 @@ class Slates:
     def shown(self) -> Array:
         """(n, L) true for the slots that exist."""
         return self.items >= 0
+
+    @property
+    def served(self) -> Array:
+        """(n, L) true for the slots that were filled, whether or not the log has them."""
+        return np.ones_like(self.shown) if self.viewed_only else self.shown
+
+    def as_served(self) -> "Slates":
+        """The requests, for a policy to fill in full. Slots not viewed hold a placeholder."""
+        if not self.viewed_only:
+            return self
+        return self.replace(items=np.maximum(self.items, 0), viewed_only=False)
 
     @cached_property
     def lengths(self) -> Array:
@@ -253,6 +278,22 @@ def _items(values: ArrayLike) -> Array:
     unbroken = np.logical_and.accumulate(shown, axis=1)
     require("items", items, shown == unbroken, "-1 from a slate's first -1 onward, with no gap")
     return items
+
+
+def _unviewed(
+    items: Array, viewed_only: bool, slots: int | None, positions: object, whole: object
+) -> int:
+    """The served slots for which `items` has no column."""
+    if not booleans("viewed_only", viewed_only, ()):
+        if slots is not None:
+            raise InputError("slots is the number served, for a log with viewed_only=True")
+        return 0
+    if positions is not None or whole is not None:
+        raise InputError("viewed_only needs whole slates with a propensity for each slot")
+    served = items.shape[1] if slots is None else int(integers("slots", slots, ()))
+    if served < items.shape[1]:
+        raise InputError(f"slots is {served}, but items has {items.shape[1]} columns")
+    return served - items.shape[1]
 
 
 def _rewards(values: ArrayLike | Mapping[str, ArrayLike], shown: Array) -> dict[str, Array]:

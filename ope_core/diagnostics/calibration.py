@@ -15,6 +15,7 @@ from ope_core.diagnostics.hypothesis_tests import (
     sign_limit,
     sign_score,
 )
+from ope_core.diagnostics.lengths import judge_lengths
 from ope_core.inference.tally import Tally
 from ope_core.policies.weights import KINDS
 
@@ -39,7 +40,8 @@ WRONG_KIND = {
 class PropensityLimits:
     """When the propensities block a night.
 
-    alpha: the most that noise alone blocks a night with true propensities, over all tests.
+    alpha: the most that noise alone blocks a night with true propensities. The test of
+        the slates' lengths, where they vary, may add half as much again.
     mean_weight_tolerance: how far above 1 a slot's mean weight may be, however large the log.
     shown_tolerance: the same for the gap in mean log probability between what was shown and what
         the declared logger would show.
@@ -72,6 +74,7 @@ def judge_propensities(
         *_against_declared(tally, limits),
         *_against_shown(tally, limits),
         *_by_mean_weight(tally, supports, limits),
+        *judge_lengths(tally["rows"], _ratio_names(tally, supports), limits.alpha / 2),
         *_by_pattern(tally),
         *_exploration(tally, limits),
     ]
@@ -202,6 +205,14 @@ def _ratio_sums(
         if "probe" in support:
             labels = [f"of policy {name} on {PROBES[probe]}" for probe in support.labels("probe")]
             yield labels, support["probe"], support["probe_base"]
+
+
+def _ratio_names(tally: Tally, supports: Mapping[str, Tally]) -> Iterator[tuple[Tally, str, str]]:
+    yield from ((tally, f"{kind}/uniform", f"{kind}/base") for kind in KINDS)
+    for name in filter(lambda name: name.startswith("probe/"), tally.sums):
+        yield tally, name, name.replace("probe", "probe_base")
+    for support in supports.values():
+        yield from ((support, "overlap_ratio", "overlap"), (support, "probe", "probe_base"))
 
 
 def _by_pattern(tally: Tally) -> Iterator[Finding]:

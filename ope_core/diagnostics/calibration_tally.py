@@ -5,6 +5,7 @@ rows, slots, explored         slates; Σ v and Σ v (1 - propensity) over the fr
 <kind>/uniform                v × the ratio of the uniform policy
 <kind>/likeliest              v × the ratio of a policy that shows the logger's odds-on item, if any
 probe/j, probe_base/j         two columns for item feature j (see `probes`): v × the weight, and v
+ended/..., went_on/...        the uniform policy's sums and the probes again: see `lengths`
 long, constant, falling       slates of several slots; those whose conditional propensities are all
                               equal; and those where they never rise
 compared, mismatched          slates held against the declared logger; those that disagree with it
@@ -18,6 +19,7 @@ import numpy as np
 from ope_core.data.arrays import Array, pick
 from ope_core.data.hashing import keyed_uniforms
 from ope_core.data.slates import Slates
+from ope_core.diagnostics.lengths import by_ending
 from ope_core.diagnostics.probes import feature_probes
 from ope_core.inference.tally import POSITION, Along, Tally, Terms
 from ope_core.policies import Policy, Uniform
@@ -40,6 +42,9 @@ def tally_propensities(slates: Slates, logging: Policy | None = None) -> Tally:
     per_slot = slates.marginal_propensities if slates.propensities is None else slates.propensities
     if per_slot is not None:
         sums |= feature_probes(slates, per_slot)
+        kind = next(iter(logged_propensities(slates)))
+        if f"{kind}/uniform" in sums:
+            sums |= by_ending(slates, {k: sums[k] for k in (f"{kind}/base", f"{kind}/uniform")})
     if logging is not None:
         declared = logging.conditionals(slates)
         sums |= _against_declared(slates, logging, declared)
@@ -129,6 +134,16 @@ def _agree(logged: Array, expected: Array, free: Array) -> Array:
     return ~off.any(axis=1)
 
 
+def _redrawn_by_slot(slates: Slates, logging: Policy, uniforms: Array) -> Array | None:
+    """Each slot below the logged items, because those decided whether it came into view."""
+    chances = np.ones(slates.items.shape)
+    for slot in range(slates.lengths.max()):
+        if (p := logging.distribution(slates, slates.items[:, :slot])) is None:
+            return None
+        chances[:, slot] = pick(p, draw(p, uniforms[:, slot : slot + 1]))[:, 0]
+    return chances
+
+
 def _against_redraw(slates: Slates, logging: Policy, declared: Array | None) -> Terms:
     """Compare each slate with another drawn from the declared logger for the same request.
 
@@ -139,7 +154,9 @@ def _against_redraw(slates: Slates, logging: Policy, declared: Array | None) -> 
     if slates.positions is not None:
         if (p := logging.position_distribution(slates)) is not None:
             declared, redraw = pick(p, slates.items), pick(p, draw(p, uniforms))
-    elif (items := logging.sample(slates, uniforms)) is not None:
+    elif slates.viewed_only and declared is not None:
+        redraw = _redrawn_by_slot(slates, logging, uniforms)
+    elif not slates.viewed_only and (items := logging.sample(slates, uniforms)) is not None:
         redraw = logging.conditionals(slates, items)
     if declared is None or redraw is None:
         return {}

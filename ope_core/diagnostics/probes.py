@@ -10,6 +10,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array, divide, pick
 from ope_core.data.slates import Slates
+from ope_core.diagnostics.lengths import by_ending
 from ope_core.inference.tally import Along, Axis, Terms
 from ope_core.policies import Policy
 from ope_core.policies.weights import LARGEST_WEIGHT
@@ -82,4 +83,5 @@ def _sums(slates: Slates, slot: int, logged: Array, sets: Iterable[Array], axis:
     v = (slates.weights * slates.free[:, slot])[:, None]
     propensity = np.maximum(logged[:, slot : slot + 1], 1 / LARGEST_WEIGHT)
     base = np.broadcast_to(v, chances.shape)
-    return {"probe": Along(v * chances / propensity, axis), "probe_base": Along(base, axis)}
+    terms: Terms = {"probe": Along(v * chances / propensity, axis), "probe_base": Along(base, axis)}
+    return terms | by_ending(slates, terms, slot)

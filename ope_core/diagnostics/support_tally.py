@@ -2,7 +2,8 @@
 
 Each has a column a position, or one column where only whole-slate weights are known. v is the
 down-sampling weight, w the importance weight, w' the weight of the slots above, and ρ = w / w'.
-Marginal and whole-slate weights do not build up down the slate: for them w' = 1.
+Marginal and whole-slate weights do not build up down the slate: for them w' = 1. A slot that was
+served and not viewed counts with ρ = 1, as it makes no difference what it held.
 
     slates, base, base_squared    1, v, v²
     weight, weight_squared        v w, (v w)²
@@ -11,6 +12,7 @@ Marginal and whole-slate weights do not build up down the slate: for them w' = 1
     above, lost                   v w', and that times the target's mass that is known to lie on
                                   items that the logger could not show next
     probe, probe_base             one column a probe (see `probes`): v × its weight, and v
+    ended/..., went_on/...        the overlaps and probes again: see `lengths`
     positive                      slates with a weight above 0
     chained, undeclared           slates with prefix weights, and those whose `lost` is incomplete
                                   because the logger's distribution is unknown
@@ -20,6 +22,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
+from ope_core.diagnostics.lengths import by_ending
 from ope_core.diagnostics.probes import policy_probes, slot_distribution
 from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
@@ -50,7 +53,7 @@ def tally_support(
         slates = with_marginals(slates, logging)
     if weights.prefix is None and weights.marginal is None:
         weights = importance_weights(slates, policy)
-    n, shown = len(slates), slates.shown
+    n, shown = len(slates), slates.served
     chained = whole = False
     if weights.prefix is not None and weights.ratios is not None:
         chained, weight, ratio, logged = True, weights.prefix, weights.ratios, slates.propensities
@@ -84,7 +87,7 @@ def tally_support(
         "overlap": overlap,
         "overlap_ratio": overlap * ratio,
         "above": v * above,
-        "lost": v * above * lost,
+        "lost": v * above * lost * slates.shown[:, : shown.shape[1]],
     }
     axis = WHOLE if whole else POSITION
     sums: Terms = {name: Along(slates.by_position(x), axis) for name, x in slots.items()}
@@ -92,6 +95,7 @@ def tally_support(
     sums |= {"chained": np.full(n, chained), "undeclared": np.full(n, undeclared)}
     sums["positive"] = tail > 0
     if probes and not whole:
+        sums |= by_ending(slates, {name: sums[name] for name in ("overlap", "overlap_ratio")})
         sums |= policy_probes(slates, policy, logged, chained)
     largest = {name: (1, sums[name]) for name in ("base", "weight", "overlap_ratio")}
     return Tally.of(slates.buckets, sums, largest | {"tail": (TAIL + 1, tail)})

@@ -28,7 +28,7 @@ def upgrade(
     partial: list[str] = []
     if "logged" in sums:
         about["unit"] = "slate" if sums.pop("single_slots", None) is None else "slot"
-        about |= {"log_ratio_clip": "20.0", "cascade_test_cap": "4.0"}
+        about |= {"log_ratio_clip": "20.0", "cascade_test_cap": "4.0", "viewed_only": "False"}
         sums, reasons, partial = _estimates(sums)
     elif "rows" in sums:
         for name in sums.keys() & {"probe", "probe_base"}:

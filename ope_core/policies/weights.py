@@ -51,7 +51,7 @@ def importance_weights(
         slate = prefix[:, -1]
     elif target is not None and slates.slate_propensities is not None:
         slate = _exp(log(target).sum(axis=1) - np.log(slates.slate_propensities))
-    if marginals and slates.marginal_propensities is not None:
+    if marginals and slates.marginal_propensities is not None and not slates.viewed_only:
         target_marginals = policy.marginals(slates)
         if target_marginals is not None:
             marginal = _exp(_log_ratios(slates, target_marginals, slates.marginal_propensities))
@@ -93,7 +93,7 @@ def with_marginals(slates: Slates, logging: Policy | None) -> Slates:
     A slot that the declared policy could not have shown gets the least probability that the log
     vouches for, or else the smallest float. The propensity checks count such slots.
     """
-    if logging is None or slates.marginal_propensities is not None:
+    if logging is None or slates.marginal_propensities is not None or slates.viewed_only:
         return slates
     if (p := logging.marginals(slates)) is None:
         return slates
@@ -124,6 +124,8 @@ def _why_no_conditionals(slates: Slates, policy_has_them: bool) -> str:
 
 
 def _why_no_marginals(slates: Slates) -> str:
+    if slates.viewed_only:
+        return "the items above decide whether a slot is viewed, and marginal weights ignore them"
     if slates.marginal_propensities is None:
         return (
             "the log has no marginal propensities, and no logging policy that gives them "

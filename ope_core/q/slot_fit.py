@@ -10,7 +10,7 @@ from ope_core.data.arrays import Array, divide
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
-from ope_core.q import kernels
+from ope_core.q import kernels, scrolling
 from ope_core.q.design import Design
 from ope_core.q.encoding import Encoder
 from ope_core.q.head import Head
@@ -27,6 +27,7 @@ def fit_slot_models(
     sample: Slates, policies: Mapping[str, Policy], metrics: Mapping[str, Metric], seed: int
 ) -> tuple[SlotModel, SlotModel | None, Diagnostics]:
     """The cascade model, the whole-slate model if any, and the first's held-out fit by metric."""
+    sample = scrolling.with_scrolling(sample) if sample.viewed_only else sample
     pool = sample.take(at_most(sample, SAMPLE))
     design = _design(pool, metrics)
     training = pool.take(at_most(pool, int(NONZEROS / design.width / pool.lengths.mean()) + 1))
@@ -39,6 +40,7 @@ def fit_slot_models(
     def fit(design: Design) -> tuple[SlotModel, Diagnostics]:
         x = _matrix(design, inputs, training.items)
         rewards = dict.fromkeys(metric.reward for metric in metrics.values())
+        rewards |= {scrolling.GOES_ON: None} if sample.viewed_only else {}
         heads = {name: Head.fit(x, training, training.rewards[name], design) for name in rewards}
         model = SlotModel(
             design,
@@ -46,8 +48,9 @@ def fit_slot_models(
             np.stack([head.coefficients for head in heads.values()], axis=1),
             np.stack([head.bounds for head in heads.values()], axis=1),
             np.stack([head.baseline for head in heads.values()], axis=1),
-            _errors(design, heads, probe, drawn, metrics),
+            {},
         )
+        model.errors.update(_errors(model, heads, probe, drawn, metrics))
         fits = _held_out_fit(model, training, inputs)
         for k, (name, head) in enumerate(heads.items()):
             if fits[name]["replaced_by_constant"]:
@@ -56,7 +59,9 @@ def fit_slot_models(
 
     cascade, diagnostics = fit(design)
     whole = None
-    if design.sides == 1 and _evidence_below(cascade, training, inputs) > TELLING:
+    # Among viewed slots, the items below give away that the user went on.
+    may_look_below = design.sides == 1 and not sample.viewed_only
+    if may_look_below and _evidence_below(cascade, training, inputs) > TELLING:
         whole, _ = fit(replace(design, sides=2))
     return cascade, whole, diagnostics
 
@@ -108,20 +113,21 @@ def _evidence_below(model: SlotModel, sample: Slates, inputs: tuple[Array, ...])
 
 
 def _one_rollout(probe: Slates, policy: Policy, seed: int) -> Array:
-    items = policy.sample(probe, uniforms(probe, seed))
+    items = policy.sample(probe.as_served(), uniforms(probe, seed))
     if items is None:
         return probe.items
     return np.where(np.logical_and.accumulate(items >= 0, axis=1), items, -1)
 
 
 def _errors(
-    design: Design,
+    model: SlotModel,
     heads: Mapping[str, Head],
     probe: Slates,
     drawn: Mapping[str, Array],
     metrics: Mapping[str, Metric],
 ) -> dict[str, dict[str, float]]:
     """By policy and metric, the posterior sd of the modelled lift over the logged slates."""
+    design = model.design
     inputs, share = design.inputs(probe), probe.weights[:, None] / probe.weights.sum()
     logged = _matrix(design, inputs, probe.items)
     errors: dict[str, dict[str, float]] = {}
@@ -130,6 +136,13 @@ def _errors(
         errors[policy] = {}
         for name, metric in metrics.items():
             alpha = share * metric.alpha(probe)
-            signed = np.concatenate([alpha[items >= 0], -alpha[probe.shown]])
-            errors[policy][name] = heads[metric.reward].error(x, signed)
+            slopes = {metric.reward: (alpha, alpha)}
+            if probe.viewed_only:
+                q = model.predict(probe, inputs, (items[:, None], np.ones((len(probe), 1))))
+                slopes = scrolling.sensitivities(q, metric.reward, alpha, probe.shown)
+            sds = [
+                heads[head].error(x, np.concatenate([target[items >= 0], -log[probe.shown]]))
+                for head, (target, log) in slopes.items()
+            ]
+            errors[policy][name] = float(np.hypot.reduce(sds))
     return errors

@@ -78,6 +78,10 @@ class Impressions(Source):
     """Columns that describe the request: numbers or categories."""
     pinned: list[int] = []
     """Positions whose logged item every policy keeps."""
+    viewed_only: bool = False
+    """The log holds only the slots that came into view. It needs `slots`."""
+    slots: Annotated[int, Field(ge=1, le=1000)] | None = None
+    """With `viewed_only`, how many slots were served."""
     margin: Duration = timedelta(hours=6)
     """How far outside the day a slate's rows and late clicks are looked for."""
 
@@ -93,6 +97,14 @@ class Impressions(Source):
             raise ValueError("dsjson logs conditional propensities. Leave `propensity` out.")
         if any(position < self.first_position for position in self.pinned):
             raise ValueError(f"`pinned` counts from first_position, {self.first_position}.")
+        return self
+
+    @model_validator(mode="after")
+    def _served(self) -> Self:
+        if self.viewed_only != (self.slots is not None):
+            raise ValueError("give `viewed_only: true` and `slots`, the number served, together.")
+        if self.viewed_only and self.propensity in ("marginal", "slate"):
+            raise ValueError("`viewed_only` needs conditional, prefix or recomputed propensities.")
         return self
 
     @property

@@ -35,7 +35,7 @@ class Shape:
             widths = arrow.lengths(rows["candidate_ids"])
         else:
             widths = np.full(len(rows), len(self.catalogue))
-        slots = arrow.lengths(rows["shown"]).max(initial=1)
+        slots = arrow.lengths(rows["shown"]).max(initial=self.config.impressions.slots or 1)
         per_slot = self.layout.has_limits or any(s.kind == "table" for s in self.config.specs)
         depth = 4 + len(self.layout.columns["candidate"]) + (slots if per_slot else 0)
         if len(rows) * widths.max(initial=0) > 2 * widths.sum():
@@ -70,7 +70,8 @@ class Batch:
             self.shape.layout.is_categorical(group, name),
         )
         if pa.types.is_list(column.type):
-            return padded(column, _numbers(column.flatten(), categorical), np.nan)
+            slots = 0 if group == "candidate" else self._slots
+            return padded(column, _numbers(column.flatten(), categorical), np.nan, slots)
         return _numbers(column, categorical)
 
     @cached_property
@@ -137,7 +138,13 @@ class Batch:
             "weights": arrow.to_numpy(self.rows["weight"]),
             "buckets": arrow.to_numpy(self.rows["bucket"]),
             "keys": arrow.to_numpy(self.rows["key"]),
+            "viewed_only": self.shape.config.impressions.viewed_only,
         }
+
+    @property
+    def _slots(self) -> int:
+        """The least width of an array by slot."""
+        return self.shape.config.impressions.slots or 0
 
     def _eligible(self, slots: int) -> Array | None:
         if not self.shape.layout.has_limits:
@@ -146,13 +153,14 @@ class Batch:
         return (barred[:, None, :] >> np.arange(slots).clip(max=62)[:, None]) & 1 == 0
 
     def _lists(self, name: str, fill: float) -> Array:
-        return padded(self.rows[name], arrow.to_numpy(self.rows[name].flatten(), fill), fill)
+        slots = 0 if name in ("candidate_ids", "barred") else self._slots
+        return padded(self.rows[name], arrow.to_numpy(self.rows[name].flatten(), fill), fill, slots)
 
 
-def padded(lists: pa.Array, values: Array, fill: float) -> Array:
-    """(rows, the longest list) from the lists' flat `values`."""
+def padded(lists: pa.Array, values: Array, fill: float, least: int = 0) -> Array:
+    """(rows, the longest list or `least`) from the lists' flat `values`."""
     sizes = arrow.lengths(lists)
-    width = sizes.max(initial=0)
+    width = sizes.max(initial=least)
     if len(values) == len(sizes) * width:
         return values.reshape(len(sizes), width)
     table = np.full((len(sizes), width), fill, dtype=values.dtype)

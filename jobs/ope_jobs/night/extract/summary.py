@@ -110,6 +110,13 @@ def refuse_misread(summary: Summary, tables: Tables, config: Config, span: Span)
         )
     _refuse_shifted(summary, tables.layout, source.first_position, where)
     _refuse_short_weights(summary, config)
+    if source.slots and tables.layout.slot_level:
+        raise InputError(f"{where} has no slate_id, which `impressions.viewed_only` needs.")
+    if source.slots and summary.longest > source.slots:
+        raise InputError(
+            f"{where} has slates of {summary.longest} slots, but `impressions.slots` is "
+            f"{source.slots}. Set it to the number of slots served."
+        )
 
 
 def _refuse_malformed(frame: DataFrame, section: str, config: Config) -> None:
