@@ -3,8 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 PACKAGE := --constraint constraints.txt --editable '.[airflow,dev]'
+# Workers run side by side, each with one Spark session for all its tests and one numerical thread.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: help install demo test test-slow lint format clean
+.PHONY: help install demo test test-fast test-slow lint format clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
@@ -15,7 +17,10 @@ demo: $(INSTALLED) ## Evaluate a simulated week, and write its review page
 	@$(BIN)/ope demo
 
 test: $(INSTALLED) ## Run the tests; ARGS go to pytest
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-fast: $(INSTALLED) ## Run the tests that need neither Spark nor a server
+	$(PYTEST) tests/core tests/jobs/config tests/jobs/results/test_statistics.py $(ARGS)
 
 test-slow: $(INSTALLED) ## Run the backfill under the real scheduler, which make test leaves out
 	$(BIN)/pytest -m slow $(ARGS)
