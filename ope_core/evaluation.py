@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ope_core.data.arrays import Array, shaped
 from ope_core.data.hashing import BUCKETS
@@ -18,6 +19,8 @@ from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import SupportLimits, summarise_support, tally_support
 from ope_core.errors import InputError
 from ope_core.estimators import needs, selected
+from ope_core.estimators.recommended.evidence import accepted
+from ope_core.exposure.model import declared_curve
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally, UnlikeTallies
 from ope_core.policies import Mixture, Policy
@@ -29,7 +32,7 @@ from ope_core.policies.weights import (
     recompute_propensities,
     with_marginals,
 )
-from ope_core.q.fitted import Diagnostics, Memo, fit_q
+from ope_core.q.fitted import Diagnostics, Memo, fit_q, require_baseline
 from ope_core.report import Estimate, PolicyResult, on_policy, report
 from ope_core.scoring import needs_marginals, tally_policies
 
@@ -44,6 +47,9 @@ class _Setup:
     propensities: str
     estimators: tuple[str, ...]
     limits: SupportLimits
+    baseline: str | None
+    accept: str
+    position_bias: tuple[float, ...] | None
 
 
 @dataclass(frozen=True)
@@ -94,12 +100,18 @@ class Evaluation(Mapping[str, PolicyResult]):
         )
         self.by_metric: dict[str, dict[str, PolicyResult]] = {name: {} for name in setup.metrics}
         self.on_policy: dict[str, Estimate] = {}
-        for name in setup.policies:
-            support = summarise_support(weights[name], setup.limits, faults)
+        supports = {name: summarise_support(t, setup.limits, faults) for name, t in weights.items()}
+        for name, support in supports.items():
             for metric, results in self.by_metric.items():
                 tally = tallies["policy", name, metric]
                 results[name] = report(
-                    tally, support, len(weights), estimators=setup.estimators, look=look
+                    tally,
+                    support,
+                    max(len(supports) - (setup.baseline is not None), 1),
+                    estimators=setup.estimators,
+                    look=look,
+                    accept=setup.accept,
+                    baseline_support=None if setup.baseline is None else supports[setup.baseline],
                 )
                 self.on_policy[metric] = self.on_policy.get(metric) or on_policy(tally)
         self._primary = next(iter(self.by_metric.values()))
@@ -131,14 +143,20 @@ def evaluate(
     estimators: Collection[str] | None = None,
     limits: SupportLimits | None = None,
     seed: int = 0,
+    baseline: str | None = None,
+    accept: str = "exposure",
+    position_bias: ArrayLike | None = None,
 ) -> Evaluation:
     """Estimate what each of `policies` would have earned on the requests behind `slates`.
 
-    logging: the policy that made the log. It gives marginals, and so IIPS, and exact support.
+    logging: the policy that made the log. It gives marginals, exposures and exact support.
     q_model: the Q̂ of `cdr`, `dr` and `dm`: "default", "paper", "zero" or a scikit-learn regressor.
     metrics: by default, the sum of each reward in `slates`.
     estimators: the names to compute; by default all that the log identifies. Without
         "recommended", the tests of behaviour and of the propensities are skipped too.
+    baseline: one of `policies`. Lifts and verdicts are against it, and not the logged rewards.
+    accept: the weakest evidence on which a verdict may rest: "weights", "exposure" or "model".
+    position_bias: how much each position is looked at. By default it is estimated from the log.
     """
     wanted = tuple(selected(estimators))
     metrics = {name: Metric(name) for name in slates.rewards} if metrics is None else metrics
@@ -148,6 +166,9 @@ def evaluate(
         _require("logging", {"logging": logging}, Policy)
     if not len(slates):
         raise InputError("There are no slates to estimate from")
+    require_baseline(baseline, policies)
+    accepted(accept)
+    curve = None if position_bias is None else declared_curve(position_bias, slates)
 
     kinds = logged_propensities(slates)
     setup = _Setup(
@@ -157,6 +178,9 @@ def evaluate(
         next(iter(kinds), "none"),
         wanted,
         limits or SupportLimits(),
+        baseline,
+        accept,
+        None if curve is None else tuple(curve.tolist()),
     )
     size, audit, marginals = len(slates), "recommended" in wanted, needs_marginals(slates, wanted)
     numbered = size < BUCKETS and not slates.has_users and (slates.keys == np.arange(size)).all()
@@ -178,8 +202,18 @@ def evaluate(
         w = memo.weights[name] = importance_weights(complete, policy, marginals=marginals)
         tallies["support", name] = tally_support(slates, policy, logging, weights=w, probes=audit)
     tallies["propensities",] = tally_propensities(slates, logging) if audit else Tally()
-    q = fit_q(complete, policies, metrics, q_model, logging, seed, needs=needs(wanted), memo=memo)
-    scored = tally_policies(complete, policies, metrics, q, logging, estimators=wanted, memo=memo)
+    given = complete, policies, metrics
+    q = fit_q(
+        *given,
+        q_model,
+        logging,
+        seed,
+        needs=needs(wanted),
+        memo=memo,
+        baseline=baseline,
+        position_bias=curve,
+    )
+    scored = tally_policies(*given, q, logging, estimators=wanted, memo=memo, baseline=baseline)
     tallies |= {("policy", *key): tally for key, tally in scored.items()}
     sizes = {_fingerprint(slates): len(slates)}
     totals = _Totals(setup, tallies, sizes, size - len(slates), len(slates) if numbered else 0)

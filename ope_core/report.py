@@ -8,20 +8,18 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
-from ope_core.estimators import selected
-from ope_core.estimators.base import Fit
-from ope_core.estimators.recommended import Recommendation
-from ope_core.estimators.recommended.behaviour import Behaviour, untested
-from ope_core.estimators.recommended.capped import Choice
-from ope_core.inference.jackknife import Estimate, Formula, Jackknife, logged
+from ope_core.estimators.basis import Basis, find_basis
+from ope_core.estimators.recommended import evidence
+from ope_core.estimators.recommended.behaviour import Behaviour
+from ope_core.estimators.recommended.by_exposure import Curve, curve_of
+from ope_core.estimators.recommended.capped import Choice, Chosen
+from ope_core.estimators.recommended.evidence import Evidence, Objections
+from ope_core.inference.jackknife import Estimate, Formula, Jackknife, Spread, Uncertain, logged
 from ope_core.inference.sequential import ONCE, Look
-from ope_core.inference.tally import Tally, Unavailable
-from ope_core.inference.verdicts import Verdict, judge
+from ope_core.inference.tally import Tally
+from ope_core.inference.verdicts import Verdict, is_the_baseline, judge
 
 __all__ = ["Estimate", "PolicyResult", "bootstrap", "bucket_influence", "on_policy", "report"]
-
-# What the verdict rests on: the first of these that was asked for and is identified.
-TRUSTED = ("recommended", "snrips", "rips", "cdr", "snips", "ips", "dr", "sniips", "iips")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +29,16 @@ class PolicyResult(Mapping[str, Estimate]):
     omitted: estimator -> why the log or the policy does not identify it.
     choice: what `recommended` is, and why. behaviour: the tests of independence and cascade.
     variance_saved: the share of RIPS's variance that the Q model removes (of IIPS's, for `dr`).
+    evidence: what the verdict rests on. assumed: what that takes for granted, in a sentence.
+    unseen: the share of the policy's exposure on items that the logger hardly ever shows.
+    break_even: what those must earn for a lift of 0, as a multiple of what the logged items earn
+        for the same exposure. None if there are none, or if exposures are not known.
+    baseline: the value that the verdict's lift is over: the baseline's, else the logged mean.
+    curve: where people look, if that was estimated or given.
+    influence: (BUCKETS,) each bucket's part in the sampling error of each estimate, of "baseline",
+        and of "on_policy", the mean of the tally's own slates. The sampling variance of a
+        difference of two is about the sum of the squared differences. An estimate's `se` may be
+        larger: it also allows for the model and for unseen mass.
     """
 
     estimates: Mapping[str, Estimate]
@@ -41,6 +49,13 @@ class PolicyResult(Mapping[str, Estimate]):
     behaviour: Behaviour
     variance_saved: float | None
     support: Support | None
+    evidence: Evidence
+    assumed: str
+    unseen: float
+    break_even: float | None
+    baseline: Estimate
+    curve: Curve | None
+    influence: Mapping[str, Array]
 
     def __getitem__(self, estimator: str) -> Estimate:
         if estimator in self.omitted:
@@ -75,36 +90,60 @@ def report(
     *,
     estimators: Collection[str] | None = None,
     look: Look = ONCE,
+    accept: str = "exposure",
+    baseline_support: Support | None = None,
 ) -> PolicyResult:
-    """Everything that one (policy, metric) tally says, as one of `comparisons` candidates."""
+    """Everything that one (policy, metric) tally says, as one of `comparisons` candidates.
+
+    Lifts are against the baseline if the tally holds one, whose support is `baseline_support`.
+    accept: the weakest evidence on which the verdict may rest.
+    """
     if not comparisons >= 1:
         raise InputError(f"comparisons must be at least 1, not {comparisons}")
-    jackknife = Jackknife(tally)
-    fits, omitted = _fits(jackknife, estimators)
-    found = {name: fit.uncertain for name, fit in fits.items()}
-    choice, tests = Choice(), untested("`recommended` was not computed")
-    if isinstance(recommended := fits.get("recommended"), Recommendation):
-        choice, tests = recommended.choice, recommended.behaviour
+    s, objections = Jackknife(tally), Objections.of(support, baseline_support)
+    basis = find_basis(s, estimators, objections, accept)
+    found = {name: fit.uncertain for name, fit in basis.fits.items()}
+    decisive = found.get(basis.name or "")
+    itself = basis.paired and is_the_baseline(tally)
+    against = objections.always if itself else basis.objections
+    verdict, reasons = judge(s, decisive, against, comparisons, look, basis.paired)
+    if basis.weaker and not against and not itself:
+        would = f"With `accept: {basis.evidence}` the verdict would be `{verdict}`."
+        verdict, reasons = "unsupported", (basis.weaker, would, *reasons, basis.assumed)
 
-    basis = next((found[name] for name in TRUSTED if name in found), None)
-    unsupported = support.reasons if support else ()
-    verdict, reasons = judge(jackknife, basis, unsupported, comparisons, look)
     saved = None
     for robust, plain in (("cdr", "rips"), ("dr", "iips")):
         if robust in found and plain in found and found[plain].value.se > 0:
             saved = 1 - (found[robust].value.se / found[plain].value.se) ** 2
-    estimates = {name: jackknife.estimate(uncertain) for name, uncertain in found.items()}
-    return PolicyResult(estimates, omitted, verdict, reasons, choice, tests, saved, support)
+    recommended, modelled = basis.fits.get("recommended"), "exposure/unseen" in tally
+    return PolicyResult(
+        {name: s.estimate(uncertain) for name, uncertain in found.items()},
+        basis.omitted,
+        verdict,
+        reasons,
+        recommended.choice if isinstance(recommended, Chosen) else Choice(),
+        basis.behaviour,
+        saved,
+        support,
+        evidence=basis.evidence,
+        assumed=basis.assumed,
+        unseen=evidence.share("unseen", tally) if modelled else _unsupported_mass(support),
+        break_even=evidence.break_even(s, decisive.lift.centre) if modelled and decisive else None,
+        baseline=s.estimate(Uncertain(basis.reference.value, Spread(0.0, 0.0))),
+        curve=curve_of(tally),
+        influence={name: s.influence(formula) for name, formula in _formulas(basis).items()},
+    )
 
 
-def bucket_influence(tally: Tally) -> dict[str, Array]:
-    """(BUCKETS,) for each estimator and for "on_policy", the mean of the tally's own slates.
-
-    The sampling variance of a difference of two estimates is about the sum of squared differences.
-    An estimate's `se` may be larger than that: it also allows for the model and for unseen mass.
-    """
-    jackknife = Jackknife(tally)
-    return {name: jackknife.influence(formula) for name, formula in _formulas(jackknife).items()}
+def bucket_influence(
+    tally: Tally,
+    support: Support | None = None,
+    *,
+    accept: str = "exposure",
+    baseline_support: Support | None = None,
+) -> Mapping[str, Array]:
+    """`PolicyResult.influence`. The other arguments decide, as in `report`, what is recommended."""
+    return report(tally, support, accept=accept, baseline_support=baseline_support).influence
 
 
 def bootstrap(tally: Tally, draws: int, seed: int) -> dict[str, Array]:
@@ -116,21 +155,15 @@ def bootstrap(tally: Tally, draws: int, seed: int) -> dict[str, Array]:
     def resampled(name: str) -> Array:
         return counts @ tally[name][jackknife.used]
 
-    return {name: formula(resampled) for name, formula in _formulas(jackknife).items()}
+    basis = find_basis(jackknife, None, Objections((), ()), "exposure")
+    return {name: formula(resampled) for name, formula in _formulas(basis).items()}
 
 
-def _fits(
-    jackknife: Jackknife, estimators: Collection[str] | None = None
-) -> tuple[dict[str, Fit], dict[str, str]]:
-    """The estimators that the tally identifies, and why each of the others is left out."""
-    fits, omitted = {}, {}
-    for name, estimator in selected(estimators).items():
-        try:
-            fits[name] = estimator.fit(jackknife)
-        except Unavailable as error:
-            omitted[name] = error.args[0]
-    return fits, omitted
+def _formulas(basis: Basis) -> dict[str, Formula]:
+    references = {"on_policy": logged, "baseline": basis.reference.formula}
+    return {name: fit.formula for name, fit in basis.fits.items()} | references
 
 
-def _formulas(jackknife: Jackknife) -> dict[str, Formula]:
-    return {name: fit.formula for name, fit in _fits(jackknife)[0].items()} | {"on_policy": logged}
+def _unsupported_mass(support: Support | None) -> float:
+    findings = support.findings if support else ()
+    return max((f.observed for f in findings if f.name == "unsupported_mass"), default=0.0)

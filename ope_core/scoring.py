@@ -7,26 +7,32 @@ With u the down-sampling weight, and w each family of importance weights, the sh
     size, size_square               Σ u α |r| and Σ u α r²
     <family>/weight                 Σ u w α by position; for whole slates, Σ u w
     <family>/square, /gap           Σ (u w α)² and Σ (u (w − 1) α)²
+    certainty                       Σ u, and that times the chance that two draws of the first free
+                                    slot agree, under the policy and under the logger
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
 from ope_core.data.arrays import Array, dot
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
+from ope_core.diagnostics.probes import slot_distribution
 from ope_core.errors import InputError
 from ope_core.estimators import needs, selected
 from ope_core.estimators.batch import FAMILIES, Batch, Chain, Prediction
+from ope_core.exposure.scorer import Scorer
 from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
+from ope_core.policies.sampling import rollouts
 from ope_core.policies.weights import Weights, importance_weights, with_marginals
 from ope_core.q import scrolling
 from ope_core.q.chain import chain_values
-from ope_core.q.fitted import FittedQ, Memo
-from ope_core.q.sampling import rollouts
+from ope_core.q.fitted import FittedQ, Memo, require_baseline
+
+CHUNK = 100_000  # slots scored at once, which bounds the memory
 
 
 def tally_logged(slates: Slates, metrics: Mapping[str, Metric]) -> dict[str, Tally]:
@@ -43,36 +49,95 @@ def tally_policies(
     *,
     estimators: Collection[str] | None = None,
     memo: Memo | None = None,
+    baseline: str | None = None,
 ) -> dict[tuple[str, str], Tally]:
-    """A tally for each (policy, metric), for `report`. Tallies of batches and nights add."""
-    if not len(slates):
-        return {(policy, metric): Tally() for policy in policies for metric in metrics}
-    wanted, memo = selected(estimators).values(), memo or Memo()
+    """A tally for each (policy, metric), for `report`. Tallies of batches and nights add.
+
+    With a `baseline`, which `q` must have been fitted for, each tally holds the baseline's too.
+    """
+    require_baseline(baseline, policies)
+    if q.exposure and q.exposure.baseline != baseline:
+        raise InputError(f"The Q model was fitted for the baseline {q.exposure.baseline!r}")
+    tallies = {(policy, metric): Tally() for policy in policies for metric in metrics}
+    slates, memo = sized(slates, *policies.values(), logging), memo or Memo()
+    size = max(CHUNK // slates.n_slots, 1)
+    for start in range(0, len(slates), size):
+        rows = slice(start, start + size)
+        part = {name: policy.take(rows) for name, policy in policies.items()}
+        logger, known = logging and logging.take(rows), memo.take(rows)
+        for key, tally in _tallies(slates.take(rows), part, metrics, q, logger, estimators, known):
+            tallies[key] += tally
+    if baseline is None or not len(slates):
+        return tallies
+    return {key: own.holding("baseline", tallies[baseline, key[1]]) for key, own in tallies.items()}
+
+
+def _tallies(
+    slates: Slates,
+    policies: Mapping[str, Policy],
+    metrics: Mapping[str, Metric],
+    q: FittedQ,
+    logging: Policy | None,
+    estimators: Collection[str] | None,
+    memo: Memo,
+) -> Iterator[tuple[tuple[str, str], Tally]]:
+    wanted = selected(estimators).values()
     about = {key: value for estimator in wanted for key, value in estimator.about.items()}
     about["viewed_only"] = str(slates.viewed_only and slates.n_slots)
     marginals = needs_marginals(slates, estimators)
-    slates = sized(slates, *policies.values(), logging)
     slates = with_marginals(slates, logging) if marginals else slates
     rewards = {label: _Rewards(slates, metric) for label, metric in metrics.items()}
     predictor = _Predictor(slates, q) if q.slot_model else None
-    tallies = {}
+    scorer = None
+    if q.exposure and logging is not None and "exposure" in needs(estimators):
+        scorer = Scorer(slates, policies, logging, q.exposure, q.rollouts, q.seed)
+    every = {
+        name: memo.weights.get(name) or importance_weights(slates, policy, marginals=marginals)
+        for name, policy in policies.items()
+    }
+    prefix = {name: weights.prefix for name, weights in every.items()}
     for name, policy in policies.items():
-        weights = memo.weights.get(name) or importance_weights(slates, policy, marginals=marginals)
+        weights = every[name]
         predictions = predictor.for_policy(name, policy, weights, metrics) if predictor else {}
+        exposed = scorer.score(name, metrics, prefix) if scorer else {}
+        reasons = {**weights.reasons, **({} if exposed else _why_no_exposure(slates, logging, q))}
+        certainty = _certainty(slates, policy) if predictor else {}
         for label, metric in metrics.items():
             model, whole = predictions.get(label, (None, None))
             chosen: Prediction | Chain | None = model if model and model.error is not None else None
             if q.kind != "default":
                 chosen = _chain(q, memo, name, label, slates, policy, weights)
-            own = rewards[label]
-            batch = Batch(
-                slates, policy, logging, metric, weights, own.r, own.alpha, chosen, model, whole
-            )
-            terms = _weight_terms(batch)
+            own, models = rewards[label], (chosen, model, whole, exposed.get(label))
+            batch = Batch(slates, policy, logging, metric, weights, own.r, own.alpha, *models)
+            terms = _weight_terms(batch) | certainty
             for estimator in wanted:
                 terms |= estimator.sums(batch)
-            tallies[name, label] = own.tally(terms, about, weights.reasons)
-    return tallies
+            yield (name, label), own.tally(terms, about, reasons)
+
+
+def _why_no_exposure(slates: Slates, logging: Policy | None, q: FittedQ) -> dict[str, str]:
+    reason = "the policy's or the logger's item-position probabilities are not known"
+    if slates.positions is not None:
+        reason = "the log has single slots, not whole slates"
+    elif logging is None:
+        reason = "it needs the logger's exposures: declare the logging policy"
+    elif q.exposure is None:
+        reason = (
+            "where people look is not known: that needs one logging policy with item-position "
+            "probabilities, and ten rewards a night or `position_bias`"
+        )
+    return {"exposure": reason}
+
+
+def _certainty(slates: Slates, policy: Policy) -> Terms:
+    slot = int(slates.free.any(axis=0).argmax())
+    chained = slates.propensities is not None
+    logged = slates.propensities if chained else slates.marginal_propensities
+    if logged is None or (own := slot_distribution(slates, policy, slot, chained)) is None:
+        return {}
+    u = slates.weights * slates.free[:, slot]
+    columns = np.column_stack([u, u * dot(own, own), u * logged[:, slot]])
+    return {"certainty": Along(columns, Axis("of", ("all", "policy", "logger")))}
 
 
 def needs_marginals(slates: Slates, estimators: Collection[str] | None) -> bool:

@@ -9,6 +9,7 @@ from ope_core.estimators.dm import DM
 from ope_core.estimators.dr import DR
 from ope_core.estimators.iips import IIPS, SNIIPS
 from ope_core.estimators.ips import IPS, SNIPS
+from ope_core.estimators.pbm import PBM, PBMDR
 from ope_core.estimators.recommended import Recommended
 from ope_core.estimators.rips import RIPS, SNRIPS
 
@@ -22,6 +23,8 @@ ESTIMATORS: dict[str, Estimator] = {
     "snrips": SNRIPS(),
     "dr": DR(),
     "dm": DM(),
+    "pbm": PBM(),
+    "pbm_dr": PBMDR(),
     "recommended": Recommended(),
 }
 

@@ -33,7 +33,7 @@ class Estimator:
     weights: Family | None = None
     """The importance weights without which it is left out."""
     needs: tuple[str, ...] = ()
-    """What is worked out only on demand: "marginals", "q_model" and "slot_model"."""
+    """What is worked out only on demand: "marginals", "q_model", "slot_model" and "exposure"."""
     about: ClassVar[Mapping[str, str]] = {}
     """Constants that shape its sums. Tallies taken with other values refuse to add."""
 

@@ -6,6 +6,7 @@ from typing import Literal
 from ope_core.data.arrays import Array
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
+from ope_core.exposure.scorer import Exposed
 from ope_core.inference.tally import POSITION, Along
 from ope_core.policies import Policy
 from ope_core.policies.weights import Weights
@@ -39,6 +40,7 @@ class Batch:
     rewards, alpha: (n, L) r_l and u α_l, 0 past a slate's end.
     q: the Q̂ that `q_model` chose, if it applies to this policy and log.
     model, whole_model: the default model given the items above, and given the whole slate.
+    exposure: the weights by exposure and their reward model, if the logger's are known.
     """
 
     slates: Slates
@@ -51,6 +53,7 @@ class Batch:
     q: Prediction | Chain | None
     model: Prediction | None
     whole_model: Prediction | None
+    exposure: Exposed | None = None
 
     @property
     def u(self) -> Array:

@@ -3,7 +3,7 @@
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from ope_core.errors import InputError
 from ope_core.inference import format_1
 
 FORMAT = 2
+_HELD = ("sums", "largest", "axes", "reasons")
 
 
 class UnlikeTallies(InputError):
@@ -42,7 +43,15 @@ class Along:
         self.values, self.axes = values, axes
 
 
-Terms = dict[str, Array | Along]  # each slate's term of each sum: (n,), or (n, ...) along axes
+@dataclass(frozen=True)
+class Common:
+    """A batch's total of what belongs to no user, such as the error of the model that scored it."""
+
+    values: Array
+
+
+# Each slate's term of each sum: (n,), or (n, ...) along axes.
+Terms = dict[str, Array | Along | Common]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +64,7 @@ class Tally:
     about: settings that give the sums their meaning. They must agree too.
     reasons: why something could not be summed, for all slates or for some.
     partial: the sums that only some of the added tallies had. They are not `in` this one.
+    common: name -> a sum that has no buckets.
 
     `Tally()` is the empty tally.
     """
@@ -65,12 +75,13 @@ class Tally:
     about: Mapping[str, str] = field(default_factory=dict)
     reasons: Mapping[str, str] = field(default_factory=dict)
     partial: frozenset[str] = frozenset()
+    common: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls,
         buckets: Array,
-        terms: Mapping[str, Array | Along],
+        terms: Mapping[str, Array | Along | Common],
         largest: Mapping[str, tuple[int, Array | Along]] | None = None,
         about: Mapping[str, str] | None = None,
         reasons: Mapping[str, str] | None = None,
@@ -97,9 +108,10 @@ class Tally:
             shape = values.shape[1:]
             return (membership @ values.reshape(n, math.prod(shape))).reshape(BUCKETS, *shape)
 
-        sums = {name: summed(checked(name, values)) for name, values in terms.items()}
+        sums = {k: summed(checked(k, x)) for k, x in terms.items() if not isinstance(x, Common)}
+        common = {name: x.values for name, x in terms.items() if isinstance(x, Common)}
         tops = {name: _top(checked(name, x), k) for name, (k, x) in (largest or {}).items()}
-        return cls(sums, tops, axes, about or {}, reasons or {})
+        return cls(sums, tops, axes, about or {}, reasons or {}, common=common)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self:
@@ -126,6 +138,22 @@ class Tally:
         """With each bucket moved on by `shift`."""
         return replace(self, sums={k: np.roll(v, shift, axis=0) for k, v in self.sums.items()})
 
+    def holding(self, name: str, other: "Tally") -> "Tally":
+        """With the sums of another tally of the same slates inside it, which `part` gives back."""
+        parts = {
+            field: {f"{name}/{key}": x for key, x in getattr(other, field).items()}
+            for field in _HELD
+        }
+        return replace(self, **{field: getattr(self, field) | parts[field] for field in _HELD})
+
+    def part(self, name: str) -> "Tally":
+        def own(keys: Iterable[str]) -> dict[str, str]:
+            return {k.removeprefix(f"{name}/"): k for k in keys if k.startswith(f"{name}/")}
+
+        held = {field: getattr(self, field) for field in _HELD}
+        parts = {f: {new: x[old] for new, old in own(x).items()} for f, x in held.items()}
+        return Tally(**parts, about=self.about, partial=frozenset(own(self.partial)))
+
     def __add__(self, other: "Tally") -> "Tally":
         self._require_alike(other)
         sums, largest = {**self.sums, **other.sums}, {**self.largest, **other.largest}
@@ -134,12 +162,15 @@ class Tally:
         for name in self.largest.keys() & other.largest.keys():
             both = _padded(self.largest[name], other.largest[name], -np.inf)
             largest[name] = _top(np.concatenate(both), len(both[0]))
+        common = {**self.common, **other.common}
+        for name in self.common.keys() & other.common.keys():
+            common[name] = np.add(*_padded(self.common[name], other.common[name], 0.0))
         partial = self.partial | other.partial
         if self.sums and other.sums:
             partial |= self.sums.keys() ^ other.sums.keys()
         axes, about = {**self.axes, **other.axes}, {**self.about, **other.about}
         reasons = dict(sorted([*self.reasons.items(), *other.reasons.items()], reverse=True))
-        return Tally(sums, largest, axes, about, reasons, partial)
+        return Tally(sums, largest, axes, about, reasons, partial, common)
 
     def _require_alike(self, other: "Tally") -> None:
         def layout(tally: Tally) -> dict[str, object]:
@@ -170,8 +201,10 @@ class Tally:
             "about": dict(self.about),
             "reasons": dict(self.reasons),
             "partial": sorted(self.partial),
+            "common": {name: values.shape for name, values in self.common.items()},
         }
         arrays = [*(values[used] for values in self.sums.values()), *self.largest.values()]
+        arrays += self.common.values()
         parts = [np.packbits(used), *(values.astype("<f8") for values in arrays)]
         return json.dumps(header).encode() + b"\n" + b"".join(part.tobytes() for part in parts)
 
@@ -193,11 +226,12 @@ class Tally:
             for values in sums.values():
                 values[used] = read(len(used), *values.shape[1:])
             largest = {name: read(*shape).copy() for name, shape in header["largest"].items()}
+            common = {k: read(*shape).copy() for k, shape in header.get("common", {}).items()}
             if header["format"] == 1:
                 sums, header = format_1.upgrade(sums, largest)
             axes = {k: tuple(Axis(a, tuple(x)) for a, x in v) for k, v in header["axes"].items()}
             about, reasons, partial = header["about"], header["reasons"], header["partial"]
-            return cls(sums, largest, axes, about, reasons, frozenset(partial))
+            return cls(sums, largest, axes, about, reasons, frozenset(partial), common)
         except (KeyError, ValueError, TypeError, AttributeError) as error:
             raise InputError(f"A stored tally cannot be read ({error}); recompute it") from None
 

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+import numpy as np
+
 from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally
@@ -9,6 +11,12 @@ from ope_core.inference.tally import Tally
 Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
 
 ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can explain
+GREEDIER = 1.5  # the odds of repeating its first item, over the logger's, that draw the warning
+EXPLORING = (
+    "The gain may be only the cost of exploring: this policy explores less than the logger, and a "
+    "worse ranker can win that way. Add the live ranker without exploration as a policy, and name "
+    "it as `baseline`."
+)
 
 
 def judge(
@@ -17,20 +25,23 @@ def judge(
     unsupported: tuple[str, ...],
     comparisons: int,
     look: Look,
+    baseline: bool = False,
 ) -> tuple[Verdict, tuple[str, ...]]:
     """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates.
 
     `unsupported` holds the reasons, if any, for which the log cannot speak for the policy.
+    `baseline` says that the lift is over a baseline, and not over the logged rewards.
     """
     if unsupported:
         return "unsupported", (*unsupported, "Its numbers are shown but are not to be trusted.")
     if found is None:
         return "unsupported", ("The log gives this policy no importance weights.",)
-    if _is_the_logger(jackknife.tally):
-        return "inconclusive", ("On these slates it is the logging policy, so it has no lift.",)
+    over = "the baseline" if baseline else "the logging policy"
+    if is_the_baseline(jackknife.tally) if baseline else _is_the_logger(jackknife.tally):
+        return "inconclusive", (f"On these slates it is {over}, so it has no lift.",)
 
     low, high = jackknife.interval(found.lift, look.level((1 - LEVEL) / comparisons))
-    lift, base = found.lift.centre, float(jackknife.logged[0])
+    lift, base = found.lift.centre, found.value.centre - found.lift.centre
     relative = f" ({lift / base:+.1%})" if base > 0 else ""
     allowances = [f"{comparisons} candidates"] * (comparisons > 1)
     allowances += [f"being read every night (night {look.number}, horizon {look.horizon})"] * bool(
@@ -44,12 +55,32 @@ def judge(
         "inconclusive": "so the log cannot tell a gain from a loss",
     }[verdict]
     reasons = [
-        f"The lift over the logging policy is {lift:+.3g}{relative}. Its {LEVEL:.0%} "
+        f"The lift over {over} is {lift:+.3g}{relative}. Its {LEVEL:.0%} "
         f"interval{widened} runs from {low:+.3g} to {high:+.3g}, {reading}."
     ]
     if not jackknife.tally.total("size"):
         reasons.append("The log holds no reward at all.")
+    if verdict == "better" and not baseline and _explores_less(jackknife.tally):
+        reasons.append(EXPLORING)
     return verdict, (*reasons, *found.notes)
+
+
+def is_the_baseline(tally: Tally) -> bool:
+    """Whether a policy's sums are those of the baseline that its tally holds."""
+    own = [name for name in tally.sums if not name.startswith("baseline/")]
+    return all(
+        np.allclose(tally.sums[name], tally.sums.get(f"baseline/{name}", np.nan), 1e-9, 1e-12)
+        for name in own
+    )
+
+
+def _explores_less(tally: Tally) -> bool:
+    if "certainty" not in tally.sums:
+        return False
+    slates, policy, logger = tally.with_partial_sums().total("certainty")
+    return bool(
+        policy * (slates - logger) > GREEDIER * logger * (slates - policy) + 1e-6 * slates**2
+    )
 
 
 def _is_the_logger(tally: Tally) -> bool:

@@ -158,8 +158,12 @@ class Scored(Policy, ABC):
 
 def ranking(scores: Array) -> Array:
     """(n, A) the pool's items from best to worst, ties to the smaller index; then -1."""
-    order = np.argsort(-scores, axis=1, kind="stable")
-    return np.where(np.arange(scores.shape[1]) < pool_sizes(scores), order, -1)
+    order, ordered = np.argsort(-scores, axis=1), np.sort(-scores, axis=1)
+    in_pool = ordered < np.inf
+    # A stable sort is several times slower, so only the rows with ties get one.
+    tied = ((ordered[:, 1:] == ordered[:, :-1]) & in_pool[:, 1:]).any(axis=1)
+    order[tied] = np.argsort(-scores[tied], axis=1, kind="stable")
+    return np.where(in_pool, order, -1)
 
 
 def ranks(scores: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
+from ope_core.data.encoding import KEPT, Encoder, candidate_mask
 from ope_core.data.slates import Slates
-from ope_core.q.encoding import KEPT, Encoder, candidate_mask
 
 NEIGHBOURS = 6  # how many slots on either side can bear on a slot
 CROSSING_LEVELS = 16  # context categories that are crossed with the item

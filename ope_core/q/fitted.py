@@ -1,22 +1,28 @@
 """Fit the models that a `q_model` setting calls for."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ope_core.data.encoding import Encoder, Levels, Numbers
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
-from ope_core.errors import InputError
+from ope_core.errors import InputError, nearest
+from ope_core.exposure.features import Layout
+from ope_core.exposure.model import SAMPLE as EXPOSURE_SAMPLE
+from ope_core.exposure.model import ExposureModel, RewardModel, declared_curve, fit_exposure
+from ope_core.exposure.poisson import Posterior
+from ope_core.exposure.scores import Scale, Scores
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
 from ope_core.policies.weights import Weights, importance_weights
 from ope_core.q import storage
 from ope_core.q.chain import FitLink, Link, Values, fit_chain, next_items
 from ope_core.q.design import Design
-from ope_core.q.encoding import Encoder, Levels, Numbers
 from ope_core.q.paper_tree import PaperTree
 from ope_core.q.regressor import RegressorLink
 from ope_core.q.slot_model import SAMPLE, Diagnostics, SlotModel
@@ -35,6 +41,7 @@ class FittedQ:
     diagnostics: Diagnostics  # by metric: the slot model's held-out fit
     rollouts: int  # for each slate and policy: more where the log is small
     seed: int
+    exposure: ExposureModel | None = None  # where people look, if the logger is declared
 
     def to_bytes(self) -> bytes:
         return storage.dumps(self)
@@ -42,7 +49,8 @@ class FittedQ:
     @classmethod
     def from_bytes(cls, data: bytes) -> "FittedQ":
         parts = SlotModel, Design, Encoder, Numbers, Levels, PaperTree, RegressorLink
-        return storage.loads(data, (cls, *parts))
+        exposure = ExposureModel, RewardModel, Layout, Scores, Scale, Posterior
+        return storage.loads(data, (cls, *parts, *exposure))
 
 
 @dataclass
@@ -52,10 +60,20 @@ class Memo:
     weights: dict[str, Weights] = field(default_factory=dict)
     chain_values: dict[tuple[str, str], Values] = field(default_factory=dict)
 
+    def take(self, rows: slice) -> "Memo":
+        def cut(weights: Weights) -> Weights:
+            arrays = {k: w[rows] for k, w in vars(weights).items() if isinstance(w, np.ndarray)}
+            return replace(weights, **arrays)  # type: ignore[arg-type]
 
-def sample_size(q_model: Any) -> int:
-    """The most slates worth fitting on."""
-    return PAPER_SAMPLE if _kind(q_model) == "paper" else SAMPLE
+        chains = {key: (a[rows], b[rows]) for key, (a, b) in self.chain_values.items()}
+        return Memo({name: cut(weights) for name, weights in self.weights.items()}, chains)
+
+
+def sample_size(q_model: Any, exposure: bool = False) -> int:
+    """The most slates worth fitting on, with or without a model for `exposure`."""
+    if _kind(q_model) == "default" or q_model == "zero":
+        return EXPOSURE_SAMPLE if exposure else SAMPLE
+    return PAPER_SAMPLE if q_model == "paper" else SAMPLE
 
 
 def fit_q(
@@ -66,13 +84,18 @@ def fit_q(
     logging: Policy | None = None,
     seed: int = 0,
     *,
-    needs: Collection[str] = ("q_model", "slot_model"),
+    needs: Collection[str] = ("q_model", "slot_model", "exposure"),
     memo: Memo | None = None,
+    baseline: str | None = None,
+    position_bias: ArrayLike | None = None,
 ) -> FittedQ:
     """Fit `q_model`: "default", "paper", "zero" or a scikit-learn regressor.
 
     All but "paper" are cross-fitted over folds of buckets, so a slate, in the sample or not, is
     scored by a model that has not seen its user. A model that is not in `needs` is skipped.
+
+    With `logging` it also fits where people look, or takes that from `position_bias`, and a reward
+    model for each policy's lift over `baseline`.
     """
     kind, modelled, memo = _kind(q_model), "q_model" in needs, memo or Memo()
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
@@ -80,7 +103,14 @@ def fit_q(
     if not len(sample):
         raise InputError("There are no slates to fit a Q model on")
     sample = sized(sample, *policies.values(), logging)
-    slot_model = whole_model = None
+    require_baseline(baseline, policies)
+    declared = None if position_bias is None else declared_curve(position_bias, sample)
+    slot_model = whole_model = exposure = None
+    if "exposure" in needs and logging is not None and sample.positions is None:
+        for metric in metrics.values():
+            metric.rewards(sample)
+        rewards = list(dict.fromkeys(metric.reward for metric in metrics.values()))
+        exposure = fit_exposure(sample, policies, rewards, logging, baseline, declared)
     diagnostics: Diagnostics = {name: {} for name in metrics}
     if "slot_model" in needs or (modelled and kind == "default"):
         from ope_core.q.slot_fit import fit_slot_models
@@ -106,7 +136,17 @@ def fit_q(
                 fitted = fit_chain(sample, policy, gains, w, fit_link)
                 chains[name][label], memo.chain_values[name, label] = fitted
     rollouts = 2 ** int(np.clip(np.log2(50_000 / len(sample)), 1, 4))
-    return FittedQ(kind, slot_model, whole_model, chains, diagnostics, rollouts, int(seed))
+    return FittedQ(
+        kind, slot_model, whole_model, chains, diagnostics, rollouts, int(seed), exposure
+    )
+
+
+def require_baseline(baseline: str | None, policies: Mapping[str, Policy]) -> None:
+    if baseline is not None and not (isinstance(baseline, str) and baseline in policies):
+        raise InputError(
+            f"baseline must name one of the policies, not {baseline!r}. "
+            + nearest(str(baseline), policies)
+        )
 
 
 def _kind(q_model: Any) -> str:

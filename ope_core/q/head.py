@@ -7,9 +7,9 @@ from scipy.sparse import csr_array
 
 from ope_core.data.arrays import Array, divide
 from ope_core.data.slates import Slates
+from ope_core.policies.sampling import FOLDS, folds
 from ope_core.q.design import Design
 from ope_core.q.glm import Fit, Regression
-from ope_core.q.sampling import FOLDS, folds
 
 CERTAIN = 40.0  # a logit that stands for probability 1
 

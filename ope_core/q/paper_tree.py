@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 
 from ope_core.data.arrays import Array
+from ope_core.data.encoding import item_ids, shown_ids
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.q.chain import next_items
-from ope_core.q.encoding import item_ids, shown_ids
 from ope_core.q.presorted_tree import UndecidedError, grow
 
 DEPTH = 3

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ope_core.data.arrays import Array
+from ope_core.data.encoding import Encoder, pick_rows
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.policies.base import draw
+from ope_core.policies.sampling import FOLDS, folds, uniforms
 from ope_core.q.chain import next_items
-from ope_core.q.encoding import Encoder, pick_rows
-from ope_core.q.sampling import FOLDS, folds, uniforms
 
 DRAWS = 8  # items over which the mean of Q̂ is taken: all if so few are possible, else a sample
 ONE_HOT = 32  # the commonest item ids and categories get a column each

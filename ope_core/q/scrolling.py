@@ -18,7 +18,7 @@ from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.policies.base import draw
-from ope_core.q.sampling import rollouts, uniforms
+from ope_core.policies.sampling import rollouts, uniforms
 from ope_core.q.slot_model import SlotModel
 
 GOES_ON = "(goes on)"  # c_l, which the slot model fits like a reward

@@ -7,14 +7,14 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ope_core.data.arrays import Array, divide
+from ope_core.data.encoding import Encoder
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
+from ope_core.policies.sampling import at_most, uniforms
 from ope_core.q import kernels, scrolling
 from ope_core.q.design import Design
-from ope_core.q.encoding import Encoder
 from ope_core.q.head import Head
-from ope_core.q.sampling import at_most, uniforms
 from ope_core.q.slot_model import SAMPLE, Diagnostics, SlotModel
 
 NONZEROS = 25_000_000  # bounds the memory and time of a fit on wide tables

@@ -10,8 +10,8 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
+from ope_core.policies.sampling import Rollouts, folds
 from ope_core.q.design import Design
-from ope_core.q.sampling import Rollouts, folds
 
 SAMPLE = 40_000  # the most slates that it is fitted on
 

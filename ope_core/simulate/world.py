@@ -8,7 +8,7 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
-from ope_core.q.sampling import lattice
+from ope_core.policies.sampling import lattice
 
 
 @dataclass(frozen=True)

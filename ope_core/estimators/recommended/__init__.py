@@ -1,7 +1,8 @@
 """One estimate for each policy and metric, chosen from the tally, with a record of the choice.
 
 `capped` gives doubly robust estimates under each assumption about users, and `behaviour` tests
-which assumption stands.
+which assumption stands. `Recommended.fit` stops there. Where those weights are spent, `report` puts
+the estimate of `by_exposure` in its place, by the rules of `evidence`.
 """
 
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from ope_core.estimators.base import Estimator, why_no_weights
 from ope_core.estimators.batch import Batch
 from ope_core.estimators.iips import SNIIPS
 from ope_core.estimators.ips import SNIPS
+from ope_core.estimators.pbm import PBMDR
 from ope_core.estimators.recommended import behaviour, capped
 from ope_core.estimators.recommended.behaviour import Behaviour
 from ope_core.estimators.recommended.capped import Choice, Chosen
@@ -47,14 +49,14 @@ class Recommendation(Chosen):
 
 
 class Recommended(Estimator):
-    needs = ("slot_model",)
+    needs = ("slot_model", "exposure")
     about: ClassVar = {
         "log_ratio_clip": str(capped.LOG_RATIO_CLIP),
         "cascade_test_cap": str(behaviour.TEST_CAP),
     }
 
     def sums(self, batch: Batch) -> Terms:
-        terms = capped.sums(batch) | behaviour.sums(batch)
+        terms = capped.sums(batch) | behaviour.sums(batch) | PBMDR().sums(batch)
         for _, estimator in MODEL_FREE.values():
             terms |= estimator.sums(batch)
         return terms

@@ -13,9 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from ope_core import InputError, Metric, Slates, Softmax, Uniform, evaluate
+from ope_core.data.encoding import Encoder
 from ope_core.q import FittedQ, fit_q, kernels
 from ope_core.q.design import Design
-from ope_core.q.encoding import Encoder
 from ope_core.q.glm import Regression
 from ope_core.scoring import tally_policies
 from ope_core.simulate import paper

@@ -102,7 +102,7 @@ class Encoder:
         features = _features(sample)
         rows = min(len(features), 1 + 4_000_000 // max(features[0].size, 1))
         table = features[:rows][candidate_mask(sample)[:rows]] if rows > 1 else features[0]
-        codes = _item_codes(sample)
+        codes = item_codes(sample)
         codes = np.broadcast_to(codes, (len(sample), *codes.shape[1:]))
         shown = pick_rows(codes, sample.items)[sample.shown]
         return cls(
@@ -128,7 +128,7 @@ class Encoder:
 
     def items(self, slates: Slates) -> tuple[Array, Array]:
         """(n, A, numbers) and the ranks (n, A, levels); n is 1 for what all slates share."""
-        return self.item_numbers(_features(slates)), self.item_levels(_item_codes(slates))
+        return self.item_numbers(_features(slates)), self.item_levels(item_codes(slates))
 
 
 def candidate_mask(slates: Slates) -> Array:
@@ -176,7 +176,8 @@ def _features(slates: Slates) -> Array:
     return _once(slates.item_features)
 
 
-def _item_codes(slates: Slates) -> Array:
+def item_codes(slates: Slates) -> Array:
+    """(n, A, 1 + categories) each candidate's id and categories; n is 1 if slates share them."""
     categories = _codes(_features(slates)[..., slates.categorical_features])
     columns = np.broadcast_arrays(_once(item_ids(slates)), *np.moveaxis(categories, -1, 0))
     return np.stack(columns, axis=-1)

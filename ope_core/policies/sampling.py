@@ -5,7 +5,7 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.data.hashing import mix
 from ope_core.data.slates import Slates
-from ope_core.policies import Policy
+from ope_core.policies.base import Policy
 
 FOLDS = 5
 

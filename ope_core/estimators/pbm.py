@@ -1,0 +1,86 @@
+"""The position-based model: an item's reward is its appeal times how much its place is looked at.
+
+With θ_k the chance that position k is looked at, an item's exposure is e(a) = Σ_k α_k θ_k P(a at k)
+under the policy and e₀(a) = Σ_k θ_k P(a at k) under the logger. It counts wherever it was shown,
+so the weights do not build up down the slate.
+"""
+
+from dataclasses import replace
+
+from ope_core.data.arrays import Array, divide, dot
+from ope_core.estimators.base import Estimator
+from ope_core.estimators.batch import Batch
+from ope_core.inference.jackknife import Jackknife, Sums, Uncertain, mean
+from ope_core.inference.tally import Tally, Terms, Unavailable
+
+NO_REWARD_MODEL = (
+    "the reward has no model of looking and appeal, which needs ten rewards a night and none "
+    "below 0"
+)
+ESTIMATED = "Its interval leaves out the error of the estimated curve, which `recommended`'s has."
+
+
+class PBM(Estimator):
+    """V = E_n[Σ_l r_l e(a_l) / e₀(a_l)]."""
+
+    needs = ("exposure",)
+
+    def sums(self, batch: Batch) -> Terms:
+        if batch.exposure is None:
+            return {}
+        w = batch.u[:, None] * batch.exposure.weights
+        return batch.exposure.terms | {
+            "pbm/reward": dot(w, batch.rewards),
+            "pbm/mass": dot(w, batch.exposure.theta),
+            "pbm/square": dot(w, w),
+            "pbm/moved": dot(w - batch.alpha, w - batch.alpha),
+        }
+
+    def value(self, s: Sums) -> Array:
+        return mean("pbm/reward", s)
+
+    def check(self, tally: Tally) -> None:
+        if "pbm/reward" not in tally.sums:
+            raise Unavailable(tally.reasons.get("exposure", "its sums were not taken"))
+
+    def uncertainty(self, s: Jackknife, replicates: Array) -> Uncertain:
+        """The interval also holds the estimate in which unseen exposure earns the logged mean."""
+        missing = 1 - divide(s("pbm/mass"), s("exposure/attention"))
+        return self._either(s, replicates, replicates + missing * s.logged)
+
+    def _either(self, s: Jackknife, replicates: Array, other: Array) -> Uncertain:
+        square, moved = (s.step(s.tally.total(f"pbm/{name}")) for name in ("square", "moved"))
+        step = max(square, s.step(s.tally.total("square")))
+        found, also = (s.uncertain(x, step, min(step, moved)) for x in (replicates, other))
+        return Uncertain(
+            replace(found.value, alternative=also.value),
+            replace(found.lift, alternative=also.lift),
+            [] if s.tally.total("exposure/declared") else [ESTIMATED],
+        )
+
+
+class PBMDR(PBM):
+    """V = E_n[E_π[Σ_l α_l q̂_l] + Σ_l (r_l − q̂_l) e(a_l) / e₀(a_l)].
+
+    Given θ and the position-based model it is unbiased for any appeal in q̂, on the items that the
+    logger can show. The others are left to q̂.
+    """
+
+    def sums(self, batch: Batch) -> Terms:
+        exposed, terms = batch.exposure, super().sums(batch)
+        if exposed is None or exposed.shown is None or exposed.direct is None:
+            return terms
+        correction = batch.u * dot(exposed.weights, batch.rewards - exposed.shown)
+        return terms | {"pbm_dr/score": exposed.direct + correction}
+
+    def value(self, s: Sums) -> Array:
+        return mean("pbm_dr/score", s)
+
+    def check(self, tally: Tally) -> None:
+        super().check(tally)
+        if "pbm_dr/score" not in tally.sums:
+            raise Unavailable(NO_REWARD_MODEL)
+
+    def uncertainty(self, s: Jackknife, replicates: Array) -> Uncertain:
+        """The interval also holds the estimate in which unseen exposure earns nothing."""
+        return self._either(s, replicates, replicates - mean("exposure/unseen_worth", s))

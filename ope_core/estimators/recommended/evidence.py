@@ -1,0 +1,118 @@
+"""Which evidence a verdict rests on: the strongest that the log has for the policy."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from ope_core.data.arrays import divide
+from ope_core.diagnostics.calibration import PropensityLimits
+from ope_core.diagnostics.support import Support
+from ope_core.errors import InputError, nearest
+from ope_core.inference.jackknife import Jackknife, Spread
+from ope_core.inference.tally import Tally
+
+Evidence = Literal["weights", "exposure", "model"]
+EVIDENCE: tuple[Evidence, ...] = get_args(Evidence)  # from the strongest
+
+OF_WEIGHTS = frozenset(
+    {
+        "weighted_slates",
+        "unsupported_mass",
+        "unseen_mass",
+        "effective_sample_size",
+        "largest_weight",
+    }
+)
+"""The checks that judge importance weights alone. They say nothing against other evidence."""
+
+SHARPER = 2.0  # how many times narrower exposure's interval must be to replace weights that hold
+RANDOMISED = 0.002  # the least mean chance of another slate at which a logger counts as randomising
+MOSTLY_SEEN = (
+    0.4  # with more of its exposure unseen, the model carries a policy whatever the logger
+)
+MOST_UNKNOWN = 0.1  # of a policy's exposure, on items unlike any shown
+
+ASSUMED = {
+    "exposure": (
+        "It assumes that an item keeps its appeal wherever it stands, and that how far people look "
+        "depends on the position and on the other items as a model fitted to this log has it."
+    ),
+    "model": (
+        "It rests on a model and not on randomisation. It assumes that the rankers' scores and the "
+        "logged features hold all that made the logger put an item where it did, that an item "
+        "keeps its appeal wherever it stands, and that items not shown earn what like ones did."
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Objections:
+    """Why the log cannot speak for a policy: by any evidence, and by weights alone."""
+
+    always: tuple[str, ...]
+    to_weights: tuple[str, ...]
+
+    @classmethod
+    def of(cls, support: Support | None, baseline: Support | None) -> "Objections":
+        found: dict[str, tuple[bool, str]] = {}
+        for prefix, whose in (("", support), ("For the baseline: ", baseline)):
+            for f in whose.findings if whose else ():
+                if f.consequence == "unsupported" and not f.passed:
+                    found.setdefault(f.message, (f.name in OF_WEIGHTS, prefix + f.message))
+        always, to_weights = (
+            tuple(m for of, m in found.values() if of == k) for k in (False, True)
+        )
+        return cls(always, to_weights)
+
+
+def accepted(accept: str) -> tuple[Evidence, ...]:
+    if accept not in EVIDENCE:
+        raise InputError(f"accept is {accept!r}. {nearest(str(accept), EVIDENCE)}")
+    return EVIDENCE[: EVIDENCE.index(accept) + 1]
+
+
+def share(name: str, tally: Tally) -> float:
+    """Of the policy's exposure: "unseen" or "unknown"."""
+    return float(divide(tally.total(f"exposure/{name}"), tally.total("exposure/attention")))
+
+
+def strength(tally: Tally) -> tuple[Evidence, str]:
+    """What the estimate by exposure rests on, and why it is not stronger."""
+    if tally.total("exposure/randomised") < RANDOMISED * tally.total("weight"):
+        return "model", "The logger did not randomise, so only a model can speak for this policy."
+    if (unseen := share("unseen", tally)) > MOSTLY_SEEN:
+        return "model", (
+            f"The logger never or hardly ever shows the items that get {unseen:.0%} of this "
+            "policy's exposure, so only a model can speak for it."
+        )
+    return "exposure", "Importance weights cannot carry this policy's estimate, but exposure can."
+
+
+def against_exposure(tally: Tally) -> tuple[str, ...]:
+    """Why the estimate by exposure is not to be trusted, whatever is accepted."""
+    reasons = []
+    impossible = float(tally.total("exposure/impossible") / tally.total("weight"))
+    if impossible > PropensityLimits().max_mismatch:
+        reasons.append(
+            f"The declared logging policy could not have shown {impossible:.1%} of the slates, and "
+            "exposure rests on it. Declare the ranker that served them, after any re-ranking."
+        )
+    if (unknown := share("unknown", tally)) > MOST_UNKNOWN:
+        reasons.append(
+            f"{unknown:.0%} of the policy's exposure goes to items whose scores are unlike those "
+            "of any item shown, so nothing says what they earn. Show them to some of the traffic."
+        )
+    return tuple(reasons)
+
+
+def is_sharper(s: Jackknife, by_exposure: Spread, by_weights: Spread) -> bool:
+    """Whether a lift by exposure should replace one by weights that pass their checks."""
+    (low, high), (least, most) = s.interval(by_exposure), s.interval(by_weights)
+    return SHARPER * (high - low) < most - least and least <= by_exposure.centre <= most
+
+
+def break_even(s: Jackknife, lift: float) -> float | None:
+    """What the unseen items must earn for no lift, over what logged items do for that exposure."""
+    usual = share("unseen", s.tally) * float(s.logged[0])
+    if usual <= 1e-6 * s.logged[0] or s.logged[0] <= 0:
+        return None
+    return float((s.tally.total("exposure/unseen_worth") / s.weight - lift) / usual)

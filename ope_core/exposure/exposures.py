@@ -1,0 +1,60 @@
+"""Exact exposures: e(a) = Σ_k θ_k P(a at k), for every candidate."""
+
+import numpy as np
+
+from ope_core.data.arrays import Array, pick
+from ope_core.data.slates import Slates
+from ope_core.policies import Greedy, Mixture, Policy, Softmax
+from ope_core.policies.scored import pool_sizes, ranks
+
+
+def exposures(slates: Slates, policy: Policy, attention: Array) -> Array | None:
+    """(n, A) under `policy`, where slot k gets `attention` (L,) or (n, L).
+
+    None if the policy has no marginals for items that were not shown.
+    """
+    attention = attention * slates.shown
+    if isinstance(policy, Mixture):
+        parts = [exposures(slates, part, attention) for part in policy.policies]
+        known = [part for part in parts if part is not None]
+        return np.tensordot(policy.weights, known, axes=1) if len(known) == len(parts) else None
+    if type(policy) in (Greedy, Softmax):
+        assert isinstance(policy, Greedy | Softmax)
+        if not policy.repeats and policy._one_pool(slates):
+            return _without_repeats(slates, policy, attention)
+    total = np.zeros((len(slates), 1))
+    for slot in range(slates.n_slots):
+        if (chances := policy.position_distribution(slates, slot)) is None:
+            return None
+        total = total + attention[:, slot : slot + 1] * chances
+    return total
+
+
+def _without_repeats(slates: Slates, policy: Greedy | Softmax, attention: Array) -> Array:
+    """All positions in one pass, which is what makes long slates affordable."""
+    scores = policy._truncate(policy._pool_scores(slates))
+    pinned = [slot for slot in slates.pinned if slot < slates.n_slots]
+    by_draw = np.delete(attention, pinned, axis=1)
+    if not by_draw.size:
+        total = np.zeros(scores.shape)
+    elif isinstance(policy, Greedy):
+        total = _greedy(policy, scores, by_draw)
+    else:
+        from ope_core.exposure.softmax import softmax_exposures
+
+        total = softmax_exposures(policy._logits(scores), by_draw)
+    for slot in pinned:
+        total[np.arange(len(slates)), slates.items[:, slot]] += attention[:, slot]
+    return total
+
+
+def _greedy(policy: Greedy, scores: Array, by_draw: Array) -> Array:
+    depth = by_draw.shape[1]
+    by_rank = np.pad(by_draw, [(0, 0), (0, 1)])
+    if policy.epsilon:
+        sizes, size = np.unique(pool_sizes(scores).ravel(), return_inverse=True)
+        by_rank = np.zeros(by_rank.shape)
+        for draw in range(depth):
+            by_rank += by_draw[:, draw, None] * policy._rank_marginals(sizes, draw, depth)[size]
+    places = ranks(scores)
+    return pick(by_rank, np.minimum(places, depth)) * (places >= 0)

@@ -1,0 +1,203 @@
+"""The columns of the reward model, other than the scores', and the priors of them all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ope_core.data.arrays import Array, pick
+from ope_core.data.encoding import Encoder, Levels, item_codes, item_ids, pick_rows
+from ope_core.data.slates import Slates
+from ope_core.exposure.matrix import Block, OneHot
+from ope_core.policies.scored import ranks
+
+LEVELS = 64  # the most item ids and categories that get a coefficient each
+COMMON = 0.002  # and the share of the shown slots that one must fill
+TRAITS = 4  # context numbers, and as many levels, with which the curve's slope may vary
+
+# The least prior sd of a coefficient in each group, on the log of the reward. Where the log cannot
+# tell a coefficient, as it cannot tell rank from position if the logger never departs from its
+# ranking, this is the doubt that the interval keeps.
+PRIORS = {
+    "level": 10.0,
+    "score": 0.5,
+    "score × request": 0.03,
+    "score bend": 0.05,
+    "promotion": 0.1,
+    "high promotion": 0.3,
+    "request": 0.2,
+    "context": 0.05,
+    "number": 0.05,
+    "number bend": 0.02,
+    "id": 0.2,
+    "category": 0.1,
+    "rank": 0.02,
+    "rank trend": 0.03,
+    "below the cut": 0.1,
+    "position": 0.3,
+    "position trend": 2.0,
+    "declared position": 0.02,
+    "request × depth": 0.05,
+    "context × depth": 0.02,
+    "saturation": 0.1,
+    "trust": 0.1,
+    "appeal above": 0.5,
+    "appeal nearby": 0.03,
+    "rewards above": 0.05,
+    "rewards elsewhere": 0.03,
+    "request bend": 0.1,
+    "repeats": 0.3,
+    "likeness": 0.03,
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the models of all policies share."""
+
+    encoder: Encoder  # of the item features that are no policy's scores
+    features: list[int]  # which those are
+    positions: int
+    declared: bool  # whether the curve was given, so that the position terms only correct it
+
+    @classmethod
+    def fit(cls, sample: Slates, scores: list[Array], declared: bool) -> "Layout":
+        table = sample.item_features
+        features = [
+            j
+            for j in range(0 if table is None else table.shape[2])
+            if table is not None and not any(_same(table[..., j], other) for other in scores)
+        ]
+        plain = _only(sample, features)
+        encoder = Encoder.fit(plain)
+        codes = np.broadcast_to(codes := item_codes(plain), (len(plain), *codes.shape[1:]))
+        shown = pick_rows(codes, plain.items)[plain.shown]
+        levels = Levels.fit(shown, LEVELS, max(COMMON * len(shown), 10))
+        encoder = Encoder(**vars(encoder) | {"item_levels": levels})
+        return cls(encoder, features, int(sample.lengths.max()), declared)
+
+
+class Requests:
+    """A batch of requests, encoded once for every slate that might be shown to them."""
+
+    def __init__(self, layout: Layout, slates: Slates, logger_scores: Array) -> None:
+        self.layout, plain = layout, _only(slates, layout.features)
+        numbers, hot = layout.encoder.context(plain)
+        self._context = np.hstack([numbers, np.abs(numbers), hot]).T[:, :, None].copy()
+        self._traits = np.hstack([numbers[:, :TRAITS], hot[:, :TRAITS]]).T[:, :, None]
+        self._numbers, self._levels = layout.encoder.items(plain)
+        self._kinds, self._lengths = item_codes(plain), slates.lengths[:, None]
+        places = ranks(logger_scores)
+        self._ranks = np.where(places < 0, places.shape[1], places)
+        self.ids = item_ids(slates)
+
+    def appeal(self, items: Array) -> list[Block]:
+        """What the item and the request say of the reward, wherever the item stands.
+
+        The logger's rank of the item stands for whatever its score's columns miss. With it in the
+        model, the position terms are measured by the logger's departures from its ranking.
+        """
+        depth, levels = self.layout.positions, self.layout.encoder.item_levels
+        rank = pick(self._ranks, items)
+        trend = np.stack([np.log(np.minimum(rank, 2 * depth) + 1), rank >= self._lengths])
+        numbers = _columns(pick_rows(self._numbers, items))
+        kinds = np.where(levels.columns == 0, "id", "category").tolist()
+        return [
+            Block(np.ones((1, 1, 1)), ["level"]),
+            Block(trend, ["rank trend", "below the cut"]),
+            OneHot(np.where(rank < depth, rank, -1)[None], ["rank"] * depth),
+            Block(numbers, ["number"] * len(numbers)),
+            Block(np.abs(numbers), ["number bend"] * len(numbers)),
+            Block(self._context, ["context"] * len(self._context)),
+            OneHot(_columns(pick_rows(self._levels, items)), kinds),
+        ]
+
+    def depth(self, about: Array, slots: int) -> Block:
+        """Who looks how far: the context, and what the logger's scores say of the request.
+
+        Without these, keen users who see good items and read on would pass for an effect of the
+        items above.
+        """
+        trend = np.log(np.arange(slots) + 1)
+        groups = ["request × depth"] * 2 + ["context × depth"] * len(self._traits)
+        return Block(
+            np.concatenate([about[:2], self._traits]) * (trend - np.log(self.layout.positions / 2)),
+            groups,
+        )
+
+    def sameness(self, items: Array) -> Block:
+        """How like the items above each item is, by id, by category and by its numbers."""
+        kinds = _columns(pick_rows(self._kinds, items))
+        kinds = np.broadcast_to(kinds, (len(kinds), *items.shape))
+        above, adjacent = np.zeros((2, *kinds.shape))
+        for gap in range(1, items.shape[1]):
+            above[..., gap:] += kinds[..., gap:] == kinds[..., :-gap]
+        adjacent[..., 1:] = kinds[..., 1:] == kinds[..., :-1]
+        numbers = _columns(pick_rows(self._numbers, items))
+        before = (numbers.cumsum(axis=2) - numbers) / np.maximum(np.arange(items.shape[1]), 1)
+        likeness = (numbers * before).sum(axis=0, keepdims=True) / max(len(numbers), 1) ** 0.5
+        columns = np.concatenate([above, above[1:] > 0, adjacent[1:], likeness])
+        return Block(columns, ["repeats"] * len(above) + ["likeness"] * (2 * len(above) - 1))
+
+
+def position_block(layout: Layout, slots: int) -> Block:
+    """A trend and a term for each position, so that the curve may have any shape."""
+    at = np.minimum(np.arange(slots), layout.positions - 1)
+    columns = np.vstack([np.log(at + 1), np.eye(layout.positions)[:, at]])[:, None]
+    groups = ["position trend", *["position"] * layout.positions]
+    return Block(columns, ["declared position"] * len(groups) if layout.declared else groups)
+
+
+def response(appeal: Array, slots: int) -> Block:
+    """How the reward bends with appeal, and how far a high place makes up for a lack of it.
+
+    appeal: (n, L) its logarithm by a first fit, 0 for the average shown item.
+    """
+    place = np.arange(appeal.shape[1])
+    columns = [appeal**2, appeal / (place + 1), appeal * np.minimum(place / slots, 1)]
+    return Block(np.stack(columns), ["saturation", "trust", "trust"])
+
+
+def competition(appeal: Array, level: Array, shown: Array, typical: Array, slots: int) -> Block:
+    """The appeal of the other items, which draws attention away.
+
+    appeal, slots: as for `response`. level: (n, 1) the part of it that is the request's.
+    typical: (L,) each position's share of the logged rewards.
+
+    The last columns are the first ones as they would be if all items were alike. They keep a bend
+    in the request's effect from passing for an effect of the items.
+    """
+    pull, place = np.exp(appeal) * shown, np.arange(appeal.shape[1])
+    taken = pull * typical
+    above, taken_above = pull.cumsum(axis=1) - pull, taken.cumsum(axis=1) - taken
+    previous, following = np.zeros((2, *pull.shape))
+    previous[:, 1:], following[:, :-1] = pull[:, :-1], pull[:, 1:]
+    alike = np.broadcast_to(np.exp(level), pull.shape)
+    columns = [
+        ("appeal above", above / slots),
+        ("rewards above", taken_above),
+        ("rewards elsewhere", taken.sum(axis=1, keepdims=True) - taken),
+        ("appeal nearby", previous),
+        ("appeal nearby", following),
+        ("request bend", alike),
+        ("request bend", alike * place / slots),
+        ("request bend", alike * (typical.cumsum() - typical)),
+    ]
+    return Block(np.stack([values for _, values in columns]), [name for name, _ in columns])
+
+
+def _columns(values: Array) -> Array:
+    return np.ascontiguousarray(np.moveaxis(values, -1, 0))
+
+
+def _same(column: Array, scores: Array) -> bool:
+    known = np.isfinite(scores)
+    return bool(known.any()) and np.array_equal(column[known], scores[known])
+
+
+def _only(slates: Slates, features: list[int]) -> Slates:
+    table = slates.item_features
+    if table is None or len(features) == table.shape[2]:
+        return slates
+    categories = [k for k, j in enumerate(features) if j in slates.categorical_features]
+    table = table[0] if table.strides[0] == 0 else table
+    return slates.replace(item_features=table[..., features], categorical_features=categories)

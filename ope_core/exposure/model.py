@@ -1,0 +1,222 @@
+"""The reward model behind exposure: a slot's reward is how much it is looked at, times appeal.
+
+    log E[r_l] = appeal(item, request) + log θ_l + what the other items of the slate take away
+
+A first fit gives each item's appeal. A second adds the terms that are made of it: the appeal of
+the items above and below, and its product with the position.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ope_core.data.arrays import Array, divide, floats, require
+from ope_core.data.hashing import mix
+from ope_core.data.slates import Slates
+from ope_core.errors import InputError
+from ope_core.exposure.exposures import exposures
+from ope_core.exposure.features import (
+    PRIORS,
+    Layout,
+    Requests,
+    competition,
+    position_block,
+    response,
+)
+from ope_core.exposure.matrix import Block, Matrix
+from ope_core.exposure.poisson import Posterior, fit_poisson
+from ope_core.exposure.scores import Scores, scores_of
+from ope_core.policies import Policy
+
+SAMPLE = 150_000  # the most slates that it is fitted on
+CELLS = 60_000_000  # and the most slots times numeric columns
+ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
+FEWEST_REWARDS = 10
+WIDEST = 3.0  # the log appeal that other terms are made of is kept within this of its mean
+
+
+@dataclass(frozen=True)
+class Columns:
+    """What a model reads of some slates `items` (n, L), whatever the reward."""
+
+    items: Array
+    appeal: list[Block]
+    looking: list[Block]  # those terms of looking that appeal does not enter
+
+
+@dataclass(frozen=True)
+class RewardModel:
+    """One reward's model, on one set of scores."""
+
+    first: Array  # the coefficients of appeal in the first fit, about the average shown item
+    usual: Array  # (columns, positions) the logged mean of each term in the other items
+    offset: Array  # (positions,) the log of a declared curve
+    posterior: Posterior
+    typical: Array  # (positions,) the logged mean reward
+    largest: float
+
+    def predict(self, layout: Layout, columns: Columns) -> tuple[Array, Matrix]:
+        """(n, L) q̂, and the design matrix, whose rows times q̂ are its gradients."""
+        x = _matrix(layout, columns, self.first, self.typical, self.usual)
+        eta = x.times(self.posterior.beta) + along(self.offset, columns.items)
+        return np.exp(np.minimum(eta, np.log(self.largest))) * (columns.items >= 0), x
+
+
+@dataclass(frozen=True)
+class ExposureModel:
+    """Where people look, and by policy the models of those rewards that can have one.
+
+    curve, curve_sd: (positions,) θ, which is 1 at the top, and the sd of its logarithm.
+    measured: θ as the log has it, which differs from `curve` only where that was declared.
+    """
+
+    layout: Layout
+    curve: Array
+    curve_sd: Array
+    measured: Array
+    baseline: str | None
+    scores: dict[str, Scores]
+    rewards: dict[str, dict[str, RewardModel]]
+
+
+def along(by_position: Array, items: Array) -> Array:
+    """`by_position` (..., positions) for each column of `items`. The last one goes on."""
+    return by_position[..., np.minimum(np.arange(items.shape[1]), by_position.shape[-1] - 1)]
+
+
+def declared_curve(position_bias: ArrayLike, slates: Slates) -> Array:
+    curve = floats("position_bias", position_bias, (None,))
+    require("position_bias", curve, np.isfinite(curve) & (curve > 0), "above 0 and finite")
+    if len(curve) < (longest := slates.slot_positions[slates.shown].max() + 1):
+        raise InputError(
+            f"position_bias has {len(curve)} positions, but the log has {longest}. "
+            "Give one for each, or leave it out to have the curve estimated"
+        )
+    return curve / curve[0]
+
+
+def fit_exposure(
+    sample: Slates,
+    policies: Mapping[str, Policy],
+    rewards: Collection[str],
+    logging: Policy,
+    baseline: str | None = None,
+    declared: Array | None = None,
+) -> ExposureModel | None:
+    """None if the logger has no marginals, or if there is neither a curve nor a way to one."""
+    if not _has_exposures(sample, logging):
+        return None
+    width = 40 + 2 * (0 if sample.item_features is None else min(sample.item_features.shape[2], 24))
+    rows = np.argsort(mix(~sample.keys), kind="stable")[
+        : min(SAMPLE, CELLS // width // sample.n_slots)
+    ]
+    sample = sample.take(rows)
+    logger = scores_of(sample, logging.take(rows))
+    events = {name: int(np.count_nonzero(sample.rewards[name])) for name in rewards}
+    usable = [r for r in rewards if events[r] >= FEWEST_REWARDS and sample.rewards[r].min() >= 0]
+    if not usable and declared is None:
+        return None
+
+    def tables(name: str | None) -> list[Array]:
+        return [] if name is None else scores_of(sample, policies[name].take(rows))
+
+    head = sample.take(slice(ENCODED))
+    every = [t for p in policies.values() for t in scores_of(head, p.take(rows[:ENCODED]))]
+    layout = Layout.fit(head, [*(t[:ENCODED] for t in logger), *every], declared is not None)
+    depth = int(sample.lengths.max())
+    layout = replace(layout, positions=depth)
+    offset = np.zeros(depth) if declared is None else np.log(declared[:depth])
+    if not usable:
+        assert declared is not None
+        return ExposureModel(layout, declared, 0 * declared, declared, baseline, {}, {})
+
+    requests = Requests(layout, sample, logger[0])
+    common = requests.appeal(sample.items), requests.sameness(sample.items)
+    commonest = max(usable, key=events.__getitem__)
+
+    def fit(scores: Scores, offered: list[Array]) -> dict[str, RewardModel]:
+        centred, about = scores.read(sample, offered)
+        blocks, _ = scores.blocks(centred, about, sample.items)
+        looking = [common[1], requests.depth(about, sample.n_slots)]
+        columns = Columns(sample.items, [*common[0], *blocks], looking)
+        return {name: _fit(layout, sample, columns, name, offset) for name in usable}
+
+    def encode(offered: list[Array]) -> Scores:
+        return Scores.fit(head, [table[:ENCODED] for table in offered], events[commonest])
+
+    shared = logger + tables(baseline)
+    plain, scores, models = fit(encode(shared), shared), {}, {}
+    for name, policy in policies.items():
+        if _has_exposures(sample, policy):
+            scores[name] = encode(offered := shared + tables(name))
+            new = scores[name].chosen[-1] >= len(shared)  # else it ranks by the shared scores
+            models[name] = fit(scores[name], offered) if new else plain
+    measured, sd = _curve(layout, plain[commonest])
+    curve = measured if declared is None else declared[:depth]
+    return ExposureModel(layout, curve, sd, measured, baseline, scores, models)
+
+
+def _has_exposures(sample: Slates, policy: Policy) -> bool:
+    first = slice(1)
+    return exposures(sample.take(first), policy.take(first), np.ones(sample.n_slots)) is not None
+
+
+def _fit(
+    layout: Layout, sample: Slates, columns: Columns, reward: str, offset: Array
+) -> RewardModel:
+    y = sample.rewards[reward]
+    weights = sample.shown * (sample.weights / sample.weights.mean())[:, None]
+    typical = divide((weights * y).sum(axis=0), weights.sum(axis=0))[: layout.positions]
+    positions, appeal = position_block(layout, sample.n_slots), Matrix(columns.appeal)
+    x = Matrix([*columns.appeal, positions])
+    start, shift = np.zeros(len(x.groups)), along(offset, y)
+    start[0] = np.log(np.sum(weights * y) / np.sum(weights * np.exp(shift)))
+    if not layout.declared:  # from the raw rates, which the fit then corrects
+        rates = np.log(typical + 0.01 * typical.mean())
+        start[0], start[-layout.positions :] = rates.mean(), rates - rates.mean()
+    start = fit_poisson(x, y, weights, shift, PRIORS, start, tolerance=100.0).beta
+
+    first = start[: len(appeal.groups)].copy()
+    first[0] -= np.sum(weights * appeal.times(first)) / weights.sum()
+    others = _others(columns, *_appeal(columns, first), typical).values
+    usual = divide((others * weights).sum(axis=1), weights.sum(axis=0))[:, : layout.positions]
+    x = _matrix(layout, columns, first, typical, usual)
+    start = np.insert(start, len(first), np.zeros(len(x.groups) - len(start)))
+    posterior = fit_poisson(x, y, weights, shift, PRIORS, start, tolerance=0.5)
+    return RewardModel(first, usual, offset, posterior, typical, float(y.max()))
+
+
+def _appeal(columns: Columns, first: Array) -> tuple[Array, Array]:
+    """(n, L) the log appeal, and (n, 1) the request's part of it."""
+    parts = Matrix(columns.appeal).parts(first)
+    requests = [part for part in parts if part.shape[1] == 1][1:]  # all but the constant
+    return np.clip(sum(parts), -WIDEST, WIDEST), np.clip(sum(requests), -WIDEST, WIDEST)
+
+
+def _others(columns: Columns, appeal: Array, level: Array, typical: Array) -> Block:
+    shares = along(typical / typical.sum(), columns.items)
+    blocks = [
+        competition(appeal, level, columns.items >= 0, shares, len(typical)),
+        *columns.looking,
+    ]
+    values = np.concatenate([block.values for block in blocks])
+    return Block(values, [name for block in blocks for name in block.groups])
+
+
+def _matrix(layout: Layout, columns: Columns, first: Array, typical: Array, usual: Array) -> Matrix:
+    """The terms in other items count from their logged mean, which leaves θ the average curve."""
+    appeal, level = _appeal(columns, first)
+    others = _others(columns, appeal, level, typical)
+    np.subtract(others.values, along(usual, columns.items)[:, None], out=others.values)
+    positions = position_block(layout, columns.items.shape[1])
+    return Matrix([*columns.appeal, response(appeal, layout.positions), others, positions])
+
+
+def _curve(layout: Layout, model: RewardModel) -> tuple[Array, Array]:
+    """From the position terms, which are the last."""
+    terms = position_block(layout, layout.positions).values[:, 0]
+    terms, fit = terms - terms[:, :1], model.posterior
+    errors = np.vstack([fit.noise, fit.doubt])[:, -len(terms) :] @ terms
+    return np.exp(fit.beta[-len(terms) :] @ terms + model.offset), np.hypot.reduce(errors, axis=0)

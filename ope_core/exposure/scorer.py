@@ -1,0 +1,220 @@
+"""The reward model and the exposure weights on one batch, for each policy against the baseline.
+
+With w = e / e₀ and u the down-sampling weight, the terms are named `exposure/...`:
+
+    randomised, impossible    u P(the logger shows another slate); u where it cannot show this one
+    attention                 u Σ α θ
+    capped                    the model's rollout + Σ min(w, cap) (r − q̂)
+    square, variance          the squared weights, and those times the residuals' expected variance
+    left                      what the model credits to the exposure beyond the cap
+    unseen, unseen_worth      the policy's exposure beyond the last cap, and what it is credited
+    unknown, unknown_stake    the part of that on items unlike any shown, and what typical items
+                              would earn in their place
+    top_gap, top_attention    the top slots' lift by prefix weights less that by exposure; their θ
+    noise, doubt, items       the model's errors, as `errors` keeps them
+    overlap                   the part of the weighted residuals that the fit's noise shares
+    curve                     by position, u × (1, θ, the sd of log θ, θ as the log has it)
+
+From `capped` to `left`, and for the errors, the axes are CAP and QUANTITY.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ope_core.data.arrays import Array, divide, dot, pick
+from ope_core.data.metrics import Metric
+from ope_core.data.slates import Slates
+from ope_core.exposure import errors
+from ope_core.exposure.matrix import Matrix
+from ope_core.exposure.model import Columns, ExposureModel, RewardModel, along
+from ope_core.exposure.views import Log, Shown, Target
+from ope_core.inference.tally import Along, Axis, Common, Terms
+from ope_core.policies import Policy
+
+CAPS = (3.0, 10.0, 30.0)
+CAP = Axis("cap", tuple(map(str, CAPS)))
+QUANTITY = Axis("quantity", ("value", "lift"))
+UNKNOWN = 0.75  # an item unlike any shown earns from 0 to twice this, of what a typical one does
+TOP = 3  # the slots on which the model of looking is tested
+TOP_CAP = 10.0
+
+
+@dataclass(frozen=True)
+class Exposed:
+    """One policy and metric on one batch. The last three need a model of the reward."""
+
+    weights: Array  # (n, L) e / e₀ of the shown items; e has α in it
+    theta: Array  # (n, L)
+    terms: Terms
+    shown: Array | None = None  # (n, L) q̂ of the logged slate
+    direct: Array | None = None  # (n,) u × the model's value of the policy
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The policy or the baseline, as the policy's model sees it. All of it carries u."""
+
+    direct: Array  # (n,) the model's value
+    gradient: Array  # (p,) of its total
+    weights: Array  # (caps, n, L)
+    left: Array  # (n, caps)
+    items: Array  # (errors.PLACES, caps)
+    unseen: Array  # (n,)
+    unseen_worth: Array  # (n,)
+    unknown: Array  # (n,)
+    stake: Array  # (n, A)
+
+
+class Scorer:
+    def __init__(
+        self,
+        slates: Slates,
+        policies: Mapping[str, Policy],
+        logging: Policy,
+        model: ExposureModel,
+        rollouts: int,
+        seed: int,
+    ) -> None:
+        self.log, self.model = Log(slates, logging, model), model
+        self._target = lambda name: Target(self.log, policies[name], rollouts, seed)
+        self.baseline = None if model.baseline is None else self._target(model.baseline)
+
+    def score(
+        self, name: str, metrics: Mapping[str, Metric], prefix: Mapping[str, Array | None]
+    ) -> dict[str, Exposed]:
+        """By metric; empty if there are no exposures. `prefix` has policies' prefix weights."""
+        log, baseline = self.log, self.baseline
+        target = baseline if baseline and name == self.model.baseline else self._target(name)
+        tops = [prefix[key] for key in (name, self.model.baseline) if key is not None]
+        pair, found = None, {}
+        for label, metric in metrics.items():
+            alpha = metric.alpha(log.slates)
+            if log.exposure is None or target.exposure(alpha) is None:
+                return {}
+            weights, terms = target.weights(alpha), self._terms(alpha)
+            fitted = self.model.rewards.get(name, {}).get(metric.reward)
+            shown = direct = None
+            if fitted and (baseline is None or baseline.exposure(alpha) is not None):
+                pair = pair or _Pair(log, name, target, baseline)
+                shown, direct, more = pair.score(fitted, alpha, metric.rewards(log.slates), tops)
+                terms |= more
+            terms = {f"exposure/{key}": values for key, values in terms.items()}
+            found[label] = Exposed(weights, log.theta, terms, shown, direct)
+        return found
+
+    def _terms(self, alpha: Array) -> Terms:
+        log, model, u = self.log, self.model, self.log.slates.weights
+        possible = log.chances.min(axis=1) > 0
+        curve = [np.ones(len(model.curve)), model.curve, model.curve_sd, model.measured]
+        return {
+            "randomised": u * possible * (1 - log.chances.prod(axis=1)),
+            "impossible": u * ~possible,
+            "attention": u * dot(alpha, log.theta),
+            "declared": np.full(len(u), model.layout.declared),
+            "curve": Common(u.sum() * np.array(curve)),
+        }
+
+
+class _Pair:
+    """A policy and the baseline, described by the scores that the policy's model reads."""
+
+    def __init__(self, log: Log, name: str, target: Target, baseline: Target | None) -> None:
+        self.log, self.target, self.baseline = log, target, baseline
+        self._scores = log.model.scores[name]
+        tables = log.scores + (baseline.scores if baseline else []) + target.scores
+        self._read = self._scores.read(log.slates, tables)
+        self._depth = log.requests.depth(self._read[1], log.slates.n_slots)
+
+    def score(
+        self, fitted: RewardModel, alpha: Array, rewards: Array, prefix: list[Array | None]
+    ) -> tuple[Array, Array, Terms]:
+        """q̂ of the logged slates, the model's value of the policy, and the terms."""
+        q, x, _ = self._predict(fitted, self.log.shown)
+        residuals, mass = rewards - q, self.log.slates.weights[:, None] * alpha
+        ours = theirs = self._side(fitted, self.target, alpha)
+        if self.baseline is None:  # the logged rewards are q̂ plus residuals of weight α
+            zero = {name: 0 * values for name, values in vars(ours).items()}
+            known = {"direct": dot(mass, q), "gradient": x.sums((mass * q)[None])[0]}
+            theirs = _Side(**zero | known | {"weights": zero["weights"] + mass})
+        elif self.baseline is not self.target:
+            theirs = self._side(fitted, self.baseline, alpha)
+
+        def both(field: str, axis: int) -> Array:
+            own = getattr(ours, field)
+            return np.stack([own, own - getattr(theirs, field)], axis=axis)
+
+        weights = both("weights", 1)  # (caps, 2, n, L)
+        noise = fitted.posterior.dispersion * q
+        corrected = x.sums((weights * q).reshape(-1, *q.shape))
+        gradients = np.tile(both("gradient", 0), (len(CAPS), 1)) - corrected
+        by_cap = {
+            "capped": both("direct", 1)[:, None] + np.einsum("cknl,nl->nck", weights, residuals),
+            "square": np.einsum("cknl,cknl->nck", weights, weights),
+            "variance": np.einsum("cknl,cknl,nl->nck", weights, weights, noise),
+            "left": both("left", 2),
+        }
+        common = {
+            "noise": errors.of_noise(fitted.posterior, gradients),
+            "overlap": errors.of_noise(fitted.posterior, corrected),
+            "doubt": errors.of_doubt(fitted.posterior, x.groups, gradients),
+            "items": both("items", 2),
+        }
+        terms: Terms = {
+            **{name: Along(values, CAP, QUANTITY) for name, values in by_cap.items()},
+            **{name: Common(v.reshape(-1, len(CAPS), 2)) for name, v in common.items()},
+            "unseen": ours.unseen,
+            "unseen_worth": ours.unseen_worth,
+            "unknown": ours.unknown,
+            "unknown_stake": Along(np.abs(both("stake", 1)).sum(axis=2), QUANTITY),
+        }
+        return q, ours.direct, terms | self._top(alpha, residuals, prefix)
+
+    def _predict(self, fitted: RewardModel, slate: Shown) -> tuple[Array, Matrix, Array]:
+        blocks, outside = self._scores.blocks(*self._read, slate.items)
+        columns = Columns(slate.items, [*slate.appeal, *blocks], [slate.sameness, self._depth])
+        return *fitted.predict(self.log.model.layout, columns), outside
+
+    def _side(self, fitted: RewardModel, of: Target, alpha: Array) -> _Side:
+        log, exposure, u = self.log, of.exposure(alpha), self.log.slates.weights[:, None]
+        assert exposure is not None and log.exposure is not None
+        caps, typical = np.array(CAPS)[:, None, None], along(fitted.typical, alpha)
+        stake, parts = np.zeros(exposure.shape), []
+        for slate in of.drawn:
+            q, x, outside = self._predict(fitted, slate)
+            mass = u * alpha * (slate.items >= 0) / len(of.drawn)
+            cover = divide(pick(log.exposure, slate.items), pick(exposure, slate.items))
+            beyond = mass * np.maximum(1 - caps * cover, 0)
+            unknown = beyond[-1] * outside
+            guess, trusted, left = (
+                UNKNOWN * unknown * typical,
+                (mass - unknown) * q,
+                beyond - unknown,
+            )
+            left *= q
+            at = np.nonzero(unknown)
+            np.add.at(stake, (at[0], slate.items[at]), (unknown * typical)[at])
+            parts.append(
+                {
+                    "direct": (trusted + guess).sum(axis=1),
+                    "gradient": x.sums(trusted[None])[0],
+                    "left": np.einsum("cnl->nc", left),
+                    "items": errors.of_items(slate.ids, left),
+                    "unseen": dot(beyond[-1], log.theta),
+                    "unseen_worth": (left[-1] + guess).sum(axis=1),
+                    "unknown": dot(unknown, log.theta),
+                }
+            )
+        totals = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+        return _Side(weights=u * np.minimum(of.weights(alpha), caps), stake=stake, **totals)
+
+    def _top(self, alpha: Array, residuals: Array, prefix: list[Array | None]) -> Terms:
+        """The model's errors in the top slots, by weights that assume nothing of looking."""
+        top, gap = alpha * (np.arange(alpha.shape[1]) < TOP), np.zeros(alpha.shape)
+        for sign, side, w in zip((1, -1), (self.target, self.baseline), prefix, strict=False):
+            if side is None or w is None:
+                return {}
+            gap += sign * (top * np.minimum(w, TOP_CAP) - np.minimum(side.weights(top), TOP_CAP))
+        u = self.log.slates.weights
+        return {"top_gap": u * dot(gap, residuals), "top_attention": u * dot(top, self.log.theta)}

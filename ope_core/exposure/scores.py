@@ -1,0 +1,167 @@
+"""The rankers' scores as features of an item's appeal, and the range in which the log knows them.
+
+Scores are all that decides where a ranker puts an item, so a model that sees them is not misled
+by the logger's habit of putting good items first. A policy's model sees the scores of the logger,
+the baseline and that policy, and no others: a strange candidate cannot spoil another's estimate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ope_core.data.arrays import Array, divide, pick
+from ope_core.data.encoding import candidate_mask
+from ope_core.data.slates import Slates
+from ope_core.exposure.exposures import exposures
+from ope_core.exposure.matrix import Block
+from ope_core.policies import Mixture, Policy, Uniform
+from ope_core.policies.scored import Scored
+
+BENDS = (0.1, 0.5, 0.9)  # quantiles of a shown score at which its slope may change
+TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
+EDGE = 5.0  # the known range ends where the shown slots beyond it should earn this many rewards
+FLAT = 0.05  # a promotion is never measured in units smaller than this share of a score's sd
+
+
+def scores_of(slates: Slates, policy: Policy) -> list[Array]:
+    """(n, A) each score by which `policy` ranks. Its log exposure stands in if it shows none."""
+    if isinstance(policy, Mixture):
+        return [table for part in policy.policies for table in scores_of(slates, part)]
+    exists = candidate_mask(slates)
+    if isinstance(policy, Uniform):
+        return [np.where(exists, 0.0, -np.inf)]
+    if isinstance(policy, Scored):
+        return [np.where(exists, policy.scores, -np.inf)]
+    found = exposures(slates, policy, 1 / np.arange(1, slates.n_slots + 1))
+    return [] if found is None else [np.where(exists, np.log(found + 1e-3), -np.inf)]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """How one score is read: probabilities as log odds, and skewed amounts as logarithms."""
+
+    kind: str
+    bounds: Array
+
+    @classmethod
+    def fit(cls, table: Array) -> "Scale":
+        values = table[np.isfinite(table)]
+        inner = values[(values > 0) & (values != 1)]
+        if len(inner) > len(values) / 2 and values.min() >= 0:
+            bounds = np.array([inner.min(), inner.max()])
+            if values.max() <= 1:
+                return cls("odds", bounds)
+            if np.mean((values - values.mean()) ** 3) > values.std() ** 3:
+                return cls("amount", bounds)
+        return cls("plain", np.array([-np.inf, np.inf]))
+
+    def read(self, table: Array, lengths: Array) -> tuple[Array, Array]:
+        """(n, A) scores less their request's mean; (2, n) that mean, and the best ones' lead."""
+        known = np.isfinite(table)
+        if self.kind != "plain":
+            table = np.clip(table, *self.bounds)
+            table = np.log(table / (1 - table) if self.kind == "odds" else table)
+        counts = known.sum(axis=1)
+        mean = divide(np.sum(table, axis=1, where=known), counts)
+        centred = np.where(known, table - mean[:, None], -np.inf)
+        best = np.sort(centred, axis=1)[:, ::-1]
+        counts = np.minimum(counts, lengths)
+        among = np.arange(table.shape[1]) < counts[:, None]
+        return centred, np.stack([mean, divide(np.sum(best, axis=1, where=among), counts)])
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The encoding of k scores, of which the logger's is the first.
+
+    A score's promotion is what is left of it once the earlier scores have predicted it: how much
+    more this ranker likes the item than they would suggest. The first one's is the score itself.
+    """
+
+    chosen: list[int]  # of the tables on offer; the others repeat these
+    scales: list[Scale]
+    limits: Array  # (k, 2) to which the scores are clipped, so that no sentinel sets the scale
+    standard: Array  # (2, k) the mean and sd of the shown ones
+    promote: Array  # (k, k) from standardised scores to promotions
+    known: Array  # (2, k) the range of promotions that the log can speak for
+    bends: Array  # (len(BENDS), k)
+    tails: Array  # (len(TAILS), k)
+    requests: Array  # (4, 2k) the mean, sd, least and greatest of what `Scale.read` says of each
+
+    @classmethod
+    def fit(cls, sample: Slates, tables: list[Array], events: float) -> "Scores":
+        """`events` is the number of slots with a reward in the log that the model will see."""
+        chosen = [
+            j
+            for j, table in enumerate(tables)
+            if not any(np.array_equal(table, other) for other in tables[:j])
+        ]
+        scales = [Scale.fit(tables[j]) for j in chosen]
+        read = [s.read(tables[j], sample.lengths) for s, j in zip(scales, chosen, strict=True)]
+        limits = np.array([_limits(centred, sample) for centred, _ in read])
+        shown = np.stack([pick(centred, sample.items)[sample.shown] for centred, _ in read])
+        shown = np.clip(shown, limits[:, :1], limits[:, 1:])
+        standard = np.stack([shown.mean(axis=1), _sd(shown)])
+        z = (shown - standard[0, :, None]) / standard[1, :, None]
+        root = np.linalg.cholesky(z @ z.T / z.shape[1] + FLAT**2 * np.eye(len(z)))
+        promote = np.linalg.inv(root)
+        promotions = promote @ z
+        edge = float(np.clip(EDGE / max(events, 1), 2e-4, 0.02))
+        about = np.vstack([summary for _, summary in read])
+        return cls(
+            chosen,
+            scales,
+            limits,
+            standard,
+            promote,
+            np.quantile(promotions, [edge, 1 - edge], axis=1),
+            np.quantile(z, BENDS, axis=1),
+            np.quantile(promotions, TAILS, axis=1),
+            np.stack([about.mean(axis=1), _sd(about), about.min(axis=1), about.max(axis=1)]),
+        )
+
+    def read(self, slates: Slates, tables: list[Array]) -> tuple[list[Array], Array]:
+        """The centred scores, and their standardised summaries by request (2k, n, 1)."""
+        pairs = zip(self.scales, self.chosen, strict=True)
+        read = [scale.read(tables[j], slates.lengths) for scale, j in pairs]
+        mean, sd, low, high = self.requests[:, :, None]
+        about = (np.clip(np.vstack([summary for _, summary in read]), low, high) - mean) / sd
+        return [centred for centred, _ in read], about[:, :, None]
+
+    def blocks(self, centred: list[Array], about: Array, items: Array) -> tuple[list[Block], Array]:
+        """The columns for `items` (n, L), and from 0 to 1 how far each is outside the known range.
+
+        An item outside is described as if it lay on the edge, so the model never extrapolates.
+        """
+        each = (slice(None), None, None)
+        z = np.stack([pick(table, items) for table in centred])
+        z = np.clip(z, self.limits[:, 0][each], self.limits[:, 1][each])
+        z = (z - self.standard[0][each]) / self.standard[1][each]
+        promotions = np.tensordot(self.promote, z, axes=1)
+        inside = np.clip(promotions, self.known[0][each], self.known[1][each])
+        outside = np.minimum(np.abs(promotions - inside).max(axis=0), 1.0)
+        z = np.tensordot(np.linalg.inv(self.promote), inside, axes=1)
+        k = len(z)
+        columns = [inside, inside * about[0], inside * about[1]]
+        columns += [np.maximum(z - knots[each], 0) for knots in self.bends]
+        columns += [np.maximum(inside[1:] - knots[1:][each], 0) for knots in self.tails]
+        groups = ["score"] * k + ["score × request"] * (2 * k) + ["score bend"] * (k * len(BENDS))
+        groups += ["promotion"] * (k - 1) + ["high promotion"] * ((k - 1) * (len(TAILS) - 1))
+        blocks = [Block(np.concatenate(columns), groups), Block(about, ["request"] * len(about))]
+        return blocks, outside
+
+
+def _limits(centred: Array, sample: Slates) -> tuple[float, float]:
+    """Well beyond the scores of the items that this score would itself put in a slate."""
+    best = np.sort(centred, axis=1)[:, ::-1][:, : sample.n_slots]
+    best = best[np.isfinite(best) & sample.shown[:, : best.shape[1]]]
+    if not len(best):
+        return 0.0, 0.0
+    low, high = np.quantile(best, [0.001, 0.999])
+    span = max(high - low, 1e-9)
+    return float(low - span), float(high + span)
+
+
+def _sd(rows: Array) -> Array:
+    sd = rows.std(axis=1)
+    return np.where(sd > 1e-12, sd, 1.0)
