@@ -8,7 +8,7 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
-from ope_core.estimators.basis import Basis, find_basis
+from ope_core.estimators.basis import TRUSTED, Basis, find_basis
 from ope_core.estimators.recommended import evidence
 from ope_core.estimators.recommended.behaviour import Behaviour
 from ope_core.estimators.recommended.by_exposure import Curve, curve_of
@@ -19,7 +19,15 @@ from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
 from ope_core.inference.verdicts import Verdict, is_the_baseline, judge
 
-__all__ = ["Estimate", "PolicyResult", "bootstrap", "bucket_influence", "on_policy", "report"]
+__all__ = [
+    "TRUSTED",
+    "Estimate",
+    "PolicyResult",
+    "bootstrap",
+    "bucket_influence",
+    "on_policy",
+    "report",
+]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,7 +1,7 @@
 """The estimate step: every policy and metric in one pass, inside Spark's workers."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -50,44 +50,46 @@ class _Score:
 
     def __call__(self, rows: pa.RecordBatch, totals: Totals) -> None:
         for batch in self.preparer(rows, totals):
-            for part in batch.scored():
+            for names, part in batch.paired(self.preparer.shape.config.baseline):
                 try:
-                    tallies = list(self._tallies(part))
+                    tallies = list(self._tallies(part, names))
                 except Exception:  # find whose fault it is
-                    tallies = list(self._one_by_one(part, totals))
+                    tallies = list(self._one_by_one(part, names, totals))
                 for key, tally in tallies:
                     totals.add(key, tally)
 
-    def _one_by_one(self, batch: Prepared, totals: Totals) -> Iterator[tuple[Key, Tally]]:
-        for name, built in batch.targets.items():
+    def _one_by_one(
+        self, batch: Prepared, names: list[str], totals: Totals
+    ) -> Iterator[tuple[Key, Tally]]:
+        baseline = self.preparer.shape.config.baseline
+        for name in names:
             try:
-                yield from self._tallies(replace(batch, targets={name: built}))
+                yield from self._tallies(batch.only(name, baseline), [name])
             except Exception as error:
                 totals.fail(name, error)
 
-    def _tallies(self, batch: Prepared) -> Iterator[tuple[Key, Tally]]:
+    def _tallies(self, batch: Prepared, names: list[str]) -> Iterator[tuple[Key, Tally]]:
         if not self.segments:
-            yield from self._of_policies(batch)
+            yield from self._of_policies(batch, names)
         for column in self.segments:
             stored = batch.rows[self.preparer.shape.layout.stored("segment", column)]
             encoded = pc.fill_null(stored, NO_VALUE).dictionary_encode()
             codes = arrow.to_numpy(encoded.indices)
             for code, value in enumerate(encoded.dictionary.to_pylist()):
                 part, segment = batch.take(np.equal(codes, code)), ("segment", column, value)
-                for key, tally in self._of_policies(part):
+                for key, tally in self._of_policies(part, names):
                     yield (*segment, *key), tally
                     if column == self.segments[0]:  # its values add up to the whole
                         yield key, tally
-                for name, policy in part.policies.items():
+                for name, policy in part.only(*names).policies.items():
                     yield (
                         (*segment, "support", name),
                         tally_support(part.slates, policy, part.logging, probes=False),
                     )
 
-    def _of_policies(self, batch: Prepared) -> Iterator[tuple[Key, Tally]]:
-        metrics = metrics_of(self.preparer.shape.config)
-        tallies = tally_policies(
-            batch.slates, batch.policies, metrics, _load_q(self.q), batch.logging
-        )
-        for (policy, metric), tally in tallies.items():
-            yield ("policy", policy, metric), tally
+    def _of_policies(self, batch: Prepared, names: list[str]) -> Iterator[tuple[Key, Tally]]:
+        config, q = self.preparer.shape.config, _load_q(self.q)
+        given = batch.slates, batch.policies, metrics_of(config), q, batch.logging
+        for (policy, metric), tally in tally_policies(*given, baseline=config.baseline).items():
+            if policy in names:
+                yield ("policy", policy, metric), tally

@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
+from ope_core.estimators import needs
+from ope_core.exposure.model import declared_curve
 from ope_core.q import fit_q, sample_size
 from ope_jobs.base import arrow, limits
 from ope_jobs.base.errors import InputError, nearest
@@ -24,7 +26,13 @@ _SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
 
 def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
     config = slates.config
-    settings = (config.metrics, config.context, config.features)
+    settings = (
+        config.metrics,
+        config.context,
+        config.features,
+        config.baseline,
+        config.position_bias,
+    )
     digest = fingerprint(slates.output.token, roster.digest, settings)
 
     def build(folder: Folder) -> dict[str, Any]:
@@ -32,7 +40,9 @@ def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
         if q_model == "paper":
             folder.write("ranks.arrow", arrow.to_ipc(_ranks(slates)))
         preparer = Preparer(shape_for(slates, folder), roster.targets, roster.resources)
-        batch = Batch(preparer.shape, _sample(slates, sample_size(q_model)))
+        batch = Batch(
+            preparer.shape, _sample(slates, sample_size(q_model, bool(config.logging.policy)))
+        )
         totals = Totals()
         # With a policy for each logging arm there is no one logger, and the fit does without.
         logger = config.logging.policy
@@ -41,9 +51,21 @@ def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
         prepared = preparer.prepare(batch, logger, totals)
         if prepared is None:
             raise InputError(f"logging.policy cannot be evaluated: {totals.failures}")
+        if config.baseline and config.baseline not in prepared.targets:
+            why = (roster.failures | totals.failures).get(config.baseline, "Evaluate it as well.")
+            raise InputError(f"baseline: {config.baseline} cannot be evaluated. {why}")
+        if config.position_bias:
+            declared_curve(config.position_bias, prepared.slates)
         try:
             q = fit_q(
-                prepared.slates, prepared.policies, metrics_of(config), q_model, prepared.logging
+                prepared.slates,
+                prepared.policies,
+                metrics_of(config),
+                q_model,
+                prepared.logging,
+                needs=needs(None) - (set() if config.logging.policy else {"exposure"}),
+                baseline=config.baseline,
+                position_bias=config.position_bias,
             )
             folder.write("q.bin", q.to_bytes())
         except InputError as error:

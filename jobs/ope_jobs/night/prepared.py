@@ -65,6 +65,24 @@ class Prepared:
             if name not in whole and built.scored.any():
                 yield replace(self, targets={name: built}).take(built.scored)
 
+    def paired(self, baseline: str | None) -> Iterator[tuple[list[str], "Prepared"]]:
+        """As `scored`, on the slates that the baseline has scores for, and with it in each part.
+
+        The names are the policies whose sums a part is for, so the baseline's are taken once.
+        """
+        if baseline is not None and baseline not in self.targets:
+            return
+        batch = self if baseline is None else self.take(self.targets[baseline].scored)
+        whole = [name for name, built in batch.targets.items() if built.scored.all()]
+        if whole and len(batch.rows):
+            yield whole, batch.only(*whole)
+        for name, built in batch.targets.items():
+            if name not in whole and built.scored.any():
+                yield [name], batch.only(name, baseline).take(built.scored)
+
+    def only(self, *names: str | None) -> "Prepared":
+        return replace(self, targets={k: v for k, v in self.targets.items() if k in names})
+
 
 @dataclass(frozen=True)
 class Preparer:
