@@ -28,6 +28,7 @@ from ope_core.exposure.features import (
 from ope_core.exposure.matrix import Block, Matrix
 from ope_core.exposure.poisson import Posterior, fit_poisson
 from ope_core.exposure.scores import Scores, scores_of
+from ope_core.exposure.served import as_served
 from ope_core.policies import Policy
 
 SAMPLE = 150_000  # the most slates that it is fitted on
@@ -89,7 +90,7 @@ def along(by_position: Array, items: Array) -> Array:
 def declared_curve(position_bias: ArrayLike, slates: Slates) -> Array:
     curve = floats("position_bias", position_bias, (None,))
     require("position_bias", curve, np.isfinite(curve) & (curve > 0), "above 0 and finite")
-    if len(curve) < (longest := slates.slot_positions[slates.shown].max() + 1):
+    if len(curve) < (longest := slates.slot_positions[slates.served].max() + 1):
         raise InputError(
             f"position_bias has {len(curve)} positions, but the log has {longest}. "
             "Give one for each, or leave it out to have the curve estimated"
@@ -112,7 +113,9 @@ def fit_exposure(
     rows = np.argsort(mix(~sample.keys), kind="stable")[
         : min(SAMPLE, CELLS // width // sample.n_slots)
     ]
-    sample = sample.take(rows)
+    if (served := as_served(sample.take(rows), logging.take(rows))) is None:
+        return None
+    sample = served
     logger = scores_of(sample, logging.take(rows))
     events = {name: int(np.count_nonzero(sample.rewards[name])) for name in rewards}
     usable = [r for r in rewards if events[r] >= FEWEST_REWARDS and sample.rewards[r].min() >= 0]
@@ -160,7 +163,10 @@ def fit_exposure(
 
 def _has_exposures(sample: Slates, policy: Policy) -> bool:
     first = slice(1)
-    return exposures(sample.take(first), policy.take(first), np.ones(sample.n_slots)) is not None
+    return (
+        exposures(sample.take(first).as_served(), policy.take(first), np.ones(sample.n_slots))
+        is not None
+    )
 
 
 def _fit(

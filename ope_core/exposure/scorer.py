@@ -29,9 +29,11 @@ from ope_core.data.slates import Slates
 from ope_core.exposure import errors
 from ope_core.exposure.matrix import Matrix
 from ope_core.exposure.model import Columns, ExposureModel, RewardModel, along
+from ope_core.exposure.served import as_served
 from ope_core.exposure.views import Log, Shown, Target
 from ope_core.inference.tally import Along, Axis, Common, Terms
 from ope_core.policies import Policy
+from ope_core.policies.weights import importance_weights
 
 CAPS = (3.0, 10.0, 30.0)
 CAP = Axis("cap", tuple(map(str, CAPS)))
@@ -77,7 +79,10 @@ class Scorer:
         rollouts: int,
         seed: int,
     ) -> None:
-        self.log, self.model = Log(slates, logging, model), model
+        served = as_served(slates, logging)
+        assert served is not None  # or there would be no model
+        self.log, self.model = Log(served, logging, model), model
+        self._redrawn = served is not slates
         self._target = lambda name: Target(self.log, policies[name], rollouts, seed)
         self.baseline = None if model.baseline is None else self._target(model.baseline)
 
@@ -88,6 +93,9 @@ class Scorer:
         log, baseline = self.log, self.baseline
         target = baseline if baseline and name == self.model.baseline else self._target(name)
         tops = [prefix[key] for key in (name, self.model.baseline) if key is not None]
+        if self._redrawn:
+            sides = [side.policy for side in (target, baseline) if side]
+            tops = [importance_weights(log.slates, p, marginals=False).prefix for p in sides]
         pair, found = None, {}
         for label, metric in metrics.items():
             alpha = metric.alpha(log.slates)
