@@ -63,7 +63,7 @@ class PolicyResult(Mapping[str, Estimate]):
     break_even: float | None
     baseline: Estimate
     curve: Curve | None
-    influence: Mapping[str, Array]
+    influence: dict[str, Array]
 
     def __getitem__(self, estimator: str) -> Estimate:
         if estimator in self.omitted:
@@ -149,7 +149,7 @@ def bucket_influence(
     *,
     accept: str = "exposure",
     baseline_support: Support | None = None,
-) -> Mapping[str, Array]:
+) -> dict[str, Array]:
     """`PolicyResult.influence`. The other arguments decide, as in `report`, what is recommended."""
     return report(tally, support, accept=accept, baseline_support=baseline_support).influence
 
