@@ -22,12 +22,21 @@ def exposures(slates: Slates, policy: Policy, attention: Array) -> Array | None:
         assert isinstance(policy, Greedy | Softmax)
         if not policy.repeats and policy._one_pool(slates):
             return _without_repeats(slates, policy, attention)
+    if policy.is_fixed and (items := policy.sample(slates, np.zeros(attention.shape))) is not None:
+        return of_slates(items, attention, policy._width(slates))
     total = np.zeros((len(slates), 1))
     for slot in range(slates.n_slots):
         if (chances := policy.position_distribution(slates, slot)) is None:
             return None
         total = total + attention[:, slot : slot + 1] * chances
     return total
+
+
+def of_slates(items: Array, attention: Array, width: int) -> Array:
+    """(n, width) where each request gets the slate `items` for certain."""
+    cells = np.arange(len(items))[:, None] * width + items
+    total = np.bincount(cells[items >= 0], attention[items >= 0], len(items) * width)
+    return total.reshape(len(items), width)
 
 
 def _without_repeats(slates: Slates, policy: Greedy | Softmax, attention: Array) -> Array:

@@ -25,6 +25,7 @@ PRIORS = {
     "promotion": 0.1,
     "high promotion": 0.3,
     "request": 0.2,
+    "usual slate": 0.005,
     "context": 0.05,
     "number": 0.05,
     "number bend": 0.02,
@@ -160,7 +161,7 @@ def response(appeal: Array, slots: int) -> Block:
 def competition(appeal: Array, level: Array, shown: Array, typical: Array, slots: int) -> Block:
     """The appeal of the other items, which draws attention away.
 
-    appeal, slots: as for `response`. level: (n, 1) the part of it that is the request's.
+    appeal: as for `response`. level: (n, 1) the part of it that is the request's.
     typical: (L,) each position's share of the logged rewards.
 
     The last columns are the first ones as they would be if all items were alike. They keep a bend

@@ -1,7 +1,7 @@
 """A design matrix with a row for each slot, kept in blocks so that it is never spelt out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,9 @@ class Block:
         shared = tuple(axis for axis in (1, 2) if self.values.shape[axis] < weights.shape[axis])
         weights = weights.sum(axis=shared, keepdims=True) if shared else weights
         return np.tensordot(weights, self.values, axes=([1, 2], [1, 2]))
+
+    def head(self, count: int) -> "Block":
+        return replace(self, values=np.ascontiguousarray(self.values[:, :count]))
 
     def fill(self, out: Array) -> None:
         out[:] = self.values[:, : out.shape[1]]

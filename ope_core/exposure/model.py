@@ -34,6 +34,8 @@ from ope_core.policies import Policy
 SAMPLE = 150_000  # the most slates that it is fitted on
 CELLS = 60_000_000  # and the most slots times numeric columns
 ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
+ROUNDS = 3
+FIRST_FIT = 20_000  # rewards that are enough for the first fit
 FEWEST_REWARDS = 10
 WIDEST = 3.0  # the log appeal that other terms are made of is kept within this of its mean
 
@@ -175,23 +177,47 @@ def _fit(
     y = sample.rewards[reward]
     weights = sample.shown * (sample.weights / sample.weights.mean())[:, None]
     typical = divide((weights * y).sum(axis=0), weights.sum(axis=0))[: layout.positions]
-    positions, appeal = position_block(layout, sample.n_slots), Matrix(columns.appeal)
-    x = Matrix([*columns.appeal, positions])
-    start, shift = np.zeros(len(x.groups)), along(offset, y)
-    start[0] = np.log(np.sum(weights * y) / np.sum(weights * np.exp(shift)))
-    if not layout.declared:  # from the raw rates, which the fit then corrects
-        rates = np.log(typical + 0.01 * typical.mean())
-        start[0], start[-layout.positions :] = rates.mean(), rates - rates.mean()
-    start = fit_poisson(x, y, weights, shift, PRIORS, start, tolerance=100.0).beta
+    enough = int(np.searchsorted(np.count_nonzero(y, axis=1).cumsum(), FIRST_FIT)) + 1
+    head = Columns(columns.items[:enough], [block.head(enough) for block in columns.appeal], [])
+    first, positions = _first_fit(layout, head, y[:enough], weights[:enough], offset, typical)
 
-    first = start[: len(appeal.groups)].copy()
-    first[0] -= np.sum(weights * appeal.times(first)) / weights.sum()
     others = _others(columns, *_appeal(columns, first), typical).values
     usual = divide((others * weights).sum(axis=1), weights.sum(axis=0))[:, : layout.positions]
     x = _matrix(layout, columns, first, typical, usual)
-    start = np.insert(start, len(first), np.zeros(len(x.groups) - len(start)))
+    start = np.concatenate(
+        [first, np.zeros(len(x.groups) - len(first) - len(positions)), positions]
+    )
+    shift = along(offset, y)
+    start[0] += np.log(np.sum(weights * y) / np.sum(weights * np.exp(x.times(start) + shift)))
     posterior = fit_poisson(x, y, weights, shift, PRIORS, start, tolerance=0.5)
     return RewardModel(first, usual, offset, posterior, typical, float(y.max()))
+
+
+def _first_fit(
+    layout: Layout, columns: Columns, y: Array, weights: Array, offset: Array, typical: Array
+) -> tuple[Array, Array]:
+    """The coefficients of appeal, about the average shown item, and those of the positions.
+
+    Good items stand below good ones, which hides some of their appeal. So the fit is repeated with
+    the appeal above, by the fit before it, as one more column.
+    """
+    appeal, shift = Matrix(columns.appeal), along(offset, y)
+    positions, size = position_block(layout, y.shape[1]), len(appeal.groups)
+    beta = np.zeros(size + len(positions.groups) + 1)
+    beta[0] = np.log(np.sum(weights * y) / np.sum(weights * np.exp(shift)))
+    if not layout.declared:  # from the raw rates, which the fit then corrects
+        rates = np.log(typical + 0.01 * typical.mean())
+        beta[0], beta[size + 1 : -1] = rates.mean(), rates - rates.mean()
+    above = np.zeros(y.shape)
+    for _ in range(ROUNDS):
+        x = Matrix([*columns.appeal, positions, Block(above[None], ["appeal above"])])
+        beta = fit_poisson(x, y, weights, shift, PRIORS, beta, tolerance=100.0).beta
+        first = beta[:size].copy()
+        first[0] -= np.sum(weights * appeal.times(first)) / weights.sum()
+        pull = np.exp(_appeal(columns, first)[0]) * (columns.items >= 0)
+        above = (pull.cumsum(axis=1) - pull) / layout.positions
+        above -= divide((weights * above).sum(axis=0), weights.sum(axis=0))
+    return first, beta[size:-1]
 
 
 def _appeal(columns: Columns, first: Array) -> tuple[Array, Array]:

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.data.arrays import Array, divide, pick
+from ope_core.data.arrays import Array, divide, dot, pick
 from ope_core.data.encoding import candidate_mask
 from ope_core.data.slates import Slates
 from ope_core.exposure.exposures import exposures
 from ope_core.exposure.matrix import Block
 from ope_core.policies import Mixture, Policy, Uniform
-from ope_core.policies.scored import Scored
+from ope_core.policies.scored import Scored, ranking
 
 BENDS = (0.1, 0.5, 0.9)  # quantiles of a shown score at which its slope may change
 TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
@@ -86,7 +86,7 @@ class Scores:
     known: Array  # (2, k) the range of promotions that the log can speak for
     bends: Array  # (len(BENDS), k)
     tails: Array  # (len(TAILS), k)
-    requests: Array  # (4, 2k) the mean, sd, least and greatest of what `Scale.read` says of each
+    requests: Array  # (4, 3k) the mean, sd, least and greatest of each of `_summaries`
 
     @classmethod
     def fit(cls, sample: Slates, tables: list[Array], events: float) -> "Scores":
@@ -107,7 +107,7 @@ class Scores:
         promote = np.linalg.inv(root)
         promotions = promote @ z
         edge = float(np.clip(EDGE / max(events, 1), 2e-4, 0.02))
-        about = np.vstack([summary for _, summary in read])
+        about = _summaries(read, sample.lengths)
         return cls(
             chosen,
             scales,
@@ -121,11 +121,11 @@ class Scores:
         )
 
     def read(self, slates: Slates, tables: list[Array]) -> tuple[list[Array], Array]:
-        """The centred scores, and their standardised summaries by request (2k, n, 1)."""
+        """The centred scores, and their standardised summaries by request (3k, n, 1)."""
         pairs = zip(self.scales, self.chosen, strict=True)
         read = [scale.read(tables[j], slates.lengths) for scale, j in pairs]
         mean, sd, low, high = self.requests[:, :, None]
-        about = (np.clip(np.vstack([summary for _, summary in read]), low, high) - mean) / sd
+        about = (np.clip(_summaries(read, slates.lengths), low, high) - mean) / sd
         return [centred for centred, _ in read], about[:, :, None]
 
     def blocks(self, centred: list[Array], about: Array, items: Array) -> tuple[list[Block], Array]:
@@ -147,8 +147,22 @@ class Scores:
         columns += [np.maximum(inside[1:] - knots[1:][each], 0) for knots in self.tails]
         groups = ["score"] * k + ["score × request"] * (2 * k) + ["score bend"] * (k * len(BENDS))
         groups += ["promotion"] * (k - 1) + ["high promotion"] * ((k - 1) * (len(TAILS) - 1))
-        blocks = [Block(np.concatenate(columns), groups), Block(about, ["request"] * len(about))]
-        return blocks, outside
+        request = Block(about, ["request"] * (2 * k) + ["usual slate"] * k)
+        return [Block(np.concatenate(columns), groups), request], outside
+
+
+def _summaries(read: list[tuple[Array, Array]], lengths: Array) -> Array:
+    """(3k, n) what `Scale.read` says of each score, and then its mean over the logger's best items.
+
+    Good neighbours may be a sign of a keen user. Given the last, what they cost a slot is measured
+    where the logger showed others than usual.
+    """
+    best = ranking(read[0][0])[:, : lengths.max()]
+    place = np.arange(best.shape[1])
+    shares = ((best >= 0) & (place < lengths[:, None])) / (place + 3)
+    tables = (np.nan_to_num(pick(centred, best), neginf=0.0) for centred, _ in read)
+    usual = [divide(dot(shares, table), shares.sum(axis=1)) for table in tables]
+    return np.vstack([*(summary for _, summary in read), *usual])
 
 
 def _limits(centred: Array, sample: Slates) -> tuple[float, float]:

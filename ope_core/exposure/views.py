@@ -6,11 +6,11 @@ import numpy as np
 
 from ope_core.data.arrays import Array, divide, pick
 from ope_core.data.slates import Slates
-from ope_core.exposure.exposures import exposures
+from ope_core.exposure.exposures import exposures, of_slates
 from ope_core.exposure.features import Requests
 from ope_core.exposure.model import ExposureModel, along
 from ope_core.exposure.scores import scores_of
-from ope_core.policies import Greedy, Policy
+from ope_core.policies import Policy
 from ope_core.policies.base import draw
 from ope_core.policies.sampling import lattice, uniforms
 
@@ -57,12 +57,16 @@ class Target:
 
     def __init__(self, log: Log, policy: Policy, rollouts: int, seed: int) -> None:
         self.log, self.policy, self.rollouts, self.seed = log, policy, rollouts, seed
-        self.fixed = type(policy) is Greedy and not policy.epsilon
         self._exposures: dict[bytes, Array | None] = {}
 
     def exposure(self, alpha: Array) -> Array | None:
+        slates, attention = self.log.slates, alpha * self.log.theta
         if (key := alpha.tobytes()) not in self._exposures:
-            self._exposures[key] = exposures(self.log.slates, self.policy, alpha * self.log.theta)
+            self._exposures[key] = (
+                of_slates(self._items[0], attention, slates.n_candidates or 0)
+                if self.policy.is_fixed
+                else exposures(slates, self.policy, attention)
+            )
         return self._exposures[key]
 
     def weights(self, alpha: Array) -> Array:
@@ -79,11 +83,14 @@ class Target:
 
     @cached_property
     def drawn(self) -> list[Shown]:
+        return [Shown(self.log.requests, items) for items in self._items]
+
+    @cached_property
+    def _items(self) -> list[Array]:
         """Slates that the policy would show. All policies draw with the same random numbers."""
-        start, count = uniforms(self.log.slates, self.seed), 1 if self.fixed else self.rollouts
-        return [
-            Shown(self.log.requests, self._draw(lattice(start, k, count))) for k in range(count)
-        ]
+        start = uniforms(self.log.slates, self.seed)
+        count = 1 if self.policy.is_fixed else self.rollouts
+        return [self._draw(lattice(start, k, count)) for k in range(count)]
 
     def _draw(self, points: Array) -> Array:
         slates = self.log.slates

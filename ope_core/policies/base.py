@@ -16,6 +16,11 @@ class Policy:
     repeats: bool = False
     """Whether an item may fill several slots of one slate."""
 
+    @property
+    def is_fixed(self) -> bool:
+        """True if it is known to show the same slate whenever it gets the same request."""
+        return False
+
     def next_item(self, slates: Slates, prefix: Array, allowed: Array) -> Array | None:
         """(n, A) relative probabilities for the slot below the items `prefix` (n, l).
 

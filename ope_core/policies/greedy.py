@@ -27,6 +27,10 @@ class Greedy(Scored):
         if not 0 <= self.epsilon <= 1:
             raise InputError(f"epsilon must be in [0, 1], not {epsilon}")
 
+    @property
+    def is_fixed(self) -> bool:
+        return self.epsilon == 0
+
     def _chance(self, best: Array, left: Array) -> Array:
         """The probability of one of `left` items, by whether it is the best of them."""
         return (1 - self.epsilon) * best + self.epsilon / np.maximum(left, 1)

@@ -40,7 +40,7 @@ def rollouts(slates: Slates, policy: Policy, draws: int, seed: int) -> Rollouts 
         if shares is None:
             return None
         return np.broadcast_to(np.arange(shares.shape[1])[:, None], (*shares.shape, 1)), shares
-    start, drawn = uniforms(slates, seed), []
+    start, drawn, draws = uniforms(slates, seed), [], 1 if policy.is_fixed else draws
     for draw in range(draws):
         if (items := policy.sample(slates, lattice(start, draw, draws))) is None:
             return None

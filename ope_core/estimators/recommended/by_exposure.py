@@ -26,9 +26,9 @@ from ope_core.inference.jackknife import Formula, Jackknife, Spread, Sums, Uncer
 from ope_core.inference.tally import Tally
 
 ITEM_SD = 0.25  # of an item's own appeal about what its features say, as a share of that
-FORM = 0.05  # the sd of the model's form, as a share of the lift
+FORM = 0.06  # the sd of the model's form, as a share of the lift
 FORM_LEFT = 0.02  # and as a share of what it credits to the exposure beyond the cap
-CHANCE = 2.58  # the z up to which a gap between two estimates is chance
+CHANCE = 2.8  # the z up to which a gap between two estimates is chance
 CONTRADICTED = 0.15  # the gap in log θ past which the log contradicts a declared curve
 
 VALUE, LIFT, BASELINE = range(3)
@@ -158,7 +158,7 @@ def _misfit_at_top(s: Jackknife) -> tuple[float, list[str]]:
     if "exposure/top_gap" not in s.tally:
         return 0.0, []
     gap = mean("exposure/top_gap", s)
-    excess = max(gap[0] ** 2 - (CHANCE * s.se(gap)) ** 2, 0.0) ** 0.5
+    excess = abs(gap[0]) - CHANCE * s.se(gap)
     if excess <= 1e-9 * abs(s.logged[0]):
         return 0.0, []
     share = divide(s.tally.total("exposure/top_attention"), s.tally.total("exposure/attention"))
