@@ -10,8 +10,6 @@ from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.simulate.world import Browsing, blank, mean_reward, serve, sigmoid
 
-CATALOGUE = 60
-CANDIDATES = 10
 USERS = 20_000
 DEVICES = 3
 BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.6)
@@ -21,11 +19,11 @@ BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.6)
 class Requests:
     context: Array  # (n, 3): two numbers, then the device as a code in [0, DEVICES)
     users: Array  # (n,) in [0, USERS)
-    item_ids: Array  # (n, CANDIDATES) in [0, CATALOGUE), rising along each row
-    prices: Array  # (n, CANDIDATES)
-    lengths: Array  # (n,) from 3 to 5
-    scores: dict[str, Array]  # "live", "better" and "worse", each (n, CANDIDATES)
-    appeal: Array  # (n, CANDIDATES) P(click | read): the truth, which no log holds
+    item_ids: Array  # (n, candidates) in [0, catalogue), rising along each row
+    prices: Array  # (n, candidates)
+    lengths: Array  # (n,)
+    scores: dict[str, Array]  # "live", "better" and "worse", each (n, candidates)
+    appeal: Array  # (n, candidates) P(click | read): the truth, which no log holds
 
     def __len__(self) -> int:
         return len(self.users)
@@ -34,18 +32,21 @@ class Requests:
 class Shop:
     """Users read from the top and often leave after a click. A click earns the item's price."""
 
-    def __init__(self, seed: int = 0) -> None:
-        rng = np.random.default_rng(seed)
-        self._prices = np.round(rng.lognormal(3.4, 0.5, CATALOGUE))
-        self._quality = 0.6 * rng.standard_normal(CATALOGUE) - 0.3 * np.log(self._prices / 30)
-        self._style = 0.45 * rng.standard_normal((2, CATALOGUE))
+    def __init__(
+        self, seed: int = 0, catalogue: int = 60, candidates: int = 10, slots: range = range(3, 6)
+    ) -> None:
+        rng, self._candidates, self._slots = np.random.default_rng(seed), candidates, slots
+        self._prices = np.round(rng.lognormal(3.4, 0.5, catalogue))
+        self._quality = 0.6 * rng.standard_normal(catalogue) - 0.3 * np.log(self._prices / 30)
+        self._style = 0.45 * rng.standard_normal((2, catalogue))
         self._taste = rng.standard_normal((USERS, 2))
         self._device = rng.integers(DEVICES, size=USERS)
         self._eagerness = 0.4 * rng.standard_normal(USERS) + 0.2 * (self._device - 1)
 
     def requests(self, n: int, rng: np.random.Generator) -> Requests:
         users = rng.integers(USERS, size=n)
-        ids = np.sort(rng.random((n, CATALOGUE)).argsort(axis=1)[:, :CANDIDATES], axis=1)
+        order = rng.random((n, len(self._prices))).argsort(axis=1)
+        ids = np.sort(order[:, : self._candidates], axis=1)
         fit = pick(self._quality + self._taste[users] @ self._style, ids)
         live = 0.4 * fit + 0.5 * rng.standard_normal(ids.shape)
         return Requests(
@@ -53,7 +54,7 @@ class Shop:
             users=users,
             item_ids=ids,
             prices=self._prices[ids],
-            lengths=rng.integers(3, 6, size=n),
+            lengths=rng.integers(self._slots.start, self._slots.stop, size=n),
             scores={"live": live, "better": 0.7 * live + 0.6 * fit, "worse": live - 0.55 * fit},
             appeal=sigmoid(fit + self._eagerness[users, None] - 1.9),
         )

@@ -4,13 +4,16 @@ import math
 import textwrap
 from collections.abc import Iterator
 
+from ope_core.inference.verdicts import EXPLORING
 from ope_jobs.base.documents import where
 from ope_jobs.base.text import plain
 from ope_jobs.cli.output import columns
 from ope_jobs.results.document import Result
 from ope_jobs.review.page.words import Lifts, ascii_signs
+from ope_jobs.store.checks import failed
 
 _BESIDE = ("cdr", "dr", "rips", "iips", "ips")
+_BESIDE_EXPOSURE = ("pbm_dr", "pbm", "cdr", "rips")
 _UNREMARKABLE = (
     *("slates", "used_slates", "impressions", "used_impressions"),
     *("clicks", "attributed_clicks"),
@@ -49,7 +52,12 @@ def _metric(result: Result, metric: str) -> list[str]:
     def interval(value: float, low: float, high: float, sign: str = "") -> str:
         return f"{number(value, sign)} [{number(low, sign)}, {number(high, sign)}]"
 
-    beside = [name for name in _BESIDE if any(key[1] == name for key in estimates)]
+    exposure = any(row.evidence not in (None, "weights") for row in result.verdicts)
+    beside = [
+        name
+        for name in (_BESIDE_EXPOSURE if exposure else _BESIDE)
+        if any(key[1] == name for key in estimates)
+    ]
     arm_of = {policy.policy: policy.arm for policy in result.policies}
     rows = [["policy", "verdict", "estimate [95%]", "lift [95%]", *beside]]
     for verdict in (row for row in result.verdicts if row.metric == metric):
@@ -106,19 +114,27 @@ def _remarks(result: Result) -> Iterator[str]:
         if verdict.verdict == "unsupported" and verdict.policy not in unsupported:
             unsupported.add(verdict.policy)
             yield f"Do not trust {verdict.policy}: {' '.join(verdict.reasons[:2])}"
-    for row in result.guardrails:
-        if row.status in ("broken", "unproven"):
-            limit = f"may lose {100 * row.tolerated_loss:g}%"
-            yield f"Guardrail {row.metric} ({limit}) is {row.status} for {row.policy}."
+    primary = where(result.verdicts, metric=result.verdicts[0].metric) if result.verdicts else []
+    trusted = [row for row in primary if row.policy not in (*unsupported, result.baseline)]
+    for assumed in dict.fromkeys(row.assumed for row in trusted if row.evidence != "weights"):
+        rows = where(trusted, assumed=assumed)
+        names = ", ".join(row.policy for row in rows)
+        yield f"The evidence on {names} is {rows[0].evidence}. {assumed}"
+    yield from (
+        f"Warning, {row.policy}: {EXPLORING}" for row in trusted if EXPLORING in row.reasons
+    )
+    for rail in result.guardrails:
+        if rail.status in ("broken", "unproven") and rail.policy != result.baseline:
+            limit = f"may lose {100 * rail.tolerated_loss:g}%"
+            yield f"Guardrail {rail.metric} ({limit}) is {rail.status} for {rail.policy}."
     for policy in result.policies:
         pooled = sum(night.pooled for night in result.nights)
         if 0 < len(policy.nights) < pooled:
             used = f"{len(policy.nights)} of {pooled} nights"
             yield f"{policy.policy} rests on {used}. {' '.join(policy.left_out)}"
-    for check in result.checks if result.status != "blocked" else []:
+    for check in failed(result.checks) if result.status != "blocked" else []:
         if (
-            not check.passed
-            and check.consequence != "block"
+            check.consequence != "block"
             and check.name != "lift_shifts"
             and check.policy not in unsupported
         ):

@@ -5,8 +5,12 @@ from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 
+import numpy as np
+
+from ope_core.data.hashing import BUCKETS
+from ope_core.inference.jackknife import Jackknife, logged
 from ope_core.inference.tally import Tally
-from ope_core.report import PolicyResult, bootstrap, bucket_influence, on_policy
+from ope_core.report import PolicyResult, on_policy
 from ope_jobs.base.documents import IF_SET
 from ope_jobs.results.headline import basis
 from ope_jobs.results.pool import Pool
@@ -80,8 +84,8 @@ class Experiment:
     @cached_property
     def control(self) -> Quantity:
         """What the arm's lift is measured from: never traffic that includes the arm itself."""
-        pool, last = self.pool, self.pool.usable[-1]
-        if baseline := (last.policies[self.policy].setup or last.setup).config.get("baseline"):
+        pool = self.pool
+        if baseline := pool.baseline_of(self.policy):
             own = {
                 pool.arm_on(r, baseline) if baseline in r.policies else None for r in pool.usable
             }
@@ -106,12 +110,12 @@ class Experiment:
 
     def compare(self, resample: bool) -> ArmTest:
         result, measured = self.result, self.measured
-        draws = bootstrap(self.estimates.tally, BOOTSTRAPS, seed=0) if resample else {}
+        draws = np.random.default_rng(0).multinomial(BUCKETS, [1 / BUCKETS] * BUCKETS, BOOTSTRAPS)
 
         def against(name: str) -> AgainstArm:
             estimate = self.on_all_slates(self.estimates.value(name))
             gap = estimate - measured
-            errors = gap.value + draws[name] - result[name].value if resample else None
+            errors = gap.value + (draws - 1) @ result.influence[name] if resample else None
             return AgainstArm(
                 **vars(estimate.interval),
                 estimator=name,
@@ -146,7 +150,7 @@ class Experiment:
 
     def _value(self, arms: Collection[str]) -> Quantity:
         tally = self._tally(arms)
-        return Quantity.of(on_policy(tally), bucket_influence(tally)["on_policy"])
+        return Quantity.of(on_policy(tally), Jackknife(tally).influence(logged))
 
 
 def latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:
@@ -162,6 +166,9 @@ def latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None
 
 
 def against_arms(pool: Pool, *, resample: bool = False) -> list[ArmTest]:
-    """With `resample`, also each estimator's squared errors over bootstrap samples of the log."""
+    """With `resample`, also each estimator's squared errors over bootstrap samples of the buckets.
+
+    A sample's estimate is taken to first order, from each bucket's influence.
+    """
     experiments = (latest_experiment(pool, policy, metric) for policy, metric in pool.results)
     return [experiment.compare(resample) for experiment in experiments if experiment]

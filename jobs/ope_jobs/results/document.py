@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
+from ope_core.estimators.recommended.by_exposure import Curve
 from ope_core.inference.verdicts import Verdict
 from ope_core.report import Estimate
 from ope_jobs.base.documents import FORMAT
@@ -12,7 +13,7 @@ from ope_jobs.results.arms import against_arms
 from ope_jobs.results.guardrails import Guardrail, guardrails
 from ope_jobs.results.headline import Headline, headline, verdict_of
 from ope_jobs.results.history import History
-from ope_jobs.results.policies import PolicyRow, describe, pooled_checks
+from ope_jobs.results.policies import PolicyRow, describe, excused, pooled_checks
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.segments import Segment, segments
 from ope_jobs.results.statistics import Interval
@@ -63,6 +64,10 @@ class VerdictRow:
     choice: Mapping[str, object] | None = None
     behaviour: Mapping[str, object] | None = None
     variance_saved: float | None = None
+    evidence: str | None = None
+    assumed: str | None = None
+    unseen: float | None = None
+    break_even: float | None = None
 
 
 @dataclass(frozen=True)
@@ -106,6 +111,8 @@ class Result:
     guardrails: list[Guardrail]
     segments: list[Segment]
     windows: list[Window]
+    position_bias: dict[str, Curve]
+    """Where people look, by metric."""
     q_model: dict[str, dict[str, float]]
     notes: list[str]
 
@@ -121,7 +128,8 @@ def result_of(pool: Pool) -> Result:
     counts: Counter[str] = Counter()
     for record in counted:
         counts.update(record.counts)
-    checks, policies = pooled_checks(pool), [describe(pool, name) for name in pool.policies]
+    checks = excused(pool, pooled_checks(pool))
+    policies = [describe(pool, name) for name in pool.policies]
     sound = len(pool.usable) == len(nights) and not any(p.failed_nights for p in policies)
     waiting = any(night.status == "provisional" for night in nights)
     status = "ok" if sound and not failed(checks) else "warning"
@@ -151,6 +159,7 @@ def result_of(pool: Pool) -> Result:
         guardrails=guardrails(pool),
         segments=segments(pool),
         windows=[],
+        position_bias={m: r.curve for (_, m), r in reversed(pool.results.items()) if r.curve},
         q_model=pool.usable[-1].diagnostics if pool.usable else {},
         notes=sorted({note for record in pool.stored for note in record.notes}),
     )
@@ -177,19 +186,17 @@ def _window(days: int, pool: Pool) -> Window:
 
 def _nights(pool: Pool) -> list[NightRow]:
     pooled = {record.day for record in pool.usable}
-    return [
-        NightRow(
-            day,
-            record.status,
-            day in pooled,
-            record.counts["slates"],
-            _why_unusable(pool, record),
-            sorted({check.name for check in failed(record.checks)}),
+    rows = []
+    for day, stored in pool.nights.items():
+        if stored is None:
+            rows.append(NightRow(day, "missing", False, 0, [], []))
+            continue
+        record = replace(stored, checks=excused(pool, stored.checks))
+        why, names = _why_unusable(pool, record), sorted({c.name for c in failed(record.checks)})
+        rows.append(
+            NightRow(day, record.status, day in pooled, record.counts["slates"], why, names)
         )
-        if record
-        else NightRow(day, "missing", False, 0, [], [])
-        for day, record in pool.nights.items()
-    ]
+    return rows
 
 
 def _why_unusable(pool: Pool, record: Record) -> list[str]:
@@ -229,6 +236,13 @@ def _verdict(pool: Pool, policy: str, metric: str) -> VerdictRow:
     )
     if found is None:
         return row
-    return replace(
-        row, choice=found.choice, behaviour=found.behaviour, variance_saved=found.variance_saved
+    copied = (
+        "choice",
+        "behaviour",
+        "variance_saved",
+        "evidence",
+        "assumed",
+        "unseen",
+        "break_even",
     )
+    return replace(row, **{name: getattr(found, name) for name in copied})

@@ -1,15 +1,17 @@
 """What a result says of each policy's nights, and its checks over the range."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
 from ope_core.diagnostics.findings import Finding
+from ope_core.estimators.recommended.evidence import OF_WEIGHTS
 from ope_jobs.base.documents import Settings
 from ope_jobs.results.pool import Pool
-from ope_jobs.store.checks import Check, as_check
+from ope_jobs.store.checks import INFO, Check, as_check
 from ope_jobs.store.series import Sources
 
+_OF_WEIGHTS = {*OF_WEIGHTS, "mean_weight", "pareto_k"}
 _OF_ONE_NIGHT = ("missing_scores", "missing_scores_warning", "arm_present", "arms_in_logger")
 
 
@@ -75,6 +77,16 @@ def _left_out(pool: Pool, policy: str, failures: list[date]) -> Iterator[str]:
 
 def _days(days: list[date]) -> str:
     return str(days[0]) if len(days) == 1 else f"{len(days)} nights up to {days[-1]}"
+
+
+def excused(pool: Pool, checks: Iterable[Check]) -> list[Check]:
+    """Spent weights are no fault where no verdict rests on them, so those checks only inform."""
+    return [
+        replace(check, severity=INFO, consequence="warn")
+        if check.policy in pool.by_exposure and check.name.removesuffix("_warning") in _OF_WEIGHTS
+        else check
+        for check in checks
+    ]
 
 
 def pooled_checks(pool: Pool) -> list[Check]:

@@ -85,7 +85,9 @@ class Pool(Selection):
 
     @cached_property
     def _selected(self) -> set[tuple[str, str, date]]:
-        policies = [self.only] if self.only else self.policies
+        policies = (
+            {self.only, self.baseline_of(self.only) or self.only} if self.only else self.policies
+        )
         return {
             *(("policy", name, r.day) for name in policies for r in self.of_policy(name)),
             *(("metric", name, r.day) for name in self.metrics for r in self.of_metric(name)),
@@ -117,23 +119,35 @@ class Pool(Selection):
     @cached_property
     def supports(self) -> dict[str, Support]:
         return {
-            policy: self.support(policy, tally)
+            policy: self._support(policy, tally)
             for policy in self.policies
             if (tally := self.sums.tallies.get(("support", policy)))
         }
 
-    def support(self, policy: str, weights: Tally) -> Support:
+    def _support(self, policy: str, weights: Tally) -> Support:
         """Of the policy's weights or a segment's. Faults of the whole log count against both."""
         faults = (*self.log_faults, *self._unscored(policy))
         return summarise_support(weights, self.config.gate.limits()[0], faults)
 
-    def judge(
-        self, sums: Sums, key: Key, support: Support, comparisons: int, *only: str
-    ) -> PolicyResult:
-        """The tally of `key`, which ends in a policy and a metric, by all or `only` estimators."""
-        policy = key[-2]
-        look = self.look(policy, sums.slates[key])
-        result = report(sums.tallies[key], support, comparisons, estimators=only or None, look=look)
+    def judge(self, sums: Sums, key: Key, comparisons: int, *only: str) -> PolicyResult:
+        """The tally of `key`, by all estimators or `only` some. A segment's key has a prefix."""
+        *segment, _, policy, _ = key
+
+        def support(name: str | None) -> Support | None:
+            if not segment or not name:
+                return self.supports.get(name or "")
+            weights = sums.tallies.get((*segment, "support", name))
+            return self._support(name, weights) if weights else None
+
+        result = report(
+            sums.tallies[key],
+            support(policy),
+            comparisons,
+            estimators=only or None,
+            look=self.look(policy, sums.slates[key]),
+            accept=self.config.accept,
+            baseline_support=support(self.baseline_of(policy)),
+        )
         if shift := self.shifts.get(policy):
             return replace(result, reasons=(*result.reasons, shift.message))
         return result
@@ -142,8 +156,8 @@ class Pool(Selection):
     def results(self) -> dict[tuple[str, str], PolicyResult]:
         """By policy and metric."""
         return {
-            (policy, metric): self.judge(self.sums, key, support, self.comparisons)
-            for policy, support in self.supports.items()
+            (policy, metric): self.judge(self.sums, key, self.comparisons)
+            for policy in self.supports
             for metric in self.metrics
             if (key := ("policy", policy, metric)) in self.sums.tallies
         }
@@ -157,6 +171,16 @@ class Pool(Selection):
             for metric in self.metrics
             if (tally := self.sums.tallies.get(("arm", arm, metric)))
         }
+
+    @cached_property
+    def by_exposure(self) -> set[str]:
+        """The policies of which every verdict stands without importance weights."""
+        weighted = {
+            policy
+            for (policy, _), result in self.results.items()
+            if result.evidence == "weights" or result.verdict == "unsupported"
+        }
+        return {policy for policy, _ in self.results} - weighted
 
     def reasons(self, policy: str, metric: str) -> list[str]:
         if result := self.results.get((policy, metric)):

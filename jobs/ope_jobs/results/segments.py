@@ -22,6 +22,7 @@ class Segment:
     reasons: list[str]
     verdict: Verdict
     estimate: Headline | None
+    evidence: str
 
 
 def segments(pool: Pool) -> list[Segment]:
@@ -34,16 +35,15 @@ def segments(pool: Pool) -> list[Segment]:
     rows = []
     for column, value in parts:
         for policy in pool.policies:
-            if not (weights := sums.tallies.get((column, value, "support", policy))):
+            if (column, value, "support", policy) not in sums.tallies:
                 continue
-            support, comparisons = pool.support(policy, weights), values[column] * pool.comparisons
             for metric in pool.metrics:
                 key = (column, value, "policy", policy, metric)
                 if "slates" not in sums.tallies.get(key, ()):
                     continue
-                result = pool.judge(sums, key, support, comparisons, "recommended")
+                result = pool.judge(sums, key, values[column] * pool.comparisons, "recommended")
                 size, days = int(sums.tallies[key].total("slates")), sums.days(key)
-                found = list(result.reasons), verdict_of(result), headline(result)
+                found = list(result.reasons), verdict_of(result), headline(result), result.evidence
                 rows.append(Segment(column, value, policy, metric, size, days, *found))
     return rows
 

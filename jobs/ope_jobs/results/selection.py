@@ -88,6 +88,12 @@ class Selection:
         series, records = self._metric_series.get(metric), self.usable if among is None else among
         return [r for r in records if _pools(series, r.metric_series.get(metric))]
 
+    def baseline_of(self, policy: str) -> str | None:
+        """The policy that its nights were paired with."""
+        nights = self.of_policy(policy)
+        setup = nights and (nights[-1].policies[policy].setup or nights[-1].setup)
+        return setup.config.get("baseline") if setup else None
+
     def of_logger(self) -> list[Record]:
         return [r for r in self.usable if r.setup.log.pools_with(self.usable[-1].setup.log)]
 

@@ -3,14 +3,14 @@
 from bisect import bisect_left
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil, sqrt
+from math import sqrt
 from statistics import NormalDist
 
 from ope_core.data.arrays import Array
 from ope_core.inference.jackknife import LEVEL, Estimate
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally
-from ope_core.report import PolicyResult, bucket_influence, on_policy
+from ope_core.report import PolicyResult, on_policy
 
 POWER = 0.8
 ALPHA = 1 - LEVEL
@@ -80,45 +80,50 @@ class Quantities:
     result: PolicyResult
 
     @cached_property
-    def _influence(self) -> dict[str, Array]:
-        return bucket_influence(self.tally)
-
-    @cached_property
     def logged(self) -> Quantity:
-        return Quantity.of(on_policy(self.tally), self._influence["on_policy"])
+        return Quantity.of(on_policy(self.tally), self.result.influence["on_policy"])
 
     @property
     def baseline(self) -> Quantity:
-        """What the lifts are measured from."""
-        return self.logged
+        """What the verdict's lift is measured from."""
+        return Quantity.of(self.result.baseline, self.result.influence["baseline"])
 
     def value(self, estimator: str) -> Quantity:
-        return Quantity.of(self.result[estimator], self._influence[estimator])
+        return Quantity.of(self.result[estimator], self.result.influence[estimator])
 
     def lift(self, estimator: str) -> Quantity:
-        e, influence = self.result[estimator], self._influence[estimator] - self.baseline.influence
+        e, influence = (
+            self.result[estimator],
+            self.result.influence[estimator] - self.baseline.influence,
+        )
         return Quantity(e.lift, e.lift_se, e.lift_low, e.lift_high, influence)
 
 
 def detectable_lift(estimate: Estimate, comparisons: int, look: Look) -> float:
     """The true lift that this look at a log of this size calls `better` with probability POWER."""
-    se = max(estimate.lift_se, (estimate.lift_high - estimate.lift_low) / (2 * Z))
-    return (look.critical_value(ALPHA / comparisons) + _quantile(POWER)) * se
+    return (look.critical_value(ALPHA / comparisons) + _quantile(POWER)) * _lift_se(estimate)
 
 
 def nights_needed(
-    estimate: Estimate, pooled: int, comparisons: int, look: Look, lift: float
-) -> int:
-    """The nights after which a look detects `lift`, if the error of `pooled` falls as 1/√n."""
+    estimate: Estimate, pooled: int, comparisons: int, look: Look, lift: float, standing: float = 0
+) -> int | None:
+    """The nights after which a look detects `lift`, or None if no number would do.
 
-    def needed(nights: int) -> float:
-        future = replace(look, sizes=(1.0,) * nights)
-        return pooled * (detectable_lift(estimate, comparisons, future) / lift) ** 2
+    The error of the `pooled` nights is taken to fall as 1/√n, but for a `standing` part.
+    """
+    shrinking = pooled * max(_lift_se(estimate) ** 2 - standing**2, 0.0)
 
-    within = range(1, (look.horizon or 0) + 1)
-    if within and needed(within[-1]) <= within[-1]:
-        return within[bisect_left(within, True, key=lambda nights: needed(nights) <= nights)]
-    nights = len(within) + 1
-    for _ in range(3):  # the bound grows so slowly that this settles at once
-        nights = max(ceil(needed(min(nights, 10_000))), len(within) + 1)
-    return nights
+    def suffice(nights: int) -> bool:
+        future = replace(look, sizes=(1.0,) * min(nights, 10_000))
+        bound = future.critical_value(ALPHA / comparisons) + _quantile(POWER)
+        return bound * sqrt(shrinking / nights + standing**2) <= lift
+
+    horizon = look.horizon or 0  # the bound falls until then, and steps up after it
+    for nights in (range(1, horizon + 1), range(horizon + 1, 10**9)):
+        if nights and suffice(nights[-1]):
+            return nights[bisect_left(nights, True, key=suffice)]
+    return None
+
+
+def _lift_se(estimate: Estimate) -> float:
+    return max(estimate.lift_se, (estimate.lift_high - estimate.lift_low) / (2 * Z))

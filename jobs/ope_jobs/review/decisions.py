@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from typing import cast
 
 from ope_core.inference.verdicts import Verdict
 from ope_jobs.base.documents import where
@@ -41,6 +42,7 @@ class NightsNeeded:
 class ToSettle:
     detectable_lift: float
     lifts: list[NightsNeeded]
+    """Without those that lie within the model's own error, which more nights do not lessen."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Decision:
     advice: str
     verdict: Verdict
     estimate: Headline | None
+    evidence: str | None
     nights: int
     reasons: list[str]
     guardrail_reasons: list[str]
@@ -110,6 +113,7 @@ def _decide(pool: Pool, policy: str, guardrails: list[Guardrail], asked: date) -
         "outdated" if outdated else advice,
         verdict_of(result),
         headline(result),
+        evidence=result.evidence if result else None,
         nights=len(pool.pooled(policy, metric)),
         reasons=pool.reasons(policy, metric),
         guardrail_reasons=[
@@ -166,9 +170,10 @@ def _to_settle(pool: Pool, policy: str, metric: str) -> ToSettle | None:
     detectable = share(detectable_lift(estimate, pool.comparisons, look), base)
     if not detectable:  # no reward to take a share of, or the logging policy itself
         return None
+    standing = cast(float, result.choice.get("standing_error", 0.0))
     totals = {
-        lift: nights_needed(estimate, nights, pool.comparisons, look, lift * base)
+        lift: nights_needed(estimate, nights, pool.comparisons, look, lift * base, standing)
         for lift in sorted(set(pool.config.review.lifts))
     }
-    needs = [NightsNeeded(lift, total, max(total - nights, 0)) for lift, total in totals.items()]
+    needs = [NightsNeeded(lift, n, max(n - nights, 0)) for lift, n in totals.items() if n]
     return ToSettle(detectable, needs)

@@ -6,6 +6,9 @@ from datetime import date
 
 from ope_core.diagnostics.findings import Consequence, Finding
 
+INFO = "info"
+"""The severity of a check that bears on no verdict."""
+
 
 @dataclass(frozen=True)
 class Check:
@@ -37,7 +40,11 @@ def as_check(finding: Finding, policy: str | None, passed: bool) -> Check:
 
 
 def failed(checks: Iterable[Check], consequence: Consequence | None = None) -> list[Check]:
-    return [c for c in checks if not c.passed and consequence in (None, c.consequence)]
+    return [
+        c
+        for c in checks
+        if not c.passed and c.severity != INFO and consequence in (None, c.consequence)
+    ]
 
 
 def messages(checks: Iterable[Check], consequence: Consequence) -> list[str]:

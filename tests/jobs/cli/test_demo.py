@@ -1,16 +1,30 @@
+import json
 from pathlib import Path
 
 from ope_jobs.config import load_config
+from ope_jobs.store.tracking import connect
+from tests.jobs.logs import row
 
-SMALL = ("demo", "--nights", 1, "--slates", 1500, "--no-airflow")
+SMALL = ("demo", "--nights", 2, "--slates", 1500, "--no-airflow")
 
 
 def test_the_demo_lands_near_the_truth_and_a_rerun_recomputes_nothing(ope, home):
     found = ope(*SMALL, "--json").json
     assert len(found["results"]) == 6
-    for row in found["results"]:
-        assert abs(row["estimate"]["value"] - row["truth"]) < 3 * row["estimate"]["se"]
-    assert "new_ranker" in Path(found["page"]).read_text()
+    for one in found["results"]:
+        assert abs(one["estimate"]["value"] - one["truth"]) < 3 * one["estimate"]["se"]
+    page = Path(found["page"])
+    review = json.loads(page.with_suffix(".json").read_text())
+    assert (review["baseline"], review["status"]) == ("live", "ok")
+    assert {row["evidence"] for row in review["decisions"]} == {"exposure"}
+    assert "live" not in {row["policy"] for row in review["decisions"]}
+    assert [row["agrees"] for row in review["forecasts"]] == [True, True]
+    assumed = row(review, "verdicts", policy="new_ranker", metric="clicks")["assumed"]
+    assert assumed in page.read_text() and "Forecasts of clicks" in page.read_text()
+    runs = connect().search_runs(["1"], "tags.policy = 'new_ranker'")
+    assert {(run.data.tags["evidence"], run.data.tags["assumed"]) for run in runs} == {
+        ("exposure", assumed)
+    }
 
     record = home / "store/demo_shop/2026-03-02/record.json"
     stored, again = record.read_text(), ope(*SMALL)

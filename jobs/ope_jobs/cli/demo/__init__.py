@@ -27,6 +27,7 @@ class _Row:
     verdict: str
     estimate: "Headline"
     truth: float
+    true_lift: float
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,9 +56,17 @@ def run(args: argparse.Namespace) -> int:
     write_review(review, page := default_page(review))
     truth = true_values(config, days_between(_FIRST, last), args.slates)
     rows = [
-        _Row(row.policy, row.metric, row.verdict, row.estimate, truth[row.policy, row.metric])
+        _Row(
+            row.policy,
+            row.metric,
+            row.verdict,
+            row.estimate,
+            own,
+            own - truth[str(config.baseline), row.metric],
+        )
         for row in review.verdicts
         if row.estimate and row.policy != config.baseline
+        for own in [truth[row.policy, row.metric]]
     ]
     if args.json:
         print_json(
@@ -88,15 +97,14 @@ def _evaluate(path: Path, last: date, airflow: bool) -> None:
 
 
 def _beside_truth(rows: list[_Row]) -> list[str]:
-    from ope_jobs.review.page.words import number
+    from ope_jobs.review.page.words import Lifts, amount, ascii_signs
 
-    table = [["metric", "policy", "verdict", "today", "estimate", "95% interval", "truth"]]
+    table = [["metric", "policy", "verdict", "lift", "95% interval", "true lift"]]
     for row in sorted(rows, key=lambda row: row.metric):
-        e = row.estimate
-        numbers = (e.baseline, e.value, e.low, e.high, row.truth)
-        today, value, low, high, truth = (number(x, e.baseline) for x in numbers)
-        table.append([row.metric, row.policy, row.verdict, today, value, f"{low} to {high}", truth])
-    return ["Per slate, estimated from the control arm alone:", *columns(table, "  ")]
+        truth = amount(row.true_lift, row.truth - row.true_lift, signed=True)
+        table.append([row.metric, row.policy, row.verdict, *Lifts.of([row]).texts(row), truth])
+    title = "Ten slots, a logger that explores in 5% of them, and lifts over the live ranker:"
+    return [title, *map(ascii_signs, columns(table, "  "))]
 
 
 def _shown(folder: Path) -> str:

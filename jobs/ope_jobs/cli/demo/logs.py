@@ -1,12 +1,13 @@
 """The shop's logs, as a team would have them: three tables in a folder for each day."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,8 @@ import pyarrow.parquet as pq
 
 from ope_core.data.arrays import Array, pick
 from ope_core.data.metrics import Metric
-from ope_core.policies import Softmax
+from ope_core.data.slates import Slates
+from ope_core.policies import Greedy
 from ope_core.simulate.shop import Requests, Shop
 from ope_jobs.config import Config
 from ope_jobs.spark.files import LocalFiles
@@ -22,7 +24,8 @@ from ope_jobs.spark.files import LocalFiles
 _DEVICES = np.array(["desktop", "phone", "tablet"])
 _TREATED = 4  # one user in so many is in the treatment arm
 _CLICK_DELAY = 600  # seconds, at most
-_shop = cache(Shop)
+_EXPLORING = 0.05  # the epsilon of ope.yaml
+_shop = cache(partial(Shop, catalogue=200, candidates=30, slots=range(10, 11)))
 
 
 @dataclass(frozen=True)
@@ -36,28 +39,32 @@ class Traffic:
     def of(cls, day: date, slates: int) -> "Traffic":
         rng = np.random.default_rng([day.toordinal(), 0])
         requests = _shop().requests(slates, rng)
-        live, better = requests.scores["live"], requests.scores["better"]
+        old, better = requests.scores["live"], requests.scores["better"]
+        live = old + better  # a ranker that is good already
         scores = {
             "score_live": live,
-            "score_new": better,
-            "score_bargains": (live + better) / 2 - 1.2 * np.log(requests.prices),
-            "score_retrained": live + 0.4 * rng.standard_normal(live.shape),
+            "score_new": live + 1.5 * (better - 0.7 * old),
+            "score_bargains": live + 1.2 * (better - 0.7 * old) - 0.9 * np.log(requests.prices),
+            "score_smaller": live + 0.7 * rng.standard_normal(live.shape),
         }
         return cls(day, replace(requests, scores=scores))
 
-    def tables(self) -> dict[str, pa.Table]:
+    def tables(self, testing: bool) -> dict[str, pa.Table]:
+        """While `testing`, an A/B arm serves the new ranker."""
         requests, rng = self.requests, np.random.default_rng([self.day.toordinal(), 1])
-        treated, scores = requests.users % _TREATED == 0, requests.scores
-        served = np.where(treated[:, None], scores["score_new"], scores["score_live"])
-        slates = _shop().serve(requests, Softmax(served), rng)
-        assert slates.propensities is not None
+        treated, scores = testing & (requests.users % _TREATED == 0), requests.scores
+        logged = _shop().serve(requests, Greedy(scores["score_live"], _EXPLORING), rng)
+        tested = _shop().serve(requests, Greedy(scores["score_new"]), rng)
+
+        def served(of: Callable[[Slates], Any]) -> Array:
+            return np.where(treated[:, None], of(tested), of(logged))
 
         ids = self.day.toordinal() * 10**9 + np.arange(len(requests))
         seconds = np.sort(rng.integers(86400 - _CLICK_DELAY, size=len(requests)))
         times = np.datetime64(self.day, "s") + seconds
-        items = pick(requests.item_ids, slates.items)
+        items = pick(requests.item_ids, served(lambda slates: slates.items))
 
-        row, slot = np.nonzero(slates.shown)
+        row, slot = np.nonzero(logged.shown)
         impressions = {
             "slate_id": ids[row],
             "timestamp": _utc(times[row]),
@@ -65,12 +72,12 @@ class Traffic:
             "arm": np.where(treated[row], "treatment", "control"),
             "position": slot + 1,
             "item": items[row, slot],
-            "propensity": slates.propensities[row, slot],
+            "propensity": served(lambda slates: slates.propensities)[row, slot],
             "taste_1": requests.context[row, 0],
             "taste_2": requests.context[row, 1],
             "device": _DEVICES[requests.context[row, 2].astype(int)],
         }
-        revenue = Metric("revenue").rewards(slates)
+        revenue = served(Metric("revenue").rewards)
         row, slot = np.nonzero(revenue)
         clicks = {
             "slate_id": ids[row],
@@ -93,12 +100,14 @@ def write_demo(folder: Path, first: date, nights: int, slates: int) -> Path:
 
     A file that would not change is left alone, so that a rerun finds its nights already stored.
     """
+    test_begins = first + timedelta(days=nights * 4 // 7)
     for day in (first + timedelta(days=n) for n in range(nights)):
-        for name, table in Traffic.of(day, slates).tables().items():
+        for name, table in Traffic.of(day, slates).tables(day >= test_begins).items():
             buffer = io.BytesIO()
             pq.write_table(table, buffer)
             _write(folder / "logs" / name / f"date={day}" / "part-0.parquet", buffer.getvalue())
-    _write(folder / "ope.yaml", files(__package__).joinpath("ope.yaml").read_bytes())
+    config = files(__package__).joinpath("ope.yaml").read_text(encoding="utf-8")
+    _write(folder / "ope.yaml", config.replace("$TEST_BEGINS", str(test_begins)).encode())
     return folder / "ope.yaml"
 
 
@@ -107,7 +116,7 @@ def true_values(config: Config, days: Iterable[date], slates: int) -> dict[tuple
     nights = [Traffic.of(day, slates).requests for day in days]
 
     def value(score: str, reward: str) -> float:
-        values = [_shop().true_value(r, Softmax(r.scores[score]), Metric(reward)) for r in nights]
+        values = [_shop().true_value(r, Greedy(r.scores[score]), Metric(reward)) for r in nights]
         return float(np.mean(values))
 
     return {

@@ -8,12 +8,15 @@ clicks: {path: logs/clicks, window: 30m}
 candidates: {path: logs/candidates, features: [price]}
 logging:
   arm: control
-  policy: {kind: softmax, score: score_live}
+  policy: {kind: greedy, score: score_live, epsilon: 0.05}
 policies:
-  new_ranker: {kind: softmax, score: score_new, arm: treatment}
-  bargains_first: {kind: softmax, score: score_bargains}
-  retrained: {kind: softmax, score: score_retrained}
+  live: {kind: greedy, score: score_live}
+  new_ranker: {kind: greedy, score: score_new, arm: {name: treatment, from: $TEST_BEGINS}}
+  bargains_first: {kind: greedy, score: score_bargains}
+  smaller_model: {kind: greedy, score: score_smaller}
+baseline: live
 metrics:
   clicks: {reward: click}
   revenue: {reward: revenue, tolerated_loss: 0.02}
 segments: [device]
+review: {horizon: 7}

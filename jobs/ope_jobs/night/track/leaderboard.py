@@ -23,7 +23,14 @@ _DESCRIPTION = "mlflow.note.content"
 _LEADERS, _BRIEF = 4, 60
 _VIEW = "leaderboard"
 VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
-_WIDTHS = {"advice": 210, "lift": 130, "interval": 160, "guardrails": 150, "window": 230}
+_WIDTHS = {
+    "advice": 210,
+    "lift": 130,
+    "interval": 160,
+    "evidence": 110,
+    "guardrails": 150,
+    "window": 230,
+}
 _NAME_LIMIT = 150  # MLflow stores 250 characters of a run's name
 
 
@@ -50,6 +57,7 @@ def standing(decision: Decision, guardrails: list[Guardrail]) -> dict[str, str]:
         "advice": ADVICE[decision.advice],
         "lift": f"{lift} {decision.metric}",
         "interval": interval,
+        "evidence": decision.evidence or "none",
         "guardrails": ", ".join(f"{row.metric} {row.status}" for row in own) or "none",
     }
 

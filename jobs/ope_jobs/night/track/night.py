@@ -18,7 +18,6 @@ from ope_jobs.results.pool import Pool
 from ope_jobs.review.decisions import ADVICE, decisions
 from ope_jobs.review.document import Review, review_of
 from ope_jobs.review.step import review_files
-from ope_jobs.store.checks import failed
 from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.record import Record
 from ope_jobs.store.tracking import connect, experiment_id
@@ -102,8 +101,9 @@ def _log_parent(client: "MlflowClient", run: str, record: Record, result: Result
     metrics |= _check_metrics(result, None) | _q_metrics(record)
     for row in result.on_policy:
         metrics[f"{safe_name(row.metric)}/arm/{safe_name(row.arm)}"] = row.value
-    tags = {"status": record.status, "version": record.output.version}
-    tags["failed_checks"] = ", ".join(sorted({check.name for check in failed(record.checks)}))
+    (night,) = result.nights
+    tags = {"status": night.status, "version": record.output.version}
+    tags["failed_checks"] = ", ".join(night.failed_checks)
     settings = {key: value for key, value in record.setup.config.items() if key != "policies"}
     log(client, run, metrics, dict(flat(settings, depth=2)), tags)
     _log_inputs(client, run, record)
@@ -126,11 +126,12 @@ def _log_child(
         key = f"{safe_name(own.metric)}/on_policy"
         metrics |= {key: own.value} | {f"{key}_{name}": getattr(own, name) for name in _FIELDS[:3]}
     verdicts = where(result.verdicts, policy=name)
-    metrics |= {f"{safe_name(v.metric)}/variance_saved": v.variance_saved for v in verdicts}
+    for field in ("variance_saved", "unseen", "break_even"):
+        metrics |= {f"{safe_name(v.metric)}/{field}": getattr(v, field) for v in verdicts}
     tags: dict[str, str | None] = {
         f"verdict/{safe_name(row.metric)}": row.verdict for row in verdicts
     }
-    tags["reasons"] = " ".join(verdicts[0].reasons)
+    tags |= {"reasons": " ".join(verdicts[0].reasons), "assumed": verdicts[0].assumed}
     params = dict(flat(policy.spec, depth=1)) | {"sources": policy.sources or None}
     log(client, run, metrics, params, tags | {"series": policy.series})
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ope_jobs.base.documents import where
 from ope_jobs.results.arms import ArmTest
+from ope_jobs.results.document import VerdictRow
 from ope_jobs.results.headline import Headline
 from ope_jobs.review.decisions import ADVICE, Decision, ToSettle
 from ope_jobs.review.document import Review
@@ -19,8 +20,10 @@ from ope_jobs.review.page.words import (
     percent,
     round_percent,
 )
+from ope_jobs.store.checks import failed
 
 _CARDS = 6
+_NOTABLE = 0.01
 _ALERTS = {
     "lift_shifts": "The lift shifted",
     "sample_ratio": "Uneven arms",
@@ -62,7 +65,8 @@ def top(review: Review) -> Top:
     rest = len(decided) - _CARDS
     return Top(
         name=review.name,
-        scope=f"{days(review.from_, review.to)} · {nights} · {size} logged",
+        scope=f"{days(review.from_, review.to)} · {nights} · {size} logged"
+        + f" · against “{review.baseline}”" * bool(review.baseline),
         answer=_answer(review),
         trust=_trust(review) if decided else "",
         alerts=list(_alerts(review)),
@@ -144,6 +148,7 @@ def _reasons(review: Review, row: Decision) -> Iterator[str]:
         yield row.outdated
     if row.estimate:
         yield _reading(row, row.estimate, len(review.decisions))
+    yield from _evidence(where(review.verdicts, policy=row.policy, metric=row.metric)[0])
     for guardrail in where(review.guardrails, policy=row.policy):
         metric, limit = guardrail.metric, round_percent(guardrail.tolerated_loss)
         if guardrail.status in _GUARDRAIL:
@@ -160,9 +165,10 @@ def _reasons(review: Review, row: Decision) -> Iterator[str]:
     if hurt := where(of_policy, verdict="worse") if row.verdict != "worse" else []:
         yield "Worse for " + ", ".join(f"{s.segment} {s.value}" for s in hurt[:3]) + "."
     if row.nights < (pooled := len(where(review.nights, pooled=True))):
-        why = " ".join(where(review.policies, policy=row.policy)[0].left_out)
+        left_out = where(review.policies, policy=row.policy)[0].left_out
+        why = " ".join(text for text in left_out if text not in row.reasons)
         yield f"It rests on {row.nights} of the {pooled} nights. {why}".strip()
-    if warned := len(where(review.checks, policy=row.policy, passed=False)):
+    if warned := len(where(failed(review.checks), policy=row.policy)):
         yield f"The checks below have {count(warned, 'warning')} about it."
 
 
@@ -178,9 +184,24 @@ def _reading(row: Decision, estimate: Headline, candidates: int) -> str:
     return "The log cannot tell a gain from a loss."
 
 
+def _evidence(row: VerdictRow) -> Iterator[str]:
+    """The first reason restates the interval, and the others qualify it."""
+    yield from dict.fromkeys([str(row.assumed), *row.reasons[1:]])
+    if row.unseen and row.unseen >= _NOTABLE and row.break_even is not None:
+        unseen = (
+            f"{percent(row.unseen, False)} of its exposure is on items that the log hardly shows."
+        )
+        if row.break_even <= 0:
+            yield f"{unseen} Its lift stays above 0 even if they earn nothing."
+        else:
+            yield f"{unseen} It breaks even if they earn {row.break_even:.2g} times the usual."
+
+
 def _waiting(to_settle: ToSettle) -> str:
     seen = f"A lift of {percent(to_settle.detectable_lift, False)} would likely show already."
     needs = [row for row in reversed(to_settle.lifts) if row.more_nights]
+    if not to_settle.lifts:
+        return f"{seen} More nights will not settle a smaller one, as the model's error stays."
     if not needs:
         return seen
     first, *smaller = needs

@@ -10,10 +10,19 @@ from ope_jobs.base.documents import where
 from ope_jobs.results.policies import PolicyRow
 from ope_jobs.review.document import Review
 from ope_jobs.review.page.blocks import Block, Fold, Grid, Row, Section, Table, Text
-from ope_jobs.review.page.charts import Axis, Mark
+from ope_jobs.review.page.charts import Axis, Mark, axis_for
 from ope_jobs.review.page.lifts import ranked
-from ope_jobs.review.page.words import NONE, badge, count, day, number, short
-from ope_jobs.store.checks import Check
+from ope_jobs.review.page.words import (
+    NONE,
+    badge,
+    count,
+    day,
+    number,
+    percent,
+    round_percent,
+    short,
+)
+from ope_jobs.store.checks import INFO, Check, failed
 from ope_jobs.store.record import Input
 
 _POSITIONS = 10
@@ -32,15 +41,21 @@ def support(review: Review) -> Section:
     blocks: list[Block] = [Grid(tables[:_OPEN_TABLES])] if tables else []
     if rest := tables[_OPEN_TABLES:]:
         blocks.append(Fold(f"The other {count(len(rest), 'candidate')}", [Grid(rest)]))
+    if any(row.evidence not in (None, "weights") for row in review.decisions):
+        lead += (
+            " Where little is left, an item counts wherever it was shown, by how much people look "
+            "there. That is the evidence called exposure."
+        )
+        blocks = [_evidence(review), *_looking(review), Fold("What is left of the weights", blocks)]
     return Section("support", "Does the log cover it?", lead, blocks)
 
 
 def gate(review: Review) -> Section:
     checks = review.checks
-    failures = where(checks, passed=False)
+    failures = failed(checks)
     lead = (
         "Each night's log is tested before anything is estimated from it. "
-        f"{len(checks) - len(failures)} of {count(len(checks), 'check')} pass."
+        f"{len(checks) - len(failures)} of {count(len(checks), 'check')} raise no objection."
     )
     blocks: list[Block] = []
     if rows := list(_problems(review, failures)):
@@ -77,6 +92,37 @@ def provenance(review: Review) -> Section:
     blocks: list[Block] = [Table("Candidates", head, policies, prose=True)] if policies else []
     blocks += [Fold(table.caption, [table]) for table in details]
     return Section("provenance", "Where does it come from?", lead, blocks)
+
+
+def _evidence(review: Review) -> Table:
+    found = {row.policy: row for row in where(review.verdicts, metric=review.primary_metric)}
+    rows = [
+        Row(
+            [
+                row.policy,
+                row.evidence or NONE,
+                NONE if row.unseen is None else percent(row.unseen, False),
+                NONE if row.break_even is None else f"{number(max(row.break_even, 0), 10)} ×",
+            ]
+        )
+        for row in (found[policy] for policy in ranked(review))
+    ]
+    note = (
+        "Unseen: the share of its exposure on items that the log hardly shows. Break-even: what "
+        "those must earn, against the logged items, for a lift of 0."
+    )
+    head = ["Candidate", "Evidence", "Unseen", "Break-even"]
+    return Table("What each verdict rests on", head, rows, note=note)
+
+
+def _looking(review: Review) -> Iterator[Table]:
+    if curve := review.position_bias.get(review.primary_metric):
+        marks = [Mark("plain", *x) for x in zip(curve.values, curve.low, curve.high, strict=True)]
+        chosen = np.unique(np.linspace(0, len(marks) - 1, 2 * _POSITIONS).round().astype(int))
+        rows = [Row([str(at + 1), f"{marks[at].value:.0%}"], marks[at]) for at in chosen]
+        caption = f"Where people look, {'as declared' if curve.declared else 'from the log'}"
+        axis = axis_for([Mark("plain", 0.0), *marks], round_percent)
+        yield Table(caption, ["Position", "Against the first"], rows, axis)
 
 
 def _support(review: Review, policy: PolicyRow) -> Table:
@@ -123,6 +169,7 @@ def _check(check: Check) -> Row:
     low, high = (None if end is None else short(end) for end in (check.low, check.high))
     allowed = f"{low} to {high}" if low and high else f"≥ {low}" if low else f"≤ {high}"
     state = "passed" if check.passed else _CONSEQUENCES[check.consequence]
+    state = "not needed" if check.severity == INFO and not check.passed else state
     about = [check.name.replace("_", " "), check.policy or "the log"]
     return Row([*about, short(check.observed), allowed if low or high else NONE, badge(state)])
 

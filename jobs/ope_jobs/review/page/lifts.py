@@ -14,8 +14,9 @@ _OPEN_ROWS = 30
 
 
 def forest(review: Review) -> Section:
+    today = f"the baseline, “{review.baseline}”" if review.baseline else "today's policy"
     lead = (
-        "Each mark is the estimated change against today's policy, and its line is the 95% "
+        f"Each mark is the estimated change against {today}, and its line is the 95% "
         "interval. A line that crosses today could be a gain or a loss."
     )
     tables = [_forest(review, metric) for metric in metrics(review)]
