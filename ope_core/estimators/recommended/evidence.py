@@ -25,6 +25,7 @@ OF_WEIGHTS = frozenset(
 """The checks that judge importance weights alone. They say nothing against other evidence."""
 
 SHARPER = 2.0  # how many times narrower exposure's interval must be to replace weights that hold
+AGREEMENT = 0.995  # and the level of their interval in which its estimate must lie
 RANDOMISED = 0.002  # the least mean chance of another slate at which a logger counts as randomising
 MOSTLY_SEEN = (
     0.4  # with more of its exposure unseen, the model carries a policy whatever the logger
@@ -107,7 +108,8 @@ def against_exposure(tally: Tally) -> tuple[str, ...]:
 def is_sharper(s: Jackknife, by_exposure: Spread, by_weights: Spread) -> bool:
     """Whether a lift by exposure should replace one by weights that pass their checks."""
     (low, high), (least, most) = s.interval(by_exposure), s.interval(by_weights)
-    return SHARPER * (high - low) < most - least and least <= by_exposure.centre <= most
+    lowest, highest = s.interval(by_weights, AGREEMENT)
+    return SHARPER * (high - low) < most - least and lowest <= by_exposure.centre <= highest
 
 
 def break_even(s: Jackknife, lift: float) -> float | None:

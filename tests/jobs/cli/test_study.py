@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 
 import pytest
 
@@ -57,6 +58,15 @@ def test_the_command_draws_tabulates_and_logs_once(home, capsys):
     assert {"study.json", "study.md"} <= set(names)
 
 
+def test_a_production_world_is_tabulated_and_logged(home, capsys):
+    arguments = ["production", "--world=re-ranker", "--slates=300", "--seeds=2", "--jobs=1"]
+    assert command(*arguments) == 0
+    assert re.search(r"re-ranker +\| 0 of 6 +\| 0 of 10 +\| none judged", capsys.readouterr().out)
+    client = connect()
+    (run,) = client.search_runs([client.get_experiment_by_name("ope_study").experiment_id])
+    assert run.data.metrics["re-ranker/candidates"] == 10
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -64,6 +74,7 @@ def test_the_command_draws_tabulates_and_logs_once(home, capsys):
         ("--world fed", "Did you mean 'feed'"),
         ("--world ltr", "needs --ltr"),
         ("--world ltr --ltr absent.txt", "cannot be read"),
+        ("production --world gird", "Did you mean 'grid'"),
         ("--seeds 1", "at least 2"),
     ],
 )

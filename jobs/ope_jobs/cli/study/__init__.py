@@ -1,5 +1,6 @@
 """Measure the estimators in simulated worlds: the paper's three experiments with their nine plots,
-and the accuracy table of `recommended`. A stopped study goes on where it was."""
+the accuracy table of `recommended`, and its answers on production logs. A stopped study goes on
+where it was."""
 
 import argparse
 import os
@@ -12,7 +13,12 @@ from ope_jobs.cli.output import print_json
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("parts", nargs="*", metavar="PART", help="accuracy, data-size, slate-size or similarity")
+    add(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help="accuracy, data-size, slate-size, similarity or production; default: all but the last",
+    )
     add("--seeds", type=int, default=50, metavar="N", help="for each setting; default: %(default)s")
     add("--first-seed", type=int, default=0, metavar="S", help="default: %(default)s")
     add(
@@ -22,7 +28,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="of the three experiments: as the paper's text defines it (default), or its code",
     )
     add("--paper-only", action="store_true", help="leave `recommended` out of the experiments")
-    add("--world", action="append", default=[], help="only this row of the accuracy table; repeat")
+    add("--world", action="append", default=[], help="only this world; may be repeated")
+    add(
+        "--slates",
+        type=int,
+        default=50_000,
+        metavar="N",
+        help="in a production log; default: %(default)s",
+    )
     add("--ltr", type=Path, metavar="FILE", help="an SVMlight file, for the world of real features")
     add("--jobs", type=int, default=os.cpu_count() or 1, metavar="N", help="default: one a core")
     add("--out", type=Path, metavar="FOLDER", help="default: study, in OPE_HOME")
@@ -30,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    for option, least in (("seeds", 2), ("first_seed", 0), ("jobs", 1)):
+    for option, least in (("seeds", 2), ("first_seed", 0), ("jobs", 1), ("slates", 100)):
         if (value := getattr(args, option)) < least:
             raise InputError(f"--{option.replace('_', '-')} must be at least {least}, not {value}.")
 
@@ -41,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
 
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     parts = args.parts or (["accuracy"] if args.world else [])
-    plan = Plan(parts, args.world, args.generator, args.paper_only, seeds, args.ltr)
+    plan = Plan(parts, args.world, args.generator, args.paper_only, seeds, args.ltr, args.slates)
     folder = args.out or ope_home() / "study"
     result, files = conduct(plan, folder, args.jobs)
     run_id = log_study(result, files)

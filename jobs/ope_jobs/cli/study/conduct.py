@@ -7,6 +7,8 @@ from typing import Any
 
 import ope_core
 from ope_core.simulate.accuracy import summarise
+from ope_core.simulate.production import WORLDS
+from ope_core.simulate.production_study import ProductionSetting, summarise_calls
 from ope_core.simulate.study import ACCURACY, EXPERIMENTS
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.progress import log
@@ -15,18 +17,23 @@ from ope_jobs.cli.study import plots, runner, tables
 
 @dataclass(frozen=True)
 class Plan:
-    parts: list[str]  # "accuracy" and names in EXPERIMENTS; empty for all
-    worlds: list[str]  # of the accuracy table; empty for all
+    parts: list[str]  # "accuracy", "production" and names in EXPERIMENTS; empty for the default
+    worlds: list[str]  # of those two tables; empty for all
     generator: str
     paper_only: bool
     seeds: range
     ltr: Path | None
+    slates: int  # in a production log
 
 
 def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[Path]]:
     """The result, and the files written to `folder`."""
-    parts = _chosen("part", plan.parts, ["accuracy", *EXPERIMENTS])
-    worlds = {name: ACCURACY[name] for name in _worlds(plan)} if "accuracy" in parts else {}
+    usual = ["accuracy", *EXPERIMENTS]
+    parts = _chosen("part", plan.parts or usual, [*usual, "production"])
+    known = [*ACCURACY] * ("accuracy" in parts) + [*WORLDS] * ("production" in parts)
+    named = _chosen("world", plan.worlds, known or [*ACCURACY])
+    production = {name: ProductionSetting(name, plan.slates) for name in named if name in WORLDS}
+    worlds = {name: ACCURACY[name] for name in _worlds(plan, named)} if "accuracy" in parts else {}
     grids = {
         name: experiment.settings(plan.generator, not plan.paper_only)
         for name, experiment in EXPERIMENTS.items()
@@ -38,7 +45,8 @@ def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[P
         raise InputError(
             f"{folder} cannot be made ({error.strerror}). Give another --out."
         ) from None
-    settings = [
+    settings: list[runner.AnySetting] = [
+        *production.values(),
         *worlds.values(),
         *(setting for grid in grids.values() for setting in grid.values()),
     ]
@@ -51,6 +59,11 @@ def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[P
         "seeds": len(plan.seeds),
         "first_seed": plan.seeds.start,
         "accuracy": {name: summarise(runs[setting]) for name, setting in worlds.items()},
+        "production": {
+            name: summarise_calls([call for run in runs[setting] for call in run["calls"]])
+            for name, setting in production.items()
+        },
+        "production_slates": plan.slates,
         "experiments": {
             name: [
                 {"structure": structure, "value": value, **summarise(runs[setting])}
@@ -67,8 +80,8 @@ def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[P
     return result, files
 
 
-def _worlds(plan: Plan) -> list[str]:
-    worlds = _chosen("world", plan.worlds, list(ACCURACY))
+def _worlds(plan: Plan, named: list[str]) -> list[str]:
+    worlds = [name for name in named if name in ACCURACY]
     real = [world for world in worlds if ACCURACY[world].needs_judgements]
     if not real:
         return worlds

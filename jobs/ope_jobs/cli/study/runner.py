@@ -12,6 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from ope_core.simulate.ltr import Judgements
+from ope_core.simulate.production_study import ProductionSetting, calls
 from ope_core.simulate.study import Run, Setting, replicate
 from ope_jobs.base.code import code_digest
 from ope_jobs.base.progress import log
@@ -21,12 +22,13 @@ FORMAT = 1
 CHUNK = 5  # seeds a task
 REPORT_SECONDS = 10
 
-Task = tuple[Setting, list[int]]
+AnySetting = Setting | ProductionSetting
+Task = tuple[AnySetting, list[int]]
 
 
 def run_settings(
-    settings: Iterable[Setting], seeds: range, folder: Path, jobs: int, ltr: Path | None
-) -> dict[Setting, list[Run]]:
+    settings: Iterable[AnySetting], seeds: range, folder: Path, jobs: int, ltr: Path | None
+) -> dict[AnySetting, list[Run]]:
     """Each setting's runs in the order of `seeds`. Those that `folder` holds are not run again."""
     files = {setting: _file(folder, setting, ltr) for setting in settings}
     done = {setting: _read(path) for setting, path in files.items()}
@@ -59,7 +61,9 @@ def code_fingerprint() -> str:
     return fingerprint(version("numpy"), version("scikit-learn"), code_digest("ope_core"))[:12]
 
 
-def _execute(tasks: list[Task], jobs: int, ltr: Path | None) -> Iterator[tuple[Setting, list[Run]]]:
+def _execute(
+    tasks: list[Task], jobs: int, ltr: Path | None
+) -> Iterator[tuple[AnySetting, list[Run]]]:
     if jobs == 1 or len(tasks) < 2:
         yield from (_work(task, ltr) for task in tasks)
         return
@@ -76,17 +80,19 @@ def _leave_ctrl_c_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _work(task: Task, ltr: Path | None) -> tuple[Setting, list[Run]]:
+def _work(task: Task, ltr: Path | None) -> tuple[AnySetting, list[Run]]:
     import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit below reaches it)
     from threadpoolctl import threadpool_limits
 
     setting, seeds = task
     judgements = read_judgements(ltr) if ltr and setting.needs_judgements else None
     with threadpool_limits(1):
+        if isinstance(setting, ProductionSetting):
+            return setting, [{"seed": seed, "calls": calls(setting, seed)} for seed in seeds]
         return setting, [replicate(setting, seed, judgements) for seed in seeds]
 
 
-def _file(folder: Path, setting: Setting, ltr: Path | None) -> Path:
+def _file(folder: Path, setting: AnySetting, ltr: Path | None) -> Path:
     name = setting.data_key + ("" if setting.recommended else "-paper")
     if ltr and setting.needs_judgements:
         data = read_judgements(ltr)

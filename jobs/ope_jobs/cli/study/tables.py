@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ope_core.simulate.production_study import Summary
 from ope_core.simulate.study import EXPERIMENTS
 
 
@@ -10,6 +11,9 @@ def markdown(result: dict[str, Any]) -> str:
     parts = [f"{result['seeds']} seeds a setting. Brackets are 95% intervals over seeds."]
     if result["accuracy"]:
         parts += _accuracy(result["accuracy"])
+    if result["production"]:
+        parts.append(f"## Production logs of {result['production_slates']:,} slates")
+        parts.append(_production(result["production"]))
     for name, cells in result["experiments"].items():
         names = [estimator for estimator in cells[0]["estimators"] if estimator != "cdr"]
         rows = [
@@ -47,6 +51,22 @@ def _accuracy(worlds: dict[str, Any]) -> list[str]:
         "## The other estimators: relative MSE and coverage",
         _table(["World", *names], others),
     ]
+
+
+def _production(worlds: dict[str, Summary]) -> str:
+    header = ["World", "Clear changes called", "Wrong", "Covered", "Width / A/B test's", "Error"]
+    rows = [
+        [
+            world,
+            f"{s['called']} of {s['clear']}",
+            f"{s['wrong']} of {s['candidates']}",
+            f"{s['covered']} of {s['judged']}" if s["judged"] else "none judged",
+            "" if s["width"] is None else f"{s['width']:.2f}",
+            "" if s["error"] is None else f"{100 * s['error']:.1f} points",
+        ]
+        for world, s in worlds.items()
+    ]
+    return _table(header, rows)
 
 
 def _brief(estimator: dict[str, Any]) -> str:

@@ -22,6 +22,11 @@ def log_study(result: dict[str, Any], files: list[Path]) -> str:
         key: result[key] for key in ("generator", "seeds", "first_seed", "paper_only", "code")
     }
     params |= {key: " ".join(result[key]) for key in ("experiments", "accuracy")}
+    if result["production"]:
+        params |= {
+            "production": " ".join(result["production"]),
+            "slates": result["production_slates"],
+        }
     name, now = f"{result['generator']}, {result['seeds']} seeds", int(time.time() * 1000)
     with replacing_run(client, experiment, fingerprint(params), name) as run_id:
         log(client, run_id, params=params)
@@ -39,6 +44,8 @@ def _metrics(result: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
                 yield f"{world}/{estimator}/{name}", figures[name]["value"], 0
         if summary["false_better"]:
             yield f"{world}/false_better", summary["false_better"]["value"], 0
+    for world, summary in result["production"].items():
+        yield from ((f"{world}/{name}", x, 0) for name, x in summary.items() if x is not None)
     for experiment, cells in result["experiments"].items():
         for cell in cells:
             # A step is a whole number, so λ is logged in percent.
