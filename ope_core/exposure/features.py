@@ -29,7 +29,7 @@ PRIORS = {
     "context": 0.05,
     "number": 0.05,
     "number bend": 0.02,
-    "id": 0.2,
+    "id": 0.25,
     "category": 0.1,
     "rank": 0.02,
     "rank trend": 0.03,

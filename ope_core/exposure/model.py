@@ -32,7 +32,7 @@ from ope_core.exposure.served import as_served
 from ope_core.policies import Policy
 
 SAMPLE = 150_000  # the most slates that it is fitted on
-CELLS = 60_000_000  # and the most slots times numeric columns
+CELLS = 60_000_000  # and the most numbers that it may hold of them
 ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
 ROUNDS = 3
 FIRST_FIT = 20_000  # rewards that are enough for the first fit
@@ -59,6 +59,8 @@ class RewardModel:
     posterior: Posterior
     typical: Array  # (positions,) the logged mean reward
     largest: float
+    dispersion: float  # Σ u² (r − q̂)² over Σ u q̂, with u the down-sampling weight
+    item_sd: float  # of an item's own log appeal, about what its features say
 
     def predict(self, layout: Layout, columns: Columns) -> tuple[Array, Matrix]:
         """(n, L) q̂, and the design matrix, whose rows times q̂ are its gradients."""
@@ -111,10 +113,7 @@ def fit_exposure(
     """None if the logger has no marginals, or if there is neither a curve nor a way to one."""
     if not _has_exposures(sample, logging):
         return None
-    width = 40 + 2 * (0 if sample.item_features is None else min(sample.item_features.shape[2], 24))
-    rows = np.argsort(mix(~sample.keys), kind="stable")[
-        : min(SAMPLE, CELLS // width // sample.n_slots)
-    ]
+    rows = np.argsort(mix(~sample.keys), kind="stable")[: _most_slates(sample)]
     if (served := as_served(sample.take(rows), logging.take(rows))) is None:
         return None
     sample = served
@@ -163,6 +162,13 @@ def fit_exposure(
     return ExposureModel(layout, curve, sd, measured, baseline, scores, models)
 
 
+def _most_slates(sample: Slates) -> int:
+    features = 0 if sample.item_features is None else min(sample.item_features.shape[2], 24)
+    by_slot, by_candidate = 40 + 2 * features, 3 + features // 2
+    each = max(sample.n_slots * by_slot, (sample.n_candidates or 0) * by_candidate)
+    return int(np.clip(CELLS // each, 100, SAMPLE))
+
+
 def _has_exposures(sample: Slates, policy: Policy) -> bool:
     first = slice(1)
     return (
@@ -190,7 +196,11 @@ def _fit(
     shift = along(offset, y)
     start[0] += np.log(np.sum(weights * y) / np.sum(weights * np.exp(x.times(start) + shift)))
     posterior = fit_poisson(x, y, weights, shift, PRIORS, start, tolerance=0.5)
-    return RewardModel(first, usual, offset, posterior, typical, float(y.max()))
+    dispersion = posterior.dispersion * float(sample.weights.mean())
+    item_sd = float(posterior.prior_sd[np.array(x.groups) == "id"].max(initial=PRIORS["id"]))
+    return RewardModel(
+        first, usual, offset, posterior, typical, float(y.max()), dispersion, item_sd
+    )
 
 
 def _first_fit(

@@ -13,6 +13,7 @@ from ope_core.data.arrays import Array
 from ope_core.exposure.matrix import Matrix
 
 GRAM_CELLS = 6_000_000  # the curvature is taken from as many of the first slates as fill these
+GRAM_SLATES = 1500  # but from no fewer
 STEPS = 30
 
 
@@ -29,6 +30,7 @@ class Posterior:
     noise: Array
     doubt: Array
     dispersion: float  # a reward's variance over its mean
+    prior_sd: Array  # (p,) as learnt
 
 
 def fit_poisson(
@@ -46,7 +48,7 @@ def fit_poisson(
     """
     names, group = np.unique(x.groups, return_inverse=True)
     least = np.array([priors[name] for name in names]) ** 2
-    head = slice(max(GRAM_CELLS // (len(group) * y.shape[1]), 1))
+    head = slice(max(GRAM_CELLS // (len(group) * y.shape[1]), GRAM_SLATES))
     beta, eta, precision = start, x.times(start) + offset, 1 / least[group]
     mean, paid, gain = weights * _exp(eta), weights * y, np.inf
     for step in range(STEPS):
@@ -75,7 +77,11 @@ def fit_poisson(
     values, vectors = np.linalg.eigh(curvature)
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
     return Posterior(
-        beta, root @ covariance, np.sqrt(precision)[:, None] * covariance, float(dispersion)
+        beta,
+        root @ covariance,
+        np.sqrt(precision)[:, None] * covariance,
+        float(dispersion),
+        precision**-0.5,
     )
 
 

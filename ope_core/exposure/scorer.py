@@ -154,7 +154,7 @@ class _Pair:
             return np.stack([own, own - getattr(theirs, field)], axis=axis)
 
         weights = both("weights", 1)  # (caps, 2, n, L)
-        noise = fitted.posterior.dispersion * q
+        noise = fitted.dispersion * q / self.log.slates.weights[:, None]
         corrected = x.sums((weights * q).reshape(-1, *q.shape))
         gradients = np.tile(both("gradient", 0), (len(CAPS), 1)) - corrected
         by_cap = {
@@ -208,7 +208,7 @@ class _Pair:
                     "direct": (trusted + guess).sum(axis=1),
                     "gradient": x.sums(trusted[None])[0],
                     "left": np.einsum("cnl->nc", left),
-                    "items": errors.of_items(slate.ids, left),
+                    "items": fitted.item_sd * errors.of_items(slate.ids, left),
                     "unseen": dot(beyond[-1], log.theta),
                     "unseen_worth": (left[-1] + guess).sum(axis=1),
                     "unknown": dot(unknown, log.theta),

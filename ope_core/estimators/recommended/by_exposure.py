@@ -25,7 +25,6 @@ from ope_core.exposure.scorer import CAPS, UNKNOWN
 from ope_core.inference.jackknife import Formula, Jackknife, Spread, Sums, Uncertain, mean
 from ope_core.inference.tally import Tally
 
-ITEM_SD = 0.25  # of an item's own appeal about what its features say, as a share of that
 FORM = 0.06  # the sd of the model's form, as a share of the lift
 FORM_LEFT = 0.02  # and as a share of what it credits to the exposure beyond the cap
 CHANCE = 2.8  # the z up to which a gap between two estimates is chance
@@ -143,7 +142,7 @@ def _standing_variance(s: Jackknife, values: Array) -> Array:
     doubt, items = ((_error(s, name) ** 2).sum(axis=0) for name in ("doubt", "items"))
     left = _with_baseline(s.tally.total("exposure/left")) / s.weight
     moved = values - s.logged[0] * np.array([1, 0, 1])
-    return doubt + ITEM_SD**2 * items + (FORM * moved) ** 2 + (FORM_LEFT * left) ** 2
+    return doubt + items + (FORM * moved) ** 2 + (FORM_LEFT * left) ** 2
 
 
 def _revealed(s: Jackknife, values: Array, sampling: Array) -> Array:
