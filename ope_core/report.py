@@ -3,8 +3,6 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from ope_core.data.arrays import Array
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
@@ -23,8 +21,6 @@ __all__ = [
     "TRUSTED",
     "Estimate",
     "PolicyResult",
-    "bootstrap",
-    "bucket_influence",
     "on_policy",
     "report",
 ]
@@ -141,30 +137,6 @@ def report(
         curve=curve_of(tally),
         influence={name: s.influence(formula) for name, formula in _formulas(basis).items()},
     )
-
-
-def bucket_influence(
-    tally: Tally,
-    support: Support | None = None,
-    *,
-    accept: str = "exposure",
-    baseline_support: Support | None = None,
-) -> dict[str, Array]:
-    """`PolicyResult.influence`. The other arguments decide, as in `report`, what is recommended."""
-    return report(tally, support, accept=accept, baseline_support=baseline_support).influence
-
-
-def bootstrap(tally: Tally, draws: int, seed: int) -> dict[str, Array]:
-    """(draws,) for each estimator and "on_policy", over resampled buckets, at one cap."""
-    jackknife = Jackknife(tally)
-    size = len(jackknife.used)
-    counts = np.random.default_rng(seed).multinomial(size, np.full(size, 1 / size), draws)
-
-    def resampled(name: str) -> Array:
-        return counts @ tally[name][jackknife.used]
-
-    basis = find_basis(jackknife, None, Objections((), ()), "exposure")
-    return {name: formula(resampled) for name, formula in _formulas(basis).items()}
 
 
 def _formulas(basis: Basis) -> dict[str, Formula]:

@@ -10,7 +10,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 from ope_core import Greedy, Logged, Metric, Slates, Softmax, Uniform, evaluate
 from ope_core.q import fit_q
-from ope_core.report import bootstrap, bucket_influence, on_policy, report
+from ope_core.report import on_policy, report
 from ope_core.scoring import tally_logged, tally_policies
 from ope_core.simulate.shop import Shop
 
@@ -178,15 +178,13 @@ def test_more_candidates_need_more_evidence():
     assert report(tally, None, 10**9).verdict == "inconclusive"
 
 
-def test_influence_and_bootstrap_agree_with_the_standard_errors(shop):
+def test_influence_agrees_with_the_standard_errors(shop):
     _, _, slates, policies = shop
     tally = tally_of(slates.replace(rewards=slates.rewards["click"]), policies["better"])
-    result, influence, draws = report(tally), bucket_influence(tally), bootstrap(tally, 800, 0)
+    result = report(tally)
     for name in ("rips", "snrips", "cdr"):
-        lift = influence[name] - influence["on_policy"]
+        lift = result.influence[name] - result.influence["baseline"]
         assert np.linalg.norm(lift) == pytest.approx(result[name].lift_se)
-        assert draws[name].std() == pytest.approx(result[name].se, rel=0.1)
-    assert draws["recommended"].mean() == pytest.approx(result["recommended"].value, abs=0.003)
 
 
 def test_each_kind_of_log_gives_the_estimators_that_it_identifies(shop):

@@ -7,6 +7,7 @@ from ope_core.data.arrays import divide
 from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError, nearest
+from ope_core.exposure.scorer import TOP
 from ope_core.inference.jackknife import Jackknife, Spread
 from ope_core.inference.tally import Tally
 
@@ -25,7 +26,8 @@ OF_WEIGHTS = frozenset(
 """The checks that judge importance weights alone. They say nothing against other evidence."""
 
 SHARPER = 2.0  # how many times narrower exposure's interval must be to replace weights that hold
-AGREEMENT = 0.995  # and the level of their interval in which its estimate must lie
+SHARPER_PAIRED = 1.5  # the same against a baseline, on slates that go on below their tested top
+AGREEMENT = 0.995  # the level of the weights' interval in which its estimate must lie
 RANDOMISED = 0.002  # the least mean chance of another slate at which a logger counts as randomising
 MOSTLY_SEEN = (
     0.4  # with more of its exposure unseen, the model carries a policy whatever the logger
@@ -109,7 +111,10 @@ def is_sharper(s: Jackknife, by_exposure: Spread, by_weights: Spread) -> bool:
     """Whether a lift by exposure should replace one by weights that pass their checks."""
     (low, high), (least, most) = s.interval(by_exposure), s.interval(by_weights)
     lowest, highest = s.interval(by_weights, AGREEMENT)
-    return SHARPER * (high - low) < most - least and lowest <= by_exposure.centre <= highest
+    long = "baseline/slates" in s.tally and len(s.tally.total("alpha")) > TOP
+    return (SHARPER_PAIRED if long else SHARPER) * (
+        high - low
+    ) < most - least and lowest <= by_exposure.centre <= highest
 
 
 def break_even(s: Jackknife, lift: float) -> float | None:

@@ -3,7 +3,7 @@ import pytest
 
 from ope_core import Metric, Slates
 from ope_core.inference.sequential import ONCE, Look
-from ope_core.report import Estimate, bucket_influence, on_policy
+from ope_core.report import Estimate, on_policy, report
 from ope_core.scoring import tally_logged
 from ope_jobs.results.arms import AgainstArm, ArmTest
 from ope_jobs.results.statistics import Interval, Quantity, detectable_lift, nights_needed
@@ -13,7 +13,7 @@ from ope_jobs.review.track_record import disagreements, track_record
 def mean_of(rewards, users):
     slates = Slates(np.zeros((len(users), 1), int), rewards[:, None], buckets=users, n_candidates=1)
     tally = tally_logged(slates, {"m": Metric()})["m"]
-    return Quantity.of(on_policy(tally), bucket_influence(tally)["on_policy"])
+    return Quantity.of(on_policy(tally), report(tally).influence["on_policy"])
 
 
 def test_the_difference_of_two_proportions_is_newcombes():
