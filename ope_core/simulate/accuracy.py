@@ -1,7 +1,7 @@
 """What the runs of one setting add up to: errors, coverage, widths and wrong verdicts."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -11,10 +11,37 @@ from ope_core.simulate.study import Run
 RESAMPLES = 1000
 Z = 1.96
 
-Figure = dict[str, float]  # value, and the low and high of its 95% interval over seeds
+
+class Figure(TypedDict):
+    """With its 95% interval over seeds."""
+
+    value: float
+    low: float
+    high: float
+    of: NotRequired[int]  # the runs of which a rate is a share
 
 
-def summarise(runs: Sequence[Run]) -> dict[str, Any]:
+class Errors(TypedDict):
+    mse: float
+    relative_mse: Figure
+    coverage: NotRequired[Figure | None]
+    width: NotRequired[Figure]
+
+
+class Summary(TypedDict, total=False):
+    """A rate is None where no run counts for it."""
+
+    seeds: int
+    estimators: dict[str, Errors]
+    lift_coverage: Figure | None
+    false_better: Figure | None
+    true_better: Figure | None
+    unsupported: Figure | None
+    cascade_rejected: Figure | None
+    independence_rejected: Figure | None
+
+
+def summarise(runs: Sequence[Run]) -> Summary:
     """By estimator, and for the verdicts where `recommended` was run.
 
     relative_mse is against the value on the logged contexts, over that of the paper's Cascade-DR.
@@ -26,17 +53,17 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
     shares = np.vstack([np.ones(seeds), counts]) / seeds  # the sample itself, then its bootstrap
 
     def column(field: str) -> Array:
-        return np.array([run[field] for run in runs])
+        return np.array([run.get(field) for run in runs])
 
     # A self-normalised estimator is undefined where no slate matches: such a one is left out.
     names = [name for name in runs[0]["estimates"] if all(name in r["estimates"] for r in runs)]
     table = {name: np.array([run["estimates"][name] for run in runs]).T for name in names}
     mse = {name: shares @ (table[name][0] - column("truth")) ** 2 for name in names}
-    estimators: dict[str, dict[str, Any]] = {
+    estimators: dict[str, Errors] = {
         name: {"mse": float(mse[name][0]), "relative_mse": _figure(divide(mse[name], mse["cdr"]))}
         for name in names
     }
-    summary: dict[str, Any] = {"seeds": seeds, "estimators": estimators}
+    summary: Summary = {"seeds": seeds, "estimators": estimators}
     if "recommended" not in names:
         return summary
 
@@ -47,7 +74,8 @@ def summarise(runs: Sequence[Run]) -> dict[str, Any]:
         estimators[name]["width"] = _figure(divide(shares @ (high - low) / 2, Z * rmse))
     lift, (low, high) = column("lift"), column("lift_interval").T
     better = lift > 0
-    return summary | {
+    return {
+        **summary,
         "lift_coverage": _rate((low <= lift) & (lift <= high)),
         "false_better": _rate(verdicts[~better] == "better"),
         "true_better": _rate(verdicts[better] == "better"),

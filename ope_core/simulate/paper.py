@@ -1,5 +1,6 @@
 """The synthetic world of Kiyohara et al. (WSDM 2022), as their text and as their code define it."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,9 @@ class PaperWorld:
 
         def population() -> tuple[float, float]:
             everyone = self._requests(POPULATION, rng)
-            return self._value(everyone, similarity, 1, rng), self._value(everyone, 1.0, 1, rng)
+            # The same draws for both, or the lift of a near policy would be mostly their noise.
+            target, logger = (self._value(everyone, k, 4, deepcopy(rng)) for k in (similarity, 1.0))
+            return target, logger
 
         return Trial(slates, self._policy(requests, similarity), logging, value, population)
 
@@ -91,8 +94,9 @@ def code_world(
     """What Open Bandit Pipeline 0.5.2, which the authors' code pins, generates.
 
     The logger ignores the context. Base logits have uniform coefficients and terms shared by all
-    items, and are standardised. W has sd 5 and decay is exponential. Through two slips there,
-    cascade with decay has no interaction, and `independent` clicks every slot half the time.
+    items, and are standardised. W has sd 5. Through two slips there, cascade with decay has no
+    interaction, and `independent` clicks every slot half the time. A third, which pairs slates
+    with the wrong contexts, is not copied: docs/accuracy.md has its effect.
     """
     shape = 1 + DIMENSIONS, ITEMS
     reward = rng.uniform(-1, 1, shape) + rng.uniform(-1, 1, (2, shape[0], 1)).sum(axis=0)
@@ -101,7 +105,7 @@ def code_world(
     reward *= (structure != "independent") / np.sqrt((reward**2).sum(axis=0).mean())
     logger = np.zeros(shape)
     logger[0] = rng.random(ITEMS)
-    decay = -np.exp(-_distance(slots)) * (structure == "standard")
+    decay = -1 / (_distance(slots) + 1) * (structure == "standard")
     return PaperWorld(
         reward, logger, 5 * _symmetric(rng), *_interactions(structure, interaction, decay)
     )

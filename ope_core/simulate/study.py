@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -23,7 +23,18 @@ GENERATORS = {
     "blind": paper.text_world,
 }
 
-Run = dict[str, Any]
+
+class Run(TypedDict):
+    """One seed, as it is stored. The fields after `estimates` come with `recommended`."""
+
+    seed: int
+    truth: float  # the target's value on the logged contexts
+    estimates: dict[str, list[float]]  # value, low and high
+    population: NotRequired[float]
+    lift: NotRequired[float]
+    lift_interval: NotRequired[list[float]]
+    verdict: NotRequired[str]
+    assumption: NotRequired[str]
 
 
 @dataclass(frozen=True)
@@ -88,8 +99,8 @@ def replicate(setting: Setting, seed: int, judgements: Judgements | None = None)
     names = PAPER_ESTIMATORS + ("snrips", "recommended") * setting.recommended
     policies = {"target": trial.target}
     result = evaluate(trial.slates, policies, trial.logging, "paper", estimators=names)["target"]
-    run: Run = {"seed": seed, "truth": float(trial.value)}
-    run["estimates"] = {name: [e.value, e.low, e.high] for name, e in result.items()}
+    estimates = {name: [e.value, e.low, e.high] for name, e in result.items()}
+    run = Run(seed=seed, truth=float(trial.value), estimates=estimates)
     if setting.recommended:
         value, logger = trial.population()
         run["population"] = float(value)

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     result, files = conduct(plan, folder, args.jobs)
     run_id = log_study(result, files)
     if args.json:
-        print_json(result | {"files": [str(path) for path in files], "mlflow_run": run_id})
+        print_json({**result, "files": [str(path) for path in files], "mlflow_run": run_id})
     else:
         print(markdown(result))
         print(f"Tables and plots are in {folder}, and in the MLflow experiment {EXPERIMENT}.")

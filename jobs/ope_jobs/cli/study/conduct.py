@@ -3,9 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import ope_core
 from ope_core.simulate.accuracy import summarise
 from ope_core.simulate.production import WORLDS
 from ope_core.simulate.production_study import ProductionSetting, summarise_calls
@@ -13,6 +11,7 @@ from ope_core.simulate.study import ACCURACY, EXPERIMENTS
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.progress import log
 from ope_jobs.cli.study import plots, runner, tables
+from ope_jobs.cli.study.result import Study
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Plan:
     slates: int  # in a production log
 
 
-def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[Path]]:
+def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[Study, list[Path]]:
     """The result, and the files written to `folder`."""
     usual = ["accuracy", *EXPERIMENTS]
     parts = _chosen("part", plan.parts or usual, [*usual, "production"])
@@ -51,7 +50,7 @@ def conduct(plan: Plan, folder: Path, jobs: int) -> tuple[dict[str, Any], list[P
         *(setting for grid in grids.values() for setting in grid.values()),
     ]
     runs = runner.run_settings(settings, plan.seeds, folder / "runs", jobs, plan.ltr)
-    result: dict[str, Any] = {
+    result: Study = {
         "format": runner.FORMAT,
         "code": runner.code_fingerprint(),
         "generator": plan.generator,
@@ -90,10 +89,7 @@ def _worlds(plan: Plan, named: list[str]) -> list[str]:
     if plan.ltr is None:
         log.info("study: no --ltr FILE was given, so %s are left out", " and ".join(real))
         return [world for world in worlds if world not in real]
-    try:
-        runner.read_judgements(plan.ltr)
-    except ope_core.InputError as error:
-        raise InputError(str(error)) from None
+    runner.read_judgements(plan.ltr)
     return worlds
 
 

@@ -1,13 +1,13 @@
 """The paper's plots: each estimator's MSE over Cascade-DR's, for one experiment and structure."""
 
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
 
 from ope_core.simulate.paper import STRUCTURES
 from ope_core.simulate.study import EXPERIMENTS
+from ope_jobs.cli.study.result import Cell
 
 # Okabe and Ito's colours, each with its own marker for print.
 STYLES = {
@@ -19,7 +19,7 @@ STYLES = {
 }
 
 
-def draw(name: str, generator: str, cells: list[dict[str, Any]], folder: Path) -> list[Path]:
+def draw(name: str, generator: str, cells: list[Cell], folder: Path) -> list[Path]:
     """One PNG for each reward structure. Bands are 95% intervals over seeds."""
     experiment, paths = EXPERIMENTS[name], []
     for structure in STRUCTURES:
@@ -30,7 +30,9 @@ def draw(name: str, generator: str, cells: list[dict[str, Any]], folder: Path) -
         for estimator, (label, colour, marker) in STYLES.items():
             if estimator in line[0]["estimators"]:
                 ratios = [cell["estimators"][estimator]["relative_mse"] for cell in line]
-                value, low, high = ([r[key] for r in ratios] for key in ("value", "low", "high"))
+                value, low, high = zip(
+                    *((r["value"], r["low"], r["high"]) for r in ratios), strict=True
+                )
                 axes.plot(x, value, label=label, color=colour, marker=marker)
                 axes.fill_between(x, low, high, color=colour, alpha=0.13, linewidth=0)
         axes.set(xlabel=experiment.label, ylabel="MSE / Cascade-DR's (lower is better)")

@@ -1,13 +1,17 @@
 """A study's results as Markdown, which also reads well in a terminal."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Final
 
-from ope_core.simulate.production_study import Summary
+from ope_core.simulate import production_study
+from ope_core.simulate.accuracy import Errors, Figure, Summary
 from ope_core.simulate.study import EXPERIMENTS
+from ope_jobs.cli.study.result import Study
+
+RATES: Final = ("false_better", "true_better", "unsupported", "cascade_rejected")
 
 
-def markdown(result: dict[str, Any]) -> str:
+def markdown(result: Study) -> str:
     parts = [f"{result['seeds']} seeds a setting. Brackets are 95% intervals over seeds."]
     if result["accuracy"]:
         parts += _accuracy(result["accuracy"])
@@ -26,17 +30,16 @@ def markdown(result: dict[str, Any]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _accuracy(worlds: dict[str, Any]) -> list[str]:
+def _accuracy(worlds: dict[str, Summary]) -> list[str]:
     seen = dict.fromkeys(name for summary in worlds.values() for name in summary["estimators"])
     names = [name for name in seen if name != "recommended"]
-    rates = ["false_better", "true_better", "unsupported", "cascade_rejected"]
     headline, verdicts, others = [], [], []
     for world, summary in worlds.items():
         each = summary["estimators"]
         own = each["recommended"]
         figures = _ratio(own["relative_mse"]), _share(own["coverage"]), _ratio(own["width"])
         headline.append([world, *figures, _share(summary["lift_coverage"])])
-        verdicts.append([world, *(_share(summary[rate]) for rate in rates)])
+        verdicts.append([world, *(_share(summary[rate]) for rate in RATES)])
         others.append(
             [world, *(_brief(each[name]) if name in each else "undefined" for name in names)]
         )
@@ -47,13 +50,13 @@ def _accuracy(worlds: dict[str, Any]) -> list[str]:
             headline,
         ),
         "## Verdicts",
-        _table(["World", *(rate.replace("_", " ") for rate in rates)], verdicts),
+        _table(["World", *(rate.replace("_", " ") for rate in RATES)], verdicts),
         "## The other estimators: relative MSE and coverage",
         _table(["World", *names], others),
     ]
 
 
-def _production(worlds: dict[str, Summary]) -> str:
+def _production(worlds: dict[str, production_study.Summary]) -> str:
     header = ["World", "Clear changes called", "Wrong", "Covered", "Width / A/B test's", "Error"]
     rows = [
         [
@@ -69,15 +72,16 @@ def _production(worlds: dict[str, Summary]) -> str:
     return _table(header, rows)
 
 
-def _brief(estimator: dict[str, Any]) -> str:
-    return f"{estimator['relative_mse']['value']:,.1f}, {estimator['coverage']['value']:.0%}"
+def _brief(estimator: Errors) -> str:
+    ratio, coverage = f"{estimator['relative_mse']['value']:,.1f}", estimator["coverage"]
+    return f"{ratio}, {coverage['value']:.0%}" if coverage else ratio
 
 
-def _ratio(figure: dict[str, float]) -> str:
+def _ratio(figure: Figure) -> str:
     return "{value:,.2f} [{low:,.2f}, {high:,.2f}]".format(**figure)
 
 
-def _share(figure: dict[str, float] | None) -> str:
+def _share(figure: Figure | None) -> str:
     if figure is None:
         return "no such run"
     return f"{figure['value']:.1%} [{100 * figure['low']:.1f}, {100 * figure['high']:.1f}]"

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
+from ope_jobs.cli.study.result import Study
 from ope_jobs.night.track.runs import log, log_metrics, replacing_run
 from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.tracking import connect, experiment_id
@@ -12,16 +12,21 @@ from ope_jobs.store.tracking import connect, experiment_id
 EXPERIMENT = "ope_study"
 
 
-def log_study(result: dict[str, Any], files: list[Path]) -> str:
+def log_study(result: Study, files: list[Path]) -> str:
     """Log the figures as metrics and the files as artifacts, and return the run's id."""
     from mlflow.entities import Metric
 
     client = connect()
     experiment = experiment_id(client, EXPERIMENT)
     params = {
-        key: result[key] for key in ("generator", "seeds", "first_seed", "paper_only", "code")
+        "generator": result["generator"],
+        "seeds": result["seeds"],
+        "first_seed": result["first_seed"],
+        "paper_only": result["paper_only"],
+        "code": result["code"],
+        "experiments": " ".join(result["experiments"]),
+        "accuracy": " ".join(result["accuracy"]),
     }
-    params |= {key: " ".join(result[key]) for key in ("experiments", "accuracy")}
     if result["production"]:
         params |= {
             "production": " ".join(result["production"]),
@@ -37,15 +42,16 @@ def log_study(result: dict[str, Any], files: list[Path]) -> str:
     return run_id
 
 
-def _metrics(result: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
+def _metrics(result: Study) -> Iterator[tuple[str, float, int]]:
     for world, summary in result["accuracy"].items():
         for estimator, figures in summary["estimators"].items():
             for name in ("relative_mse", "coverage", "width"):
-                yield f"{world}/{estimator}/{name}", figures[name]["value"], 0
+                if figure := figures[name]:
+                    yield f"{world}/{estimator}/{name}", figure["value"], 0
         if summary["false_better"]:
             yield f"{world}/false_better", summary["false_better"]["value"], 0
-    for world, summary in result["production"].items():
-        yield from ((f"{world}/{name}", x, 0) for name, x in summary.items() if x is not None)
+    for world, calls in result["production"].items():
+        yield from ((f"{world}/{k}", x, 0) for k, x in calls.items() if isinstance(x, int | float))
     for experiment, cells in result["experiments"].items():
         for cell in cells:
             # A step is a whole number, so λ is logged in percent.
