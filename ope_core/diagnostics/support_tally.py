@@ -70,7 +70,7 @@ def tally_support(
     if logging is not None and logging.covers(slates, policy.repeats):
         lost = np.zeros(shown.shape)
     elif logging is not None and not whole:
-        lost = _outside_logger(slates, policy, logging, chained)
+        lost = _outside_logger(slates, policy, logging, weight if chained else None)
     undeclared = lost is None
     if lost is None:
         lost = np.where(logged > CERTAIN, np.maximum(1 - ratio, 0.0), 0.0)
@@ -101,13 +101,26 @@ def tally_support(
     return Tally.of(slates.buckets, sums, largest | {"tail": (TAIL + 1, tail)})
 
 
-def _outside_logger(slates: Slates, policy: Policy, logging: Policy, chained: bool) -> Array | None:
-    """(n, L) the target's mass on items to which the declared logger gives none."""
-    lost = np.zeros(slates.items.shape)
-    for slot in range(slates.n_slots):
-        target = slot_distribution(slates, policy, slot, chained)
-        logger = slot_distribution(slates, logging, slot, chained)
+def _outside_logger(
+    slates: Slates, policy: Policy, logging: Policy, prefix: Array | None
+) -> Array | None:
+    """(n, L) the target's mass on items to which the declared logger gives none.
+
+    With `prefix` weights it is given the items above, and is left 0 where the target would not
+    have shown those.
+    """
+    lost, counts, chained = np.zeros(slates.items.shape), slates.shown.copy(), prefix is not None
+    if prefix is not None:
+        counts[:, 1:] &= prefix[:, :-1] > 0
+        if policy.is_fixed and (possible := logging.conditionals(slates)) is not None:
+            counts &= (prefix == 0) | (possible == 0)  # elsewhere all its mass is on what was shown
+    counts[:1, 0] = True  # to learn whether the two have distributions at all
+    for slot in np.flatnonzero(counts.any(axis=0)).tolist():
+        rows = slice(None) if counts[:, slot].all() else np.flatnonzero(counts[:, slot])
+        part = slates.take(rows)
+        target = slot_distribution(part, policy.take(rows), slot, chained)
+        logger = slot_distribution(part, logging.take(rows), slot, chained)
         if target is None or logger is None:
             return None
-        lost[:, slot] = (target * (logger == 0)).sum(axis=1)
+        lost[rows, slot] = (target * (logger == 0)).sum(axis=1)
     return lost

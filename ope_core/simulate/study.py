@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from typing import NotRequired, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ope_core.policies import PositionTable
 from ope_core.simulate import paper
 from ope_core.simulate.feed import Feed
 from ope_core.simulate.ltr import Judgements
+from ope_core.simulate.production_study import Call
 from ope_core.simulate.world import Trial
 
 PAPER_ESTIMATORS = ("ips", "iips", "rips", "cdr")
@@ -24,17 +25,18 @@ GENERATORS = {
 }
 
 
-class Run(TypedDict):
-    """One seed, as it is stored. The fields after `estimates` come with `recommended`."""
+class Run(TypedDict, total=False):
+    """One seed, as it is stored."""
 
     seed: int
     truth: float  # the target's value on the logged contexts
     estimates: dict[str, list[float]]  # value, low and high
-    population: NotRequired[float]
-    lift: NotRequired[float]
-    lift_interval: NotRequired[list[float]]
-    verdict: NotRequired[str]
-    assumption: NotRequired[str]
+    population: float  # this and the next four come with `recommended`
+    lift: float
+    lift_interval: list[float]
+    verdict: str
+    assumption: str
+    calls: list[Call]  # all that a production world gives
 
 
 @dataclass(frozen=True)

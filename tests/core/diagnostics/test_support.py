@@ -138,3 +138,16 @@ def test_extreme_weights_stay_finite():
 def test_limits_refuse_nan():
     with pytest.raises(InputError, match="max_largest_weight"):
         SupportLimits(max_largest_weight=np.nan)
+
+
+@pytest.mark.parametrize("target", [Greedy([5, 4, 0, 1, 2, 3]), Softmax(-SCORES, top_k=5)])
+def test_mass_outside_the_logger_against_a_plain_loop(target):
+    logger = Softmax(SCORES, top_k=4)
+    slates = serve(logger, 300)
+    above, expected = np.ones(300), []
+    for slot in range(3):
+        ours, theirs = (p.distribution(slates, slates.items[:, :slot]) for p in (target, logger))
+        expected.append(above @ (ours * (theirs == 0)).sum(axis=1))
+        above *= target.conditionals(slates)[:, slot] / slates.propensities[:, slot]
+    assert expected[2] > 0
+    assert tally_support(slates, target, logger).total("lost") == pytest.approx(expected)
