@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from ope_core.data.arrays import Array, shaped
 from ope_core.data.hashing import BUCKETS
-from ope_core.data.metrics import Metric
+from ope_core.data.metrics import Metric, ratios
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.calibration import PropensityLimits, propensity_faults, tally_propensities
 from ope_core.diagnostics.findings import Finding
@@ -22,7 +23,7 @@ from ope_core.estimators import needs, selected
 from ope_core.estimators.recommended.evidence import accepted
 from ope_core.exposure.model import declared_curve
 from ope_core.inference.sequential import Look
-from ope_core.inference.tally import Tally, UnlikeTallies
+from ope_core.inference.tally import Tally, Unavailable, UnlikeTallies
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.base import sized
 from ope_core.policies.scored import Scored
@@ -86,7 +87,7 @@ class Evaluation(Mapping[str, PolicyResult]):
     """Each policy's result on the first metric.
 
     by_metric: metric -> policy -> result.
-    on_policy: metric -> the logging policy's own value.
+    on_policy: metric -> the logging policy's own value, but for a ratio with a denominator near 0.
     diagnostics: metric -> the held-out fit of the default Q model.
     """
 
@@ -112,8 +113,10 @@ class Evaluation(Mapping[str, PolicyResult]):
                     look=look,
                     accept=setup.accept,
                     baseline_support=None if setup.baseline is None else supports[setup.baseline],
+                    better=setup.metrics[metric].better,
                 )
-                self.on_policy[metric] = self.on_policy.get(metric) or on_policy(tally)
+                with suppress(Unavailable):
+                    self.on_policy[metric] = self.on_policy.get(metric) or on_policy(tally)
         self._primary = next(iter(self.by_metric.values()))
 
     def __getitem__(self, policy: str) -> PolicyResult:
@@ -162,6 +165,7 @@ def evaluate(
     metrics = {name: Metric(name) for name in slates.rewards} if metrics is None else metrics
     _require("policies", policies, Policy)
     _require("metrics", metrics, Metric)
+    ratios(metrics)
     if logging is not None:
         _require("logging", {"logging": logging}, Policy)
     if not len(slates):

@@ -4,15 +4,19 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from ope_core.data.arrays import Array
+from ope_core.data.metrics import Better
+from ope_core.diagnostics.concentration import concentration
+from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
-from ope_core.estimators.basis import TRUSTED, Basis, find_basis
+from ope_core.estimators import ratio
+from ope_core.estimators.basis import TRUSTED, Basis, Reference, find_basis, logged_reference
 from ope_core.estimators.recommended import evidence
 from ope_core.estimators.recommended.behaviour import Behaviour
 from ope_core.estimators.recommended.by_exposure import Curve, curve_of
 from ope_core.estimators.recommended.capped import Choice, Chosen
 from ope_core.estimators.recommended.evidence import Evidence, Objections
-from ope_core.inference.jackknife import Estimate, Formula, Jackknife, Spread, Uncertain, logged
+from ope_core.inference.jackknife import Estimate, Formula, Jackknife, Spread, Uncertain
 from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
 from ope_core.inference.verdicts import Verdict, is_the_baseline, judge
@@ -38,6 +42,8 @@ class PolicyResult(Mapping[str, Estimate]):
     break_even: what those must earn for a lift of 0, as a multiple of what the logged items earn
         for the same exposure. None if there are none, or if exposures are not known.
     baseline: the value that the verdict's lift is over: the baseline's, else the logged mean.
+        None for a ratio whose logged denominator is near 0.
+    warnings: doubts about this metric's lift. Their messages are among the reasons too.
     curve: where people look, if that was estimated or given.
     influence: (BUCKETS,) each bucket's part in the sampling error of each estimate, of "baseline",
         and of "on_policy", the mean of the tally's own slates. The sampling variance of a
@@ -57,7 +63,8 @@ class PolicyResult(Mapping[str, Estimate]):
     assumed: str
     unseen: float
     break_even: float | None
-    baseline: Estimate
+    baseline: Estimate | None
+    warnings: tuple[Finding, ...]
     curve: Curve | None
     influence: dict[str, Array]
 
@@ -81,10 +88,18 @@ class PolicyResult(Mapping[str, Estimate]):
 
 
 def on_policy(tally: Tally) -> Estimate:
-    """The mean reward of the slates behind a tally. Its lift, over itself, is 0."""
-    jackknife = Jackknife(tally)
-    step = jackknife.step(tally.total("square"))
-    return jackknife.estimate(jackknife.uncertain(jackknife.logged, step, 0.0))
+    """The mean reward of the slates behind a tally. Its lift, over itself, is 0.
+
+    For a ratio whose denominator is near 0, it raises `Unavailable` with the reason.
+    """
+    s = Jackknife(tally)
+    return _estimate(s, _logged(s))
+
+
+def on_policy_influence(tally: Tally) -> Array:
+    """(BUCKETS,) each bucket's part in the sampling error of `on_policy`."""
+    s = Jackknife(tally)
+    return s.influence(_logged(s).formula)
 
 
 def report(
@@ -96,6 +111,7 @@ def report(
     look: Look = ONCE,
     accept: str = "exposure",
     baseline_support: Support | None = None,
+    better: Better = "higher",
 ) -> PolicyResult:
     """Everything that one (policy, metric) tally says, as one of `comparisons` candidates.
 
@@ -105,26 +121,28 @@ def report(
     if not comparisons >= 1:
         raise InputError(f"comparisons must be at least 1, not {comparisons}")
     s, objections = Jackknife(tally), Objections.of(support, baseline_support)
-    basis = find_basis(s, estimators, objections, accept)
+    basis = _basis(s, estimators, objections, accept)
     found = {name: fit.uncertain for name, fit in basis.fits.items()}
     decisive = found.get(basis.name or "")
-    itself = basis.paired and is_the_baseline(tally)
+    itself = basis.paired and decisive is not None and is_the_baseline(tally)
     against = objections.always if itself else basis.objections
-    verdict, reasons = judge(s, decisive, against, comparisons, look, basis.paired)
+    verdict, reasons = judge(s, decisive, against, comparisons, look, basis.paired, better)
     if basis.weaker and not against and not itself:
         would = f"With `accept: {basis.evidence}` the verdict would be `{verdict}`."
         verdict, reasons = "unsupported", (basis.weaker, would, *reasons, basis.assumed)
+    warnings = tuple(_warnings(s, basis)) if verdict != "unsupported" else ()
 
     saved = None
     for robust, plain in (("cdr", "rips"), ("dr", "iips")):
         if robust in found and plain in found and found[plain].value.se > 0:
             saved = 1 - (found[robust].value.se / found[plain].value.se) ** 2
     recommended, modelled = basis.fits.get("recommended"), "exposure/unseen" in tally
+    lift = decisive.lift.centre if decisive and modelled and not ratio.is_ratio(tally) else None
     return PolicyResult(
         {name: s.estimate(uncertain) for name, uncertain in found.items()},
         basis.omitted,
         verdict,
-        reasons,
+        (*reasons, *(warning.message for warning in warnings)),
         recommended.choice if isinstance(recommended, Chosen) else Choice(),
         basis.behaviour,
         saved,
@@ -132,15 +150,43 @@ def report(
         evidence=basis.evidence,
         assumed=basis.assumed,
         unseen=evidence.share("unseen", tally) if modelled else _unsupported_mass(support),
-        break_even=evidence.break_even(s, decisive.lift.centre) if modelled and decisive else None,
-        baseline=s.estimate(Uncertain(basis.reference.value, Spread(0.0, 0.0))),
+        break_even=None if lift is None else evidence.break_even(s, lift),
+        baseline=_estimate(s, basis.reference_of(basis.name)) if basis.logged else None,
+        warnings=warnings,
         curve=curve_of(tally),
         influence={name: s.influence(formula) for name, formula in _formulas(basis).items()},
     )
 
 
+def _basis(
+    s: Jackknife, estimators: Collection[str] | None, objections: Objections, accept: str
+) -> Basis:
+    def find(part: Jackknife) -> Basis:
+        return find_basis(part, estimators, objections, accept)
+
+    return ratio.ratio_basis(s, find) if ratio.is_ratio(s.tally) else find(s)
+
+
+def _logged(s: Jackknife) -> Reference:
+    return ratio.on_policy(s) if ratio.is_ratio(s.tally) else logged_reference(s)
+
+
+def _estimate(s: Jackknife, reference: Reference) -> Estimate:
+    return s.estimate(Uncertain(reference.value, Spread(0.0, 0.0)))
+
+
+def _warnings(s: Jackknife, basis: Basis) -> Iterator[Finding]:
+    fit = basis.fits[str(basis.name)]
+    lifts = fit.formula(s) - basis.reference_of(basis.name).formula(s)
+    if few := concentration(fit.uncertain.lift.centre, s.deviations(lifts)):
+        yield few
+
+
 def _formulas(basis: Basis) -> dict[str, Formula]:
-    references = {"on_policy": logged, "baseline": basis.reference.formula}
+    if basis.logged is None:
+        return {}
+    base = basis.reference_of(basis.name)
+    references = {"on_policy": basis.logged.formula, "baseline": base.formula}
     return {name: fit.formula for name, fit in basis.fits.items()} | references
 
 

@@ -16,12 +16,13 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from ope_core.data.arrays import Array, dot
-from ope_core.data.metrics import Metric
+from ope_core.data.metrics import Metric, as_sums, ratios
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.probes import slot_distribution
 from ope_core.errors import InputError
 from ope_core.estimators import needs, selected
 from ope_core.estimators.batch import FAMILIES, Batch, Chain, Prediction
+from ope_core.estimators.ratio import joined
 from ope_core.exposure.scorer import Scorer
 from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
@@ -37,7 +38,9 @@ CHUNK = 100_000  # slots scored at once, which bounds the memory
 
 def tally_logged(slates: Slates, metrics: Mapping[str, Metric]) -> dict[str, Tally]:
     """An arm's own rewards, for `on_policy`. It needs no propensities or candidates."""
-    return {name: _Rewards(slates, metric).tally({}, {}, {}) for name, metric in metrics.items()}
+    slates, sums = as_sums(slates, metrics)
+    found = {name: _Rewards(slates, metric).tally({}, {}, {}) for name, metric in sums.items()}
+    return found | {name: joined(found[a], found[b]) for name, (a, b) in ratios(metrics).items()}
 
 
 def tally_policies(
@@ -60,13 +63,16 @@ def tally_policies(
         raise InputError(f"The Q model was fitted for the baseline {q.exposure.baseline!r}")
     tallies = {(policy, metric): Tally() for policy in policies for metric in metrics}
     slates, memo = sized(slates, *policies.values(), logging), memo or Memo()
+    slates, sums = as_sums(slates, metrics)
     size = max(CHUNK // slates.n_slots, 1)
     for start in range(0, len(slates), size):
         rows = slice(start, start + size)
         part = {name: policy.take(rows) for name, policy in policies.items()}
         logger, known = logging and logging.take(rows), memo.take(rows)
-        for key, tally in _tallies(slates.take(rows), part, metrics, q, logger, estimators, known):
+        for key, tally in _tallies(slates.take(rows), part, sums, q, logger, estimators, known):
             tallies[key] += tally
+    for label, (top, bottom) in ratios(metrics).items():
+        tallies |= {(p, label): joined(tallies[p, top], tallies[p, bottom]) for p in policies}
     if baseline is None or not len(slates):
         return tallies
     return {key: own.holding("baseline", tallies[baseline, key[1]]) for key, own in tallies.items()}

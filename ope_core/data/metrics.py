@@ -1,42 +1,54 @@
-"""What is measured: one reward column, summed over a slate with position weights α."""
+"""What is measured. Each kind of metric acts in one place:
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+position_weights    `Metric.alpha`
+cap                 `Metric.rewards`, before any model or sum sees a reward
+ratio               two tallies in one, divided under one jackknife (estimators/ratio.py)
+better              a sign, where verdicts are judged
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
+from typing import Literal, get_args
 
 import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
-from ope_core.errors import InputError
+from ope_core.errors import InputError, nearest
+
+Better = Literal["higher", "lower"]
+SIGN: dict[str, int] = {"higher": 1, "lower": -1}
+DISCOUNTS = {"dcg": lambda rank: 1 / np.log2(rank + 1), "reciprocal": lambda rank: 1 / rank}
 
 
 @dataclass(frozen=True)
 class Metric:
-    """The slate reward r* = Σ α_l r_l.
+    """The slate reward r* = Σ α_l r_l, or the ratio of two such metrics' means.
 
-    `position_weights` is None (α = 1), "dcg" (α_l = 1 / log2(l + 1)) or a list. Positions past
-    the end of a list weigh 0, so [1, 1, 1] counts the top three slots.
+    position_weights: None (α = 1), "dcg" (α_l = 1 / log2(l + 1)), "reciprocal" (1 / l) or a list.
+        Positions past the end of a list weigh 0, so [1, 1, 1] counts the top three slots.
+    cap: a reward counts for at most this much, either side of 0.
+    ratio: the names of two other metrics, the numerator first.
+    better: "lower" turns the verdicts. Values and lifts keep their sign.
     """
 
     reward: str = "reward"
     position_weights: str | Sequence[float] | None = None
+    _: KW_ONLY
+    cap: float | None = None
+    ratio: Sequence[str] | None = None
+    better: Better = "higher"
 
     def __post_init__(self) -> None:
-        given = self.position_weights
-        if given is None or (isinstance(given, str) and given == "dcg"):
-            return
-        refusal = InputError(
-            f"position_weights is {given!r}: give 'dcg', or a list of finite numbers that are "
-            "at least 0 and not all 0"
-        )
-        try:
-            weights = np.asarray(given, dtype=float)
-        except (TypeError, ValueError):
-            raise refusal from None
-        usable = np.isfinite(weights) & (weights >= 0)
-        if weights.ndim != 1 or not usable.all() or not weights.any():
-            raise refusal
-        object.__setattr__(self, "position_weights", tuple(weights.tolist()))
+        _require_one_of("better", self.better, get_args(Better))
+        if self.cap is not None and not (isinstance(self.cap, Real) and 0 < self.cap < np.inf):
+            raise InputError(f"cap is {self.cap!r}: give a finite number above 0")
+        object.__setattr__(self, "position_weights", _position_weights(self.position_weights))
+        if self.ratio is not None:
+            object.__setattr__(self, "ratio", _pair(self.ratio))
+            if replace(self, ratio=None, better="higher") != Metric():
+                raise InputError("A ratio takes only `better`. Give the rest to its two metrics")
 
     def alpha(self, slates: Slates) -> Array:
         """(n, L) weight of each slot, 0 past the last that was served."""
@@ -44,17 +56,77 @@ class Metric:
         if self.position_weights is None:
             weights = np.ones(positions.shape)
         elif isinstance(self.position_weights, str):
-            weights = (1 / np.log2(np.arange(positions.max(initial=0) + 1) + 2))[positions]
+            ranks = np.arange(positions.max(initial=0) + 1) + 1
+            weights = DISCOUNTS[self.position_weights](ranks)[positions]
         else:
             listed = np.array([*self.position_weights, 0.0])
             weights = listed[np.minimum(positions, len(listed) - 1)]
         return weights * slates.served
 
     def rewards(self, slates: Slates) -> Array:
-        """(n, L) reward of each slot, 0 past a slate's end."""
+        """(n, L) what each slot pays, 0 past a slate's end."""
         if self.reward not in slates.rewards:
             raise InputError(
                 f"a metric asks for the reward {self.reward!r}, but the slates hold "
                 f"{', '.join(map(repr, slates.rewards))}"
             )
-        return slates.rewards[self.reward]
+        rewards = slates.rewards[self.reward]
+        return rewards if self.cap is None else np.clip(rewards, -self.cap, self.cap)
+
+
+def ratios(metrics: Mapping[str, Metric]) -> dict[str, Sequence[str]]:
+    """The numerator and the denominator of each metric that is a ratio."""
+    found = {name: metric.ratio for name, metric in metrics.items() if metric.ratio}
+    sums = [name for name in metrics if name not in found]
+    for name, parts in found.items():
+        if unknown := [part for part in parts if part not in sums]:
+            raise InputError(
+                f"The ratio {name!r} must name two other metrics that are no ratios, not "
+                f"{unknown[0]!r}. {nearest(unknown[0], sums)}"
+            )
+    return found
+
+
+def as_sums(slates: Slates, metrics: Mapping[str, Metric]) -> tuple[Slates, dict[str, Metric]]:
+    """The metrics that are no ratios, and the slates with a column of what each of them pays.
+
+    So a reward model learns the reward as its metric counts it, and metrics that differ only in
+    their position weights share a model.
+    """
+    sums, columns = {}, {}
+    for name in [name for name in metrics if name not in ratios(metrics)]:
+        sums[name] = metric = metrics[name]
+        rewards = metric.rewards(slates)
+        if metric.cap is not None:
+            column = f"{metric.reward} (cap {float(metric.cap)})"
+            sums[name], columns[column] = replace(metric, reward=column), rewards
+    return slates.replace(rewards=slates.rewards | columns) if columns else slates, sums
+
+
+def _require_one_of(name: str, value: object, known: Sequence[str]) -> None:
+    if not (isinstance(value, str) and value in known):
+        raise InputError(f"{name} is {value!r}: give {' or '.join(map(repr, known))}")
+
+
+def _pair(given: object) -> tuple[str, ...]:
+    names = tuple(given) if isinstance(given, list | tuple) else ()
+    if len(names) != 2 or not all(isinstance(name, str) for name in names) or len(set(names)) < 2:
+        raise InputError(f"ratio is {given!r}: give the names of two different metrics")
+    return names
+
+
+def _position_weights(given: str | Sequence[float] | None) -> str | tuple[float, ...] | None:
+    if given is None or (isinstance(given, str) and given in DISCOUNTS):
+        return given
+    refusal = InputError(
+        f"position_weights is {given!r}: give 'dcg', 'reciprocal', or a list of finite numbers "
+        "that are at least 0 and not all 0"
+    )
+    try:
+        weights = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise refusal from None
+    usable = np.isfinite(weights) & (weights >= 0)
+    if weights.ndim != 1 or not usable.all() or not weights.any():
+        raise refusal
+    return tuple(weights.tolist())

@@ -35,12 +35,15 @@ class Reference:
 class Basis:
     """fits: each estimator that the tally identifies. omitted: why each of the others is not.
 
+    logged: the mean of the tally's own slates; None for a ratio that has no value.
+    references: by estimator, the baseline's estimate.
     name: the fit on which the verdict rests, if any.
     objections: why that is not to be trusted. weaker: why its evidence is not `accept`ed.
     """
 
-    reference: Reference
+    logged: Reference | None
     paired: bool
+    references: dict[str, Reference] = field(default_factory=dict)
     fits: dict[str, Fit] = field(default_factory=dict)
     omitted: dict[str, str] = field(default_factory=dict)
     name: str | None = None
@@ -50,16 +53,23 @@ class Basis:
     objections: tuple[str, ...] = ()
     weaker: str | None = None
 
+    def reference_of(self, name: str | None) -> Reference:
+        """What that estimator's lift is over."""
+        assert self.logged is not None
+        return self.references.get(name or "", self.logged)
+
+
+def logged_reference(s: Jackknife) -> Reference:
+    return Reference(logged, s.uncertain(s.logged, s.step(s.tally.total("square")), 0.0).value)
+
 
 def find_basis(
     s: Jackknife, estimators: Collection[str] | None, objections: Objections, accept: str
 ) -> Basis:
     accepted, wanted = evidence.accepted(accept), selected(estimators)
-    step = s.step(s.tally.total("square"))
-    basis = Basis(
-        Reference(logged, s.uncertain(s.logged, step, 0.0).value), "baseline/slates" in s.tally
-    )
-    base, references = Jackknife(s.tally.part("baseline")) if basis.paired else None, {}
+    basis = Basis(logged_reference(s), "baseline/slates" in s.tally)
+    base = Jackknife(s.tally.part("baseline")) if basis.paired else None
+    references = basis.references
     for name, estimator in wanted.items():
         whose = ""
         try:
@@ -82,7 +92,6 @@ def find_basis(
     basis.objections = always + objections.to_weights
     basis.name = next((name for name in TRUSTED if name in basis.fits), None)
     if basis.name:
-        basis.reference = references.get(basis.name, basis.reference)
         basis.assumed = ASSUMES[BY_FAMILY.get(wanted[basis.name].weights or "", "none")]
     if isinstance(by_weights := basis.fits.get("recommended"), Recommendation):
         basis.behaviour = by_weights.behaviour
@@ -119,11 +128,10 @@ def _resting_on(
     assumed = evidence.ASSUMED[strength]
     choice = found.choice.copy()
     choice["reason"] += f" {assumed}"
+    own = {"recommended": Reference(found.baseline_formula, found.baseline)}
     return replace(
         basis,
-        reference=Reference(found.baseline_formula, found.baseline)
-        if basis.paired
-        else basis.reference,
+        references=basis.references | (own if basis.paired else {}),
         fits=basis.fits | {"recommended": replace(found, choice=choice)},
         omitted={name: why for name, why in basis.omitted.items() if name != "recommended"},
         name="recommended",

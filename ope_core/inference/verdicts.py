@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from ope_core.data.metrics import SIGN, Better
 from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally
@@ -26,6 +27,7 @@ def judge(
     comparisons: int,
     look: Look,
     baseline: bool = False,
+    better: Better = "higher",
 ) -> tuple[Verdict, tuple[str, ...]]:
     """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates.
 
@@ -48,12 +50,12 @@ def judge(
         look.horizon
     )
     widened = f", widened for {' and for '.join(allowances)}," if allowances else ""
-    verdict: Verdict = "better" if low > 0 else "worse" if high < 0 else "inconclusive"
-    reading = {
-        "better": "all of it above 0",
-        "worse": "all of it below 0",
-        "inconclusive": "so the log cannot tell a gain from a loss",
-    }[verdict]
+    verdict: Verdict = "inconclusive"
+    reading = "so the log cannot tell a gain from a loss"
+    if low > 0 or high < 0:
+        verdict = "better" if SIGN[better] * low > 0 else "worse"
+        reading = f"all of it {'above' if low > 0 else 'below'} 0"
+        reading += ", where lower is better" * (better == "lower")
     reasons = [
         f"The lift over {over} is {lift:+.3g}{relative}. Its {LEVEL:.0%} "
         f"interval{widened} runs from {low:+.3g} to {high:+.3g}, {reading}."

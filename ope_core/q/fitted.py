@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ope_core.data.encoding import Encoder, Levels, Numbers
-from ope_core.data.metrics import Metric
+from ope_core.data.metrics import Metric, as_sums
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError, nearest
 from ope_core.exposure.features import Layout
@@ -102,13 +102,11 @@ def fit_q(
         raise InputError(f"seed must be a whole number from 0 to 2**32 - 1, not {seed!r}")
     if not len(sample):
         raise InputError("There are no slates to fit a Q model on")
-    sample = sized(sample, *policies.values(), logging)
+    sample, metrics = as_sums(sized(sample, *policies.values(), logging), metrics)
     require_baseline(baseline, policies)
     declared = None if position_bias is None else declared_curve(position_bias, sample)
     slot_model = whole_model = exposure = None
     if "exposure" in needs and logging is not None and sample.positions is None:
-        for metric in metrics.values():
-            metric.rewards(sample)
         rewards = list(dict.fromkeys(metric.reward for metric in metrics.values()))
         exposure = fit_exposure(sample, policies, rewards, logging, baseline, declared)
     diagnostics: Diagnostics = {name: {} for name in metrics}

@@ -9,7 +9,7 @@ from ope_jobs.base.documents import where
 from ope_jobs.base.text import plain
 from ope_jobs.cli.output import columns
 from ope_jobs.results.document import Result
-from ope_jobs.review.page.words import Lifts, ascii_signs
+from ope_jobs.review.page.words import Lifts, ascii_signs, metric_title
 from ope_jobs.store.checks import failed
 
 _BESIDE = ("cdr", "dr", "rips", "iips", "ips")
@@ -84,7 +84,7 @@ def _metric(result: Result, metric: str) -> list[str]:
         rows.append(
             [f"arm {arm}", role, interval(row.value, row.low, row.high), "", *[""] * len(beside)]
         )
-    return [plain(f"{metric} per {result.unit}"), *columns(rows, "  ")]
+    return [plain(metric_title(result, metric)), *columns(rows, "  ")]
 
 
 def _windows(result: Result) -> list[str]:
@@ -125,7 +125,8 @@ def _remarks(result: Result) -> Iterator[str]:
     )
     for rail in result.guardrails:
         if rail.status in ("broken", "unproven") and rail.policy != result.baseline:
-            limit = f"may lose {100 * rail.tolerated_loss:g}%"
+            move = "lose" if rail.better == "higher" else "rise by"
+            limit = f"may {move} {100 * rail.tolerated_loss:g}%"
             yield f"Guardrail {rail.metric} ({limit}) is {rail.status} for {rail.policy}."
     for policy in result.policies:
         pooled = sum(night.pooled for night in result.nights)

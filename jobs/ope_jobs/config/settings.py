@@ -16,13 +16,38 @@ class MetricSpec(Section):
     reward: Name = "click"
     """`click`, or a column of the clicks or the impressions."""
     position_weights: (
-        Annotated[Literal["dcg"], Keyword]
+        Annotated[Literal["dcg", "reciprocal"], Keyword]
         | Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1)]
         | None
     ) = None
-    """`dcg` for 1/log2(l+1), or one weight for each position."""
+    """`dcg` for 1/log2(l+1), `reciprocal` for 1/l, or one weight for each position."""
+    cap: Annotated[float, Field(gt=0)] | None = None
+    """A reward counts for at most this much, either side of 0."""
+    ratio: Annotated[list[Name], Field(min_length=2, max_length=2)] | None = None
+    """Two other metrics: the numerator and the denominator."""
+    better: Annotated[Literal["higher", "lower"], Keyword] = "higher"
+    """`lower` turns verdicts and guardrails. Values and lifts keep their sign."""
     tolerated_loss: Share | None = None
     """Makes this a guardrail: the share of the logging arm's value that a policy may lose."""
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if self.ratio and (extra := self.model_fields_set - {"ratio", "better", "tolerated_loss"}):
+            raise ValueError(f"a ratio takes no `{min(extra)}`. Give it to one of its two metrics.")
+        if self.ratio and self.ratio[0] == self.ratio[1]:
+            raise ValueError("`ratio` must name two different metrics.")
+        return self
+
+
+def check_ratios(metrics: dict[str, MetricSpec]) -> dict[str, MetricSpec]:
+    sums = [name for name, metric in metrics.items() if not metric.ratio]
+    for name, metric in metrics.items():
+        if unknown := [part for part in metric.ratio or () if part not in sums]:
+            raise ValueError(
+                f"the ratio {name!r} must name two other metrics that are no ratios, not "
+                f"{unknown[0]!r}. {nearest(unknown[0], sums)}"
+            )
+    return metrics
 
 
 class Regressor(Section):

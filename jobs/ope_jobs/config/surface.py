@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ope_jobs.base import limits
 from ope_jobs.base.days import day_bounds
@@ -15,7 +15,7 @@ from ope_jobs.config.base import Keyword, Name, Names, Section, Timezone
 from ope_jobs.config.operations import Schedule, StoreSettings
 from ope_jobs.config.policies import Logging, PolicySpec
 from ope_jobs.config.reporting import Review, Tracking
-from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark
+from ope_jobs.config.settings import Gate, MetricSpec, Regressor, Spark, check_ratios
 from ope_jobs.config.sources import Candidates, Clicks, Impressions, SideTable, Source
 
 
@@ -44,9 +44,11 @@ class Config(Section):
     """The weakest evidence on which a verdict may rest."""
     position_bias: Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=1)] | None = None
     """How often each position is looked at. Default: estimated from the log."""
-    metrics: Annotated[dict[Name, MetricSpec], Field(min_length=1, max_length=limits.METRICS)] = {
-        "clicks": MetricSpec()
-    }
+    metrics: Annotated[
+        dict[Name, MetricSpec],
+        Field(min_length=1, max_length=limits.METRICS),
+        AfterValidator(check_ratios),
+    ] = {"clicks": MetricSpec()}
     """The first is the primary one."""
     segments: Names = []
     """Columns of the impressions or the users by which results are also given."""
@@ -176,7 +178,7 @@ class Config(Section):
 
     @property
     def rewards(self) -> list[str]:
-        return _unique(metric.reward for metric in self.metrics.values())
+        return _unique(metric.reward for metric in self.metrics.values() if not metric.ratio)
 
     @property
     def context(self) -> list[str]:

@@ -27,7 +27,11 @@ LOGGER = "logging.policy"
 
 
 def metrics_of(config: Config) -> dict[str, Metric]:
-    return {name: Metric(m.reward, m.position_weights) for name, m in config.metrics.items()}
+    """`Metric`'s arguments mirror the config's keys."""
+    return {
+        name: Metric(**m.model_dump(exclude={"tolerated_loss", *["reward"] * bool(m.ratio)}))
+        for name, m in config.metrics.items()
+    }
 
 
 def tally_count(slates: Slates, mask: Array) -> Tally:

@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ope_core.data.hashing import BUCKETS
-from ope_core.inference.jackknife import Jackknife, logged
-from ope_core.inference.tally import Tally
-from ope_core.report import PolicyResult, on_policy
+from ope_core.inference.tally import Tally, Unavailable
+from ope_core.report import PolicyResult, on_policy, on_policy_influence
 from ope_jobs.base.documents import IF_SET
 from ope_jobs.results.headline import basis
 from ope_jobs.results.pool import Pool
@@ -67,7 +66,12 @@ class Experiment:
     @property
     def is_complete(self) -> bool:
         found = self.pool.results.get((self.policy, self.metric))
-        return bool(basis(found) and self._tally([self.arm]).sums)
+        if not (basis(found) and self._tally([self.arm]).sums):
+            return False
+        try:
+            return all([self.measured, self.control, self.on_all_slates(self.estimates.logged)])
+        except Unavailable:  # a ratio, in an arm with nothing to divide by
+            return False
 
     @property
     def is_off_policy(self) -> bool:
@@ -150,7 +154,7 @@ class Experiment:
 
     def _value(self, arms: Collection[str]) -> Quantity:
         tally = self._tally(arms)
-        return Quantity.of(on_policy(tally), Jackknife(tally).influence(logged))
+        return Quantity.of(on_policy(tally), on_policy_influence(tally))
 
 
 def latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:

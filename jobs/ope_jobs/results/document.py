@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
+from ope_core.data.metrics import Better
 from ope_core.estimators.recommended.by_exposure import Curve
 from ope_core.inference.verdicts import Verdict
 from ope_core.report import Estimate
@@ -13,7 +14,7 @@ from ope_jobs.results.arms import against_arms
 from ope_jobs.results.guardrails import Guardrail, guardrails
 from ope_jobs.results.headline import Headline, headline, verdict_of
 from ope_jobs.results.history import History
-from ope_jobs.results.policies import PolicyRow, describe, excused, pooled_checks
+from ope_jobs.results.policies import PolicyRow, describe, excused, lift_checks, pooled_checks
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.segments import Segment, segments
 from ope_jobs.results.statistics import Interval
@@ -29,6 +30,13 @@ class NightRow:
     slates: int
     reasons: list[str]
     failed_checks: list[str]
+
+
+@dataclass(frozen=True)
+class MetricRow:
+    metric: str
+    better: Better
+    ratio: list[str] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +112,7 @@ class Result:
     counts: dict[str, int]
     checks: list[Check]
     policies: list[PolicyRow]
+    metrics: list[MetricRow]
     estimates: list[EstimateRow]
     omitted: list[Omission]
     on_policy: list[ArmValue]
@@ -128,11 +137,16 @@ def result_of(pool: Pool) -> Result:
     counts: Counter[str] = Counter()
     for record in counted:
         counts.update(record.counts)
-    checks = excused(pool, pooled_checks(pool))
+    checks = excused(pool, pooled_checks(pool)) + lift_checks(pool)
     policies = [describe(pool, name) for name in pool.policies]
     sound = len(pool.usable) == len(nights) and not any(p.failed_nights for p in policies)
     waiting = any(night.status == "provisional" for night in nights)
     status = "ok" if sound and not failed(checks) else "warning"
+    valueless = [
+        f"Arm {arm} has no value of {metric}, as {why}."
+        for (arm, metric), why in pool.arms.items()
+        if isinstance(why, str)
+    ]
     return Result(
         format=FORMAT,
         name=pool.config.name,
@@ -146,13 +160,18 @@ def result_of(pool: Pool) -> Result:
         counts=dict(counts),
         checks=checks,
         policies=policies,
+        metrics=[MetricRow(m, pool.spec_of(m).better, pool.spec_of(m).ratio) for m in pool.metrics],
         estimates=_estimates(pool),
         omitted=[
             Omission(policy, metric, estimator, reason)
             for (policy, metric), result in pool.results.items()
             for estimator, reason in result.omitted.items()
         ],
-        on_policy=[ArmValue(e.value, e.se, e.low, e.high, *key) for key, e in pool.arms.items()],
+        on_policy=[
+            ArmValue(e.value, e.se, e.low, e.high, *key)
+            for key, e in pool.arms.items()
+            if isinstance(e, Estimate)
+        ],
         verdicts=[
             _verdict(pool, name, metric) for name in pool.policies for metric in pool.metrics
         ],
@@ -161,7 +180,7 @@ def result_of(pool: Pool) -> Result:
         windows=[],
         position_bias={m: r.curve for (_, m), r in reversed(pool.results.items()) if r.curve},
         q_model=pool.usable[-1].diagnostics if pool.usable else {},
-        notes=sorted({note for record in pool.stored for note in record.notes}),
+        notes=sorted({note for record in pool.stored for note in record.notes}) + valueless,
     )
 
 

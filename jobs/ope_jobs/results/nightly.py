@@ -42,7 +42,8 @@ class Point:
 def night_points(config: Config, record: Record, keep: bool = False) -> list[Point]:
     pool = Pool(config, {record.day: record})
     arms = [pool.arm_on(record, policy) for policy in record.policies]
-    key = fingerprint(code_digest(), config.gate.support, config.accept, arms)
+    better = [pool.spec_of(metric).better for metric in pool.metrics]
+    key = fingerprint(code_digest(), config.gate.support, config.accept, arms, better)
     try:
         stored = json.loads(record.output.folder.read(_FILE))
         if (stored["format"], stored["key"]) == (FORMAT, key):

@@ -89,6 +89,19 @@ def excused(pool: Pool, checks: Iterable[Check]) -> list[Check]:
     ]
 
 
+def lift_checks(pool: Pool) -> list[Check]:
+    """The warnings about each policy's lift in each metric."""
+    return [
+        as_check(
+            replace(f, name=f"{f.name}[{metric}]", message=f"In {metric}: {f.message}"),
+            policy,
+            False,
+        )
+        for (policy, metric), result in pool.results.items()
+        for f in result.warnings
+    ]
+
+
 def pooled_checks(pool: Pool) -> list[Check]:
     """One row for each check: support over all nights, else its first failure or last night."""
     checks: dict[tuple[str, str | None], Check] = {}

@@ -10,11 +10,19 @@ from ope_core.diagnostics.calibration import propensity_faults
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support, summarise_support
 from ope_core.inference.sequential import ONCE, Look
-from ope_core.inference.tally import Tally, UnlikeTallies
+from ope_core.inference.tally import Tally, Unavailable, UnlikeTallies
 from ope_core.report import Estimate, PolicyResult, on_policy, report
 from ope_jobs.results.selection import Selection
 from ope_jobs.store.record import Record
 from ope_jobs.store.tallies import Key, policy_of
+
+
+def own_value(tally: Tally) -> Estimate | str:
+    """The value of a tally's own slates, or why it has none."""
+    try:
+        return on_policy(tally)
+    except Unavailable as error:
+        return str(error.args[0])
 
 
 @dataclass
@@ -131,7 +139,7 @@ class Pool(Selection):
 
     def judge(self, sums: Sums, key: Key, comparisons: int, *only: str) -> PolicyResult:
         """The tally of `key`, by all estimators or `only` some. A segment's key has a prefix."""
-        *segment, _, policy, _ = key
+        *segment, _, policy, metric = key
 
         def support(name: str | None) -> Support | None:
             if not segment or not name:
@@ -147,6 +155,7 @@ class Pool(Selection):
             look=self.look(policy, sums.slates[key]),
             accept=self.config.accept,
             baseline_support=support(self.baseline_of(policy)),
+            better=self.spec_of(metric).better,
         )
         if shift := self.shifts.get(policy):
             return replace(result, reasons=(*result.reasons, shift.message))
@@ -163,10 +172,10 @@ class Pool(Selection):
         }
 
     @cached_property
-    def arms(self) -> dict[tuple[str, str], Estimate]:
-        """Each arm's own value, by arm and metric."""
+    def arms(self) -> dict[tuple[str, str], Estimate | str]:
+        """By arm and metric, the arm's own value, or why it has none."""
         return {
-            (arm, metric): on_policy(tally)
+            (arm, metric): own_value(tally)
             for arm in sorted({arm for record in self.usable for arm in record.arms})
             for metric in self.metrics
             if (tally := self.sums.tallies.get(("arm", arm, metric)))
@@ -183,7 +192,7 @@ class Pool(Selection):
         return {policy for policy, _ in self.results} - weighted
 
     def reasons(self, policy: str, metric: str) -> list[str]:
-        if result := self.results.get((policy, metric)):
+        if (result := self.results.get((policy, metric))) is not None:
             return list(result.reasons)
         if self.pooled(policy):
             return [f"None of its nights has {metric} as it is defined now. Run the nights again."]

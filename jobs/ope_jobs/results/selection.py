@@ -6,6 +6,7 @@ from datetime import date
 from functools import cached_property
 
 from ope_jobs.config import Config
+from ope_jobs.config.settings import MetricSpec
 from ope_jobs.policies.roster import Roster
 from ope_jobs.store.record import Record
 from ope_jobs.store.series import Series, Setup, settings_of
@@ -87,6 +88,11 @@ class Selection:
     def of_metric(self, metric: str, among: Sequence[Record] | None = None) -> list[Record]:
         series, records = self._metric_series.get(metric), self.usable if among is None else among
         return [r for r in records if _pools(series, r.metric_series.get(metric))]
+
+    def spec_of(self, metric: str) -> MetricSpec:
+        """As its nights had it. Today's `better` holds for them too, so it needs no rerun."""
+        stored = self.of_metric(metric)[-1].setup.config.get("metrics", {}).get(metric, {})
+        return self.config.metrics[metric] if self.is_todays(metric) else MetricSpec(**stored)
 
     def baseline_of(self, policy: str) -> str | None:
         """The policy that its nights were paired with."""

@@ -86,6 +86,7 @@ class Quantities:
     @property
     def baseline(self) -> Quantity:
         """What the verdict's lift is measured from."""
+        assert self.result.baseline is not None
         return Quantity.of(self.result.baseline, self.result.influence["baseline"])
 
     def value(self, estimator: str) -> Quantity:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from typing import cast
 
+from ope_core.data.metrics import SIGN
 from ope_core.inference.verdicts import Verdict
 from ope_jobs.base.documents import where
 from ope_jobs.results.guardrails import Guardrail
@@ -24,11 +25,13 @@ ADVICE = {
 """In the order in which candidates are ranked."""
 
 _GUARDRAIL = {
-    "broken": "It loses more {metric} than the {tolerated} that is tolerated.",
-    "unproven": "A loss of more than the tolerated {tolerated} of {metric} is not yet ruled out.",
+    "broken": "It {loses} more {metric} than the {tolerated} that is tolerated.",
+    "unproven": "A {loss} of more than the tolerated {tolerated} of {metric} is not yet ruled out.",
     "unsupported": "The log cannot say what it does to the guardrail {metric}.",
     "unevaluated": "The guardrail {metric} is new or changed in the config. Run the nights again.",
 }
+LOSS = {"higher": "loss", "lower": "rise"}
+"""What a guardrail limits, by which way is better."""
 
 
 @dataclass(frozen=True)
@@ -86,10 +89,12 @@ def decisions(
         for policy in pool.policies
         if baseline or policy != pool.config.baseline or len(pool.policies) == 1
     ]
-    order = list(ADVICE)
-    return sorted(
-        rows, key=lambda row: (order.index(row.advice), -row.estimate.lift if row.estimate else 0)
-    )
+
+    def rank(row: Decision) -> tuple[int, float]:
+        gain = SIGN[pool.spec_of(row.metric).better] * row.estimate.lift if row.estimate else 0
+        return list(ADVICE).index(row.advice), -gain
+
+    return sorted(rows, key=rank)
 
 
 def requirement(decided: list[Decision], policy: str, unfetched: str | None) -> Requirement:
@@ -118,7 +123,10 @@ def _decide(pool: Pool, policy: str, guardrails: list[Guardrail], asked: date) -
         reasons=pool.reasons(policy, metric),
         guardrail_reasons=[
             _GUARDRAIL[row.status].format(
-                metric=row.metric, tolerated=f"{100 * row.tolerated_loss:g}%"
+                metric=row.metric,
+                tolerated=f"{100 * row.tolerated_loss:g}%",
+                loss=LOSS[row.better],
+                loses="loses" if row.better == "higher" else "adds",
             )
             for row in guardrails
             if row.status != "held"

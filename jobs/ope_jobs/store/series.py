@@ -22,7 +22,7 @@ Sources: TypeAlias = Sequence[Mapping[str, str]]
 _TABLES = ("impressions", "candidates", "items", "users")
 _WHERE_AND_HOW_STORED = {"path", "table", "format", "partition", "encoding", "delimiter"}
 _FOR_THE_MODEL = {"context", "features", "categorical"}
-_NO_EFFECT = {"keep", "margin", "arm", "allow_code", "tolerated_loss"}
+_NO_EFFECT = {"keep", "margin", "arm", "allow_code", "tolerated_loss", "better"}
 _LOCATIONS = {"model", "probabilities", "file"}  # their digests say which they are
 _COLUMNS = ("score", "inputs", "conditional", "marginal")
 
@@ -112,9 +112,14 @@ class Setup:
         if spec is None:
             return None
         clicks = [self._table(table) for table in self._clicks]
-        reward = self._mapping([spec.get("reward", "click")])
-        definition = [_without(spec, _NO_EFFECT), reward]
+        definition = self._definition(spec)
         return Series({f"the metric {name}": definition, "`clicks`": clicks, **self._reading})
+
+    def _definition(self, spec: Settings) -> list[object]:
+        """A ratio is what its two parts are, whatever they are called."""
+        if "ratio" in spec:
+            return [self._definition(self._metrics[part]) for part in spec["ratio"]]
+        return [_without(spec, _NO_EFFECT), self._mapping([spec.get("reward", "click")])]
 
     def segment(self, column: str) -> object:
         return self._mapping([column])

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import yaml
 
-from ope_core import Metric, Softmax
+from ope_core import Softmax
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import tally_support
 from ope_core.q import fit_q
@@ -19,6 +19,7 @@ from ope_core.scoring import tally_logged, tally_policies
 from ope_core.simulate.shop import Shop
 from ope_jobs.config import load_config
 from ope_jobs.night.finish import Outputs, finish
+from ope_jobs.night.prepared import metrics_of
 from ope_jobs.night.validate.step import Validation
 from ope_jobs.policies.roster import Roster
 from ope_jobs.store.checks import as_check
@@ -65,9 +66,9 @@ def store_night(config, number, slates=2000, blocked=False, only=(), failing=(),
     roster = roster.without(dict.fromkeys(failing, "the model needs 'price'"))
     # A policy without a score column stands for one that ranks as score_new does.
     targets = [(n, s.score or "score_new", s.temperature[0]) for n, s in config.targets.items()]
-    rewards = tuple((name, spec.reward) for name, spec in config.metrics.items())
+    measured = tuple(metrics_of(config).items())
     tallies, segments, arms = _tallies(
-        day(number), slates, tuple(targets), rewards, tuple(config.segments), **world
+        day(number), slates, tuple(targets), measured, tuple(config.segments), **world
     )
 
     def build(folder):
@@ -115,7 +116,7 @@ def _tallies(
     when,
     size,
     targets,
-    rewards,
+    measured,
     columns,
     arm_runs="score_new",
     devices=DEVICES,
@@ -131,11 +132,11 @@ def _tallies(
     treated = (requests.users % 4 == 0) & bool(arm_runs)
     served = np.where(treated[:, None], scores[arm_runs or "score_live"], scores["score_live"])
     slates = SHOP.serve(requests, Softmax(served), rng)
-    slates = slates.replace(rewards={r: worth * Metric(r).rewards(slates) for _, r in rewards})
-    metrics = {name: Metric(reward) for name, reward in rewards}
+    slates = slates.replace(rewards={name: worth * r for name, r in slates.rewards.items()})
+    metrics = dict(measured)
     policies = {name: Softmax(scores[score], heat) for name, score, heat in targets}
     logger = Softmax(scores["score_live"])
-    q = _model(targets, rewards) if worth == 1 else fit_q(slates, policies, metrics)
+    q = _model(targets, measured) if worth == 1 else fit_q(slates, policies, metrics)
 
     def of(mask):
         rows = np.flatnonzero(mask)
@@ -160,12 +161,12 @@ def _tallies(
 
 
 @cache
-def _model(targets, rewards):
+def _model(targets, measured):
     """One model for all nights, fitted on a day of its own."""
     requests = _requests(date(2026, 1, 1), 1500)
     slates = SHOP.serve(requests, Softmax(requests.scores["score_live"]), np.random.default_rng(0))
     policies = {name: Softmax(requests.scores[score], heat) for name, score, heat in targets}
-    return fit_q(slates, policies, {name: Metric(reward) for name, reward in rewards})
+    return fit_q(slates, policies, dict(measured))
 
 
 def one(rows, **wanted):

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from ope_core.diagnostics.calibration import judge_propensities
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import summarise_support
-from ope_core.inference.tally import Tally
+from ope_core.inference.tally import Tally, Unavailable
 from ope_core.report import on_policy
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
@@ -113,7 +113,10 @@ def _rate(totals: Totals, slates: StoredSlates) -> tuple[float, float]:
     found = [totals.tallies[k] for k in keys if k in totals.tallies and config.logging.covers(k[1])]
     if not found:
         return 0.0, 0.0
-    estimate = on_policy(sum(found, Tally()))
+    try:
+        estimate = on_policy(sum(found, Tally()))
+    except Unavailable:  # a ratio with nothing to divide by
+        return 0.0, 0.0
     return estimate.value, estimate.se
 
 

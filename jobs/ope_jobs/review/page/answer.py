@@ -7,7 +7,7 @@ from ope_jobs.base.documents import where
 from ope_jobs.results.arms import ArmTest
 from ope_jobs.results.document import VerdictRow
 from ope_jobs.results.headline import Headline
-from ope_jobs.review.decisions import ADVICE, Decision, ToSettle
+from ope_jobs.review.decisions import ADVICE, LOSS, Decision, ToSettle
 from ope_jobs.review.document import Review
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.words import (
@@ -153,8 +153,8 @@ def _reasons(review: Review, row: Decision) -> Iterator[str]:
         metric, limit = guardrail.metric, round_percent(guardrail.tolerated_loss)
         if guardrail.status in _GUARDRAIL:
             lift, _ = Lifts.of([guardrail]).texts(guardrail)
-            state = _GUARDRAIL[guardrail.status]
-            yield f"{state}: {metric} {lift}, where a loss of {limit} is tolerated."
+            state, loss = _GUARDRAIL[guardrail.status], LOSS[guardrail.better]
+            yield f"{state}: {metric} {lift}, where a {loss} of {limit} is tolerated."
         else:
             yield f"The guardrail {metric} is {guardrail.status}."
     if row.to_settle:
@@ -175,7 +175,11 @@ def _reasons(review: Review, row: Decision) -> Iterator[str]:
 def _reading(row: Decision, estimate: Headline, candidates: int) -> str:
     low, high = estimate.lift_low, estimate.lift_high
     if row.verdict != "inconclusive":
-        return f"The {'gain' if low > 0 else 'loss'} in {row.metric} is larger than the noise."
+        move = "gain" if low > 0 else "loss"
+        if (low > 0) == (row.verdict == "better"):
+            return f"The {move} in {row.metric} is larger than the noise."
+        move = "rise" if low > 0 else "fall"
+        return f"The {move} in {row.metric}, where lower is better, is larger than the noise."
     if low == high == 0:
         return "On this traffic it is the same as today's policy."
     if low > 0 or high < 0:

@@ -18,6 +18,7 @@ from ope_jobs.review.page.words import (
     badge,
     count,
     estimator_name,
+    metric_title,
     number,
     trust_order,
 )
@@ -55,7 +56,7 @@ def _of_policy(review: Review, policy: str, metric: str) -> Iterator[Block]:
     base = test.baseline if test else verdict.estimate.baseline
     trusted = verdict.verdict != "unsupported"
     rows = [_estimator_row(row, verdict.estimate.estimator, base, trusted) for row in estimates]
-    caption, head = f"{policy}: {metric} per {review.unit}", ["Method", "Value", "95% interval"]
+    caption, head = f"{policy}: {metric_title(review, metric)}", ["Method", "Value", "95% interval"]
     notes = [
         *([] if trusted else ["It is unsupported: do not trust these numbers."]),
         f"Recommended here: {verdict.choice['reason']}" if verdict.choice else "",

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+from ope_core.data.metrics import SIGN
 from ope_jobs.base.documents import where
 from ope_jobs.results.segments import Segment
 from ope_jobs.review.document import Review
 from ope_jobs.review.page.blocks import Block, Fold, Row, Section, Table
 from ope_jobs.review.page.charts import Axis, Rule, axis_for
-from ope_jobs.review.page.words import NONE, Lifts, badge, number, round_percent
+from ope_jobs.review.page.words import NONE, Lifts, badge, metric_title, number, round_percent
 
 TODAY = Rule(0.0, "today")
 _OPEN_ROWS = 30
@@ -53,13 +54,15 @@ def _forest(review: Review, metric: str) -> Table:
         state = guardrails[policy].status if guardrails else row.verdict
         value = number(row.estimate.value, base) if row.estimate else NONE
         rows.append(Row([policy, *lifts.texts(row), value, badge(state)], lifts.mark(row, state)))
-    caption, rules = f"{metric} per {review.unit}", [TODAY]
+    caption, rules = metric_title(review, metric), [TODAY]
     if base is not None:
         caption += f", today {number(base)}"
     if guardrails:
-        loss = next(iter(guardrails.values())).tolerated_loss
-        caption += f" · guardrail: may fall by {round_percent(loss)}"
-        rules.append(Rule(-loss * (1 if lifts.relative else abs(base or 0)), "limit", "limit"))
+        rail = next(iter(guardrails.values()))
+        loss, sign = rail.tolerated_loss, SIGN[rail.better]
+        caption += f" · guardrail: may {'fall' if sign > 0 else 'rise'} by {round_percent(loss)}"
+        limit = Rule(-sign * loss * (1 if lifts.relative else abs(base or 0)), "limit", "limit")
+        rules = [TODAY, limit][::sign]  # the right one first, so that their labels part
     head = [
         "Candidate",
         "Change",

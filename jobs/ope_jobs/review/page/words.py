@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from ope_jobs.base.documents import where
+from ope_jobs.results.document import Result
 from ope_jobs.results.headline import Estimated, Headline, share
 from ope_jobs.review.page.blocks import Badge
 from ope_jobs.review.page.charts import Mark
@@ -56,6 +58,12 @@ def trust_order(estimator: str) -> int:
 
 def estimator_name(estimator: str) -> str:
     return ESTIMATORS.get(estimator, estimator)
+
+
+def metric_title(result: Result, metric: str) -> str:
+    (row,) = where(result.metrics, metric=metric)
+    title = f"{metric}, {' over '.join(row.ratio)}" if row.ratio else f"{metric} per {result.unit}"
+    return title + " (lower is better)" * (row.better == "lower")
 
 
 def count(number: int, noun: str) -> str:

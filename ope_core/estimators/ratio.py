@@ -1,0 +1,184 @@
+"""The ratio of two metrics, estimator by estimator: V = N / D, with the lift N / D − N₀ / D₀.
+
+A ratio's tally is its numerator's with the denominator's inside, so it is stored, pooled and cut
+into segments like any other. Both lose the same bucket in each jackknife replicate, which gives
+their covariance. What either allows beyond its sampling error is carried over to first order, as
+if the two were independent.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import product, zip_longest
+from typing import TypeVar
+
+import numpy as np
+
+from ope_core.data.arrays import Array, divide
+from ope_core.estimators.base import Fit
+from ope_core.estimators.basis import TRUSTED, Basis, Reference, logged_reference
+from ope_core.estimators.recommended.capped import Choice, Chosen
+from ope_core.estimators.recommended.evidence import EVIDENCE
+from ope_core.inference.jackknife import Formula, Jackknife, Spread, Uncertain
+from ope_core.inference.tally import Tally, Unavailable
+
+T = TypeVar("T")
+CLEAR = 0.5  # the interval of a denominator must keep this share of its distance from 0
+_INSIDE, _BASELINE = "denominator/", "baseline/"
+
+
+def joined(numerator: Tally, denominator: Tally) -> Tally:
+    """The ratio's tally, from two tallies of the same slates that hold no baseline yet."""
+    inner = _renamed(denominator, _inside)
+    return Tally(**{name: own | getattr(inner, name) for name, own in vars(numerator).items()})
+
+
+def is_ratio(tally: Tally) -> bool:
+    return _inside("slates") in tally.sums
+
+
+def on_policy(s: Jackknife) -> Reference:
+    """The ratio of the logged means. Raises `Unavailable` if its denominator is near 0."""
+    below = Jackknife(_renamed(s.tally, _outside))
+    return _divided(s, logged_reference(s), logged_reference(below), "the logged")
+
+
+def ratio_basis(s: Jackknife, find: Callable[[Jackknife], Basis]) -> Basis:
+    """`find` gives the basis of a metric that is no ratio."""
+    top, bottom = find(s), find(Jackknife(_renamed(s.tally, _outside)))
+    weakest = max(top, bottom, key=lambda part: EVIDENCE.index(part.evidence))
+    basis = Basis(
+        None,
+        top.paired,
+        omitted=bottom.omitted | top.omitted,
+        behaviour=top.behaviour,
+        evidence=weakest.evidence,
+        assumed=" ".join(dict.fromkeys(filter(None, (top.assumed, bottom.assumed)))),
+        objections=tuple(dict.fromkeys(top.objections + bottom.objections)),
+        weaker=top.weaker or bottom.weaker,
+    )
+    shared = [name for name in top.fits if name in bottom.fits]
+    for name in shared:
+        try:
+            basis.logged = on_policy(s)
+            basis.fits[name], basis.references[name] = _fit(s, name, top, bottom)
+        except Unavailable as error:
+            basis.omitted[name] = error.args[0]
+    if decisive := next((name for name in TRUSTED if name in shared), None):
+        if decisive in basis.fits:
+            basis.name = decisive
+        else:
+            basis.objections = (f"It has no value, as {basis.omitted[decisive]}.",)
+    return basis
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A quantity of the numerator or of the denominator."""
+
+    replicates: Array
+    spread: Spread
+
+    @property
+    def accounts(self) -> list[Spread]:
+        found = [self.spread]
+        while found[-1].alternative:
+            found.append(found[-1].alternative)
+        return found
+
+    def beyond_sampling(self, s: Jackknife, account: Spread) -> float:
+        return max(account.se**2 - float(s.se(self.replicates)) ** 2, 0.0) ** 0.5
+
+
+def _fit(s: Jackknife, name: str, top: Basis, bottom: Basis) -> tuple[Fit, Reference]:
+    ours, theirs = top.fits[name], bottom.fits[name]
+    values = (Reference(fit.formula, fit.uncertain.value) for fit in (ours, theirs))
+    own = _divided(s, next(values), next(values), "its")
+    bases = top.reference_of(name), bottom.reference_of(name)
+    base = _divided(s, *bases, "the baseline's" if top.paired else "the logged")
+    lifts = own.formula(s) - base.formula(s)
+    lifts[np.abs(lifts) <= 1e-12 * abs(base.value.centre)] = 0.0  # rounding is no lift
+    above = _Part(ours.formula(s) - bases[0].formula(s), ours.uncertain.lift)
+    gaps = _below(theirs.formula)(s) - _below(bases[1].formula)(s)
+    below = _Part(gaps, theirs.uncertain.lift)
+    lift = _spread(s, lifts, above, below, base.value.centre, theirs.uncertain.value.centre)
+    notes = list(dict.fromkeys([*ours.uncertain.notes, *theirs.uncertain.notes]))
+    uncertain = Uncertain(own.value, lift, notes)
+    if not (isinstance(ours, Chosen) and isinstance(theirs, Chosen)):
+        return Fit(own.formula, uncertain), base
+    choice = Choice(
+        estimator="ratio",
+        assumes=ours.choice["assumes"],
+        reason=f"The ratio of two estimates. The numerator's: {ours.choice['reason']} "
+        f"The denominator's: {theirs.choice['reason']}",
+    )
+    return Chosen(own.formula, uncertain, choice), base
+
+
+def _divided(s: Jackknife, top: Reference, bottom: Reference, whose: str) -> Reference:
+    size, (low, high) = bottom.value.centre, s.interval(bottom.value)
+    denominator = _below(bottom.formula)
+    if not (size and min(low / size, high / size, *(denominator(s) / size)) >= CLEAR):
+        raise Unavailable(
+            f"{whose} denominator, {size:.3g} with an interval from {low:.3g} to {high:.3g}, is "
+            "too near 0 to divide by. Pool more slates, or judge the two metrics apart"
+        )
+
+    def formula(sums: Callable[[str], Array]) -> Array:
+        return divide(top.formula(sums), denominator(sums))
+
+    values, parts = (
+        formula(s),
+        (_Part(top.formula(s), top.value), _Part(denominator(s), bottom.value)),
+    )
+    return Reference(formula, _spread(s, values, *parts, float(values[0]), size))
+
+
+def _spread(
+    s: Jackknife, replicates: Array, top: _Part, bottom: _Part, ratio: float, size: float
+) -> Spread:
+    """Of a quantity that moves by (δ top − ratio × δ bottom) / size."""
+    slopes, found = (1 / size, -ratio / size), None
+    for pair in reversed(list(_accounts(top, bottom))):
+        centre, errors, steps = float(replicates[0]), [float(s.se(replicates))], []
+        for slope, part, account in zip(slopes, (top, bottom), pair, strict=True):
+            centre += slope * (account.centre - part.spread.centre)
+            errors.append(slope * part.beyond_sampling(s, account))
+            steps.append(abs(slope) * np.array(account.steps)[:: 1 if slope > 0 else -1])
+        down, up = np.maximum(*steps).tolist()
+        found = Spread(centre, float(np.hypot.reduce(errors)), (down, up), found)
+    assert found is not None
+    return found
+
+
+def _accounts(top: _Part, bottom: _Part) -> Iterator[tuple[Spread, Spread]]:
+    """Alternatives that only move the centre are bounds, and each part may lie at either of its
+    own. Any other is one supposition, such as what missing weight earns, made of both at once."""
+    if all(account.se == part.spread.se for part in (top, bottom) for account in part.accounts):
+        yield from product(top.accounts, bottom.accounts)
+        return
+    for ours, theirs in zip_longest(top.accounts, bottom.accounts):
+        yield ours or top.spread, theirs or bottom.spread
+
+
+def _below(formula: Formula) -> Formula:
+    """A formula of the denominator's tally, as one of the ratio's."""
+    return lambda s: formula(lambda name: s(_inside(name)))
+
+
+def _inside(name: str) -> str:
+    whose = _BASELINE * name.startswith(_BASELINE)
+    return whose + _INSIDE + name.removeprefix(whose)
+
+
+def _outside(name: str) -> str | None:
+    whose, inside, rest = name.partition(_INSIDE)
+    return whose + rest if inside else None
+
+
+def _renamed(tally: Tally, rename: Callable[[str], str | None]) -> Tally:
+    def of(values: Mapping[str, T]) -> dict[str, T]:
+        return {new: value for name, value in values.items() if (new := rename(name))}
+
+    partial = frozenset(of(dict.fromkeys(tally.partial)))
+    held = of(tally.sums), of(tally.largest), of(tally.axes), of(tally.about), of(tally.reasons)
+    return Tally(*held, partial, of(tally.common))
