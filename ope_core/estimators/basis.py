@@ -108,12 +108,12 @@ def find_basis(
             basis.objections += (f"Nor can it be judged by exposure, as {why}.",) * bool(by_weights)
         return basis
     (strength, why), against = evidence.strength(s.tally), evidence.against_exposure(s.tally)
-    if holds and (
-        against
-        or strength not in accepted
-        or not evidence.is_sharper(s, found.uncertain.lift, holds.uncertain.lift)
-    ):
+    if holds and (against or strength not in accepted):
         return basis
+    if by_weights and (holds or (strength == "exposure" and not against)):
+        lifts = found.uncertain.lift, by_weights.uncertain.lift
+        if not evidence.replaces(s, *lifts, spent=not holds):
+            return basis
     weaker = None if strength in accepted else why
     return _resting_on(found, basis, strength, always + against, weaker)
 

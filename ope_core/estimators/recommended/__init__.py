@@ -13,7 +13,7 @@ from ope_core.estimators.batch import Batch
 from ope_core.estimators.iips import SNIIPS
 from ope_core.estimators.ips import SNIPS
 from ope_core.estimators.pbm import PBMDR
-from ope_core.estimators.recommended import behaviour, capped
+from ope_core.estimators.recommended import behaviour, capped, evidence
 from ope_core.estimators.recommended.behaviour import Behaviour
 from ope_core.estimators.recommended.capped import Choice, Chosen
 from ope_core.estimators.rips import SNRIPS
@@ -56,7 +56,9 @@ class Recommended(Estimator):
     }
 
     def sums(self, batch: Batch) -> Terms:
-        terms = capped.sums(batch) | behaviour.sums(batch) | PBMDR().sums(batch)
+        terms = (
+            capped.sums(batch) | behaviour.sums(batch) | PBMDR().sums(batch) | evidence.sums(batch)
+        )
         for _, estimator in MODEL_FREE.values():
             terms |= estimator.sums(batch)
         return terms

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from ope_core.data.arrays import divide
+from ope_core.data.arrays import divide, dot
 from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError, nearest
+from ope_core.estimators.batch import Batch
 from ope_core.exposure.scorer import TOP
-from ope_core.inference.jackknife import Jackknife, Spread
-from ope_core.inference.tally import Tally
+from ope_core.inference.jackknife import Jackknife, Spread, mean
+from ope_core.inference.tally import Tally, Terms
 
 Evidence = Literal["weights", "exposure", "model"]
 EVIDENCE: tuple[Evidence, ...] = get_args(Evidence)  # from the strongest
@@ -25,9 +26,12 @@ OF_WEIGHTS = frozenset(
 )
 """The checks that judge importance weights alone. They say nothing against other evidence."""
 
-SHARPER = 2.0  # how many times narrower exposure's interval must be to replace weights that hold
+# How many times narrower the interval by exposure must be, for it to replace that by weights.
+SHARPER = 8.0  # weights that pass their checks
 SHARPER_PAIRED = 1.5  # the same against a baseline, on slates that go on below their tested top
-AGREEMENT = 0.995  # the level of the weights' interval in which its estimate must lie
+SHARPER_THAN_SPENT = 1.5  # weights that fail them, where there is no baseline
+SHARPER_IF_BEATEN = 3.0  # at least, where the slot model predicts better than exposure's does
+AGREEMENT = 0.995  # it must also lie in the interval, at this level, of weights that pass
 RANDOMISED = 0.002  # the least mean chance of another slate at which a logger counts as randomising
 MOSTLY_SEEN = (
     0.4  # with more of its exposure unseen, the model carries a policy whatever the logger
@@ -107,14 +111,32 @@ def against_exposure(tally: Tally) -> tuple[str, ...]:
     return tuple(reasons)
 
 
-def is_sharper(s: Jackknife, by_exposure: Spread, by_weights: Spread) -> bool:
-    """Whether a lift by exposure should replace one by weights that pass their checks."""
+def sums(batch: Batch) -> Terms:
+    """How much better the weights' own model predicts the rewards than that of exposure does."""
+    exposed, rival = batch.exposure, batch.whole_model
+    if exposed is None or exposed.shown is None or rival is None or batch.slates.viewed_only:
+        return {}
+    squares = (batch.rewards - exposed.shown) ** 2 - (batch.rewards - rival.shown) ** 2
+    return {"exposure/beaten": dot(batch.alpha, squares)}
+
+
+def replaces(s: Jackknife, by_exposure: Spread, by_weights: Spread, spent: bool) -> bool:
+    """Whether the lift by exposure is worth its assumptions, beside that by weights.
+
+    spent: the weights fail their checks. Their interval is still a fair one, so where it is about
+        as narrow the log is too small for exposure to add anything that could be tested.
+    """
+    paired = "baseline/slates" in s.tally
+    if spent:
+        needed = 0.0 if paired else SHARPER_THAN_SPENT
+    else:
+        needed = SHARPER_PAIRED if paired and len(s.tally.total("alpha")) > TOP else SHARPER
+    if "exposure/beaten" in s.tally and (gain := mean("exposure/beaten", s))[0] > 2 * s.se(gain):
+        needed = max(needed, SHARPER_IF_BEATEN)
     (low, high), (least, most) = s.interval(by_exposure), s.interval(by_weights)
     lowest, highest = s.interval(by_weights, AGREEMENT)
-    long = "baseline/slates" in s.tally and len(s.tally.total("alpha")) > TOP
-    return (SHARPER_PAIRED if long else SHARPER) * (
-        high - low
-    ) < most - least and lowest <= by_exposure.centre <= highest
+    agrees = spent or lowest <= by_exposure.centre <= highest
+    return agrees and needed * (high - low) < most - least
 
 
 def break_even(s: Jackknife, lift: float) -> float | None:
