@@ -158,7 +158,8 @@ def fit_exposure(
             new = scores[name].chosen[-1] >= len(shared)  # else it ranks by the shared scores
             models[name] = fit(scores[name], offered) if new else plain
     measured, sd = _curve(layout, plain[commonest])
-    curve = measured if declared is None else declared[:depth]
+    curve = measured if declared is None else declared
+    measured, sd = np.append(measured, curve[depth:]), np.pad(sd, (0, len(curve) - depth))
     return ExposureModel(layout, curve, sd, measured, baseline, scores, models)
 
 

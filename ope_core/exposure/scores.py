@@ -5,7 +5,7 @@ by the logger's habit of putting good items first. A policy's model sees the sco
 the baseline and that policy, and no others: a strange candidate cannot spoil another's estimate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,13 +20,15 @@ from ope_core.policies.scored import Scored, ranking
 BENDS = (0.1, 0.5, 0.9)  # quantiles of a shown score at which its slope may change
 TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
 EDGE = 5.0  # the known range ends where the shown slots beyond it should earn this many rewards
+REACH = 7.0  # in usual gaps between the scores near the top and at the end of a slate
 FLAT = 0.05  # a promotion is never measured in units smaller than this share of a score's sd
 
 
 def scores_of(slates: Slates, policy: Policy) -> list[Array]:
     """(n, A) each score by which `policy` ranks. Its log exposure stands in if it shows none."""
     if isinstance(policy, Mixture):
-        return [table for part in policy.policies for table in scores_of(slates, part)]
+        order = np.argsort(-policy.weights, kind="stable")  # the main ranker's come first
+        return [table for k in order for table in scores_of(slates, policy.policies[k])]
     exists = candidate_mask(slates)
     if isinstance(policy, Uniform):
         return [np.where(exists, 0.0, -np.inf)]
@@ -38,36 +40,51 @@ def scores_of(slates: Slates, policy: Policy) -> list[Array]:
 
 @dataclass(frozen=True)
 class Scale:
-    """How one score is read: probabilities as log odds, and skewed amounts as logarithms."""
+    """How one score is read: probabilities as log odds, and skewed amounts as logarithms.
+
+    reach: how far from a request's best items a score counts. Rules that bury or boost an item by
+        adding a million must not drown the differences between the others.
+    """
 
     kind: str
     bounds: Array
+    reach: Array
 
     @classmethod
-    def fit(cls, table: Array) -> "Scale":
+    def fit(cls, table: Array, slots: int) -> "Scale":
         values = table[np.isfinite(table)]
         inner = values[(values > 0) & (values != 1)]
+        scale = cls("plain", np.array([-np.inf, np.inf]), np.array(np.inf))
         if len(inner) > len(values) / 2 and values.min() >= 0:
             bounds = np.array([inner.min(), inner.max()])
             if values.max() <= 1:
-                return cls("odds", bounds)
-            if np.mean((values - values.mean()) ** 3) > values.std() ** 3:
-                return cls("amount", bounds)
-        return cls("plain", np.array([-np.inf, np.inf]))
+                scale = replace(scale, kind="odds", bounds=bounds)
+            elif np.mean((values - values.mean()) ** 3) > values.std() ** 3:
+                scale = replace(scale, kind="amount", bounds=bounds)
+        _, best, counts = scale._sorted(table)
+        few = np.minimum(counts, max(slots, 5))[:, None]
+        gap = np.median(pick(best, few // 4) - pick(best, few - 1))
+        return replace(scale, reach=np.array(REACH * gap)) if gap > 0 else scale
 
     def read(self, table: Array, lengths: Array) -> tuple[Array, Array]:
         """(n, A) scores less their request's mean; (2, n) that mean, and the best ones' lead."""
+        known, (table, best, counts) = np.isfinite(table), self._sorted(table)
+        few = np.minimum(counts, lengths)
+        middle = pick(best, few[:, None] // 2)
+        table, best = (np.clip(x, middle - self.reach, middle + self.reach) for x in (table, best))
+        mean = divide(np.sum(table, axis=1, where=known), counts)
+        top = np.sum(best, axis=1, where=np.arange(table.shape[1]) < few[:, None])
+        centred = np.where(known, table - mean[:, None], -np.inf)
+        return centred, np.stack([mean, divide(top, few) - mean])
+
+    def _sorted(self, table: Array) -> tuple[Array, Array, Array]:
+        """The scores on this scale; each request's from the best down, then zeros; their count."""
         known = np.isfinite(table)
         if self.kind != "plain":
             table = np.clip(table, *self.bounds)
             table = np.log(table / (1 - table) if self.kind == "odds" else table)
-        counts = known.sum(axis=1)
-        mean = divide(np.sum(table, axis=1, where=known), counts)
-        centred = np.where(known, table - mean[:, None], -np.inf)
-        best = np.sort(centred, axis=1)[:, ::-1]
-        counts = np.minimum(counts, lengths)
-        among = np.arange(table.shape[1]) < counts[:, None]
-        return centred, np.stack([mean, divide(np.sum(best, axis=1, where=among), counts)])
+        best = np.sort(np.where(known, table, -np.inf), axis=1)[:, ::-1]
+        return table, np.where(best > -np.inf, best, 0.0), known.sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -96,7 +113,7 @@ class Scores:
             for j, table in enumerate(tables)
             if not any(np.array_equal(table, other) for other in tables[:j])
         ]
-        scales = [Scale.fit(tables[j]) for j in chosen]
+        scales = [Scale.fit(tables[j], sample.n_slots) for j in chosen]
         read = [s.read(tables[j], sample.lengths) for s, j in zip(scales, chosen, strict=True)]
         limits = np.array([_limits(centred, sample) for centred, _ in read])
         shown = np.stack([pick(centred, sample.items)[sample.shown] for centred, _ in read])
@@ -135,11 +152,12 @@ class Scores:
         """
         each = (slice(None), None, None)
         z = np.stack([pick(table, items) for table in centred])
+        barred = np.isneginf(z[0])  # the logger leaves it out for a reason that no score tells
         z = np.clip(z, self.limits[:, 0][each], self.limits[:, 1][each])
         z = (z - self.standard[0][each]) / self.standard[1][each]
         promotions = np.tensordot(self.promote, z, axes=1)
         inside = np.clip(promotions, self.known[0][each], self.known[1][each])
-        outside = np.minimum(np.abs(promotions - inside).max(axis=0), 1.0)
+        outside = np.clip(np.abs(promotions - inside).max(axis=0), barred, 1.0)
         z = np.tensordot(np.linalg.inv(self.promote), inside, axes=1)
         k = len(z)
         columns = [inside, inside * about[0], inside * about[1]]

@@ -57,7 +57,7 @@ class ByExposure(Chosen):
 def curve_of(tally: Tally) -> Curve | None:
     if "exposure/declared" not in tally:
         return None
-    weight, *columns = tally.common["exposure/curve"]
+    weight, *columns = tally.common["exposure/curve"][:, : len(tally.total("alpha"))]
     theta, sd, _ = divide(columns, weight)
     declared = bool(tally.total("exposure/declared") == tally.total("slates"))
     low, high = (theta * np.exp(z * sd * (not declared)) for z in (-1.96, 1.96))

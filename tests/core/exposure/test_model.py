@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import PoissonRegressor
 
-from ope_core import Metric
+from ope_core import Greedy, Metric
 from ope_core.exposure.matrix import Block, Matrix, OneHot
 from ope_core.exposure.poisson import fit_poisson
 from ope_core.inference.tally import Tally
@@ -85,6 +85,19 @@ def test_pooling_averages_the_noise_of_each_nights_fit_but_not_its_doubt():
 
     assert shrunk("noise") == pytest.approx(0.5, abs=0.1)
     assert shrunk("doubt") > 0.85
+
+
+def test_a_rule_that_buries_items_by_a_million_is_no_worse_than_one_that_bars_them():
+    log = world("fixed-grid", 3000)
+    top = np.argsort(-log.logging.scores - log.policies["better"].scores, axis=1)
+    low = np.argsort(top, axis=1) >= np.random.default_rng(0).integers(26, 30, (3000, 1))
+    low[np.arange(3000)[:, None], log.slates.items] = False
+
+    def curve(penalty):
+        policies = {k: Greedy(np.where(low, penalty, p.scores)) for k, p in log.policies.items()}
+        return fitted(replace(log, policies=policies, logging=policies["live"])).exposure.curve
+
+    np.testing.assert_allclose(curve(-1e6), curve(-np.inf), rtol=0.15)
 
 
 def test_a_declared_curve_is_used_and_reported():
