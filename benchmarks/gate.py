@@ -224,6 +224,8 @@ FAULTS = {
     "Lost exploration: greedy, logged as softmax": stale(Greedy),
     "Lost exploration: epsilon 0, logged as 0.1": stale(Greedy, lambda s: Greedy(s, 0.1)),
     "Lost exploration: greedy, logged truly": switched_off,
+}
+UNDECLARED_VIEWS = {
     "Lengths: 60% stop after some items, 20% after others": viewed(0.6),
     "Lengths: 30% and 20%": viewed(0.3),
     "Lengths: 60% and 20%, epsilon-greedy at 0.1": viewed(0.6, lambda s: Greedy(s, 0.1)),
@@ -255,7 +257,7 @@ def main() -> None:
     parser.add_argument("--only", default="", help="run the rows whose name contains this")
     args = parser.parse_args()
     columns = "Declared: blocked | or unsupported | Not declared: blocked | or unsupported"
-    for title, rows in (("Healthy night", HEALTHY), ("Fault", FAULTS)):
+    for title, rows in (("Healthy night", HEALTHY), ("Fault", FAULTS | UNDECLARED_VIEWS)):
         print(f"\n| {title} | {columns} |\n|---|---|---|---|---|")
         for name, make in rows.items():
             if args.only in name:
