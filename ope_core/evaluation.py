@@ -162,7 +162,9 @@ def evaluate(
     position_bias: how much each position is looked at. By default it is estimated from the log.
     """
     wanted = tuple(selected(estimators))
-    metrics = {name: Metric(name) for name in slates.rewards} if metrics is None else metrics
+    if metrics is None:
+        given_rewards = slates.rewards.items()
+        metrics = {k: Metric(k, level="slot" if r.ndim > 1 else "slate") for k, r in given_rewards}
     _require("policies", policies, Policy)
     _require("metrics", metrics, Metric)
     ratios(metrics)

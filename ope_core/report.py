@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from ope_core.data.arrays import Array
 from ope_core.data.metrics import Better
@@ -10,6 +11,8 @@ from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
 from ope_core.estimators import ratio
+from ope_core.estimators.additivity import additive_basis
+from ope_core.estimators.base import kind_of
 from ope_core.estimators.basis import TRUSTED, Basis, Reference, find_basis, logged_reference
 from ope_core.estimators.recommended import evidence
 from ope_core.estimators.recommended.behaviour import Behaviour
@@ -40,7 +43,8 @@ class PolicyResult(Mapping[str, Estimate]):
     evidence: what the verdict rests on. assumed: what that takes for granted, in a sentence.
     unseen: the share of the policy's exposure on items that the logger hardly ever shows.
     break_even: what those must earn for a lift of 0, as a multiple of what the logged items earn
-        for the same exposure. None if there are none, or if exposures are not known.
+        for the same exposure. None if there are none, if exposures are not known, or if the
+        metric is no plain sum over slots.
     baseline: the value that the verdict's lift is over: the baseline's, else the logged mean.
         None for a ratio whose logged denominator is near 0.
     warnings: doubts about this metric's lift. Their messages are among the reasons too.
@@ -137,7 +141,8 @@ def report(
         if robust in found and plain in found and found[plain].value.se > 0:
             saved = 1 - (found[robust].value.se / found[plain].value.se) ** 2
     recommended, modelled = basis.fits.get("recommended"), "exposure/unseen" in tally
-    lift = decisive.lift.centre if decisive and modelled and not ratio.is_ratio(tally) else None
+    linear = kind_of(tally) == "slots" and not ratio.is_ratio(tally)
+    lift = decisive.lift.centre if decisive and modelled and linear else None
     return PolicyResult(
         {name: s.estimate(uncertain) for name, uncertain in found.items()},
         basis.omitted,
@@ -162,7 +167,10 @@ def _basis(
     s: Jackknife, estimators: Collection[str] | None, objections: Objections, accept: str
 ) -> Basis:
     def find(part: Jackknife) -> Basis:
-        return find_basis(part, estimators, objections, accept)
+        under = partial(find_basis, part, estimators, objections)
+        return (
+            additive_basis(part, under, accept) if kind_of(part.tally) == "slate" else under(accept)
+        )
 
     return ratio.ratio_basis(s, find) if ratio.is_ratio(s.tally) else find(s)
 
@@ -176,6 +184,7 @@ def _estimate(s: Jackknife, reference: Reference) -> Estimate:
 
 
 def _warnings(s: Jackknife, basis: Basis) -> Iterator[Finding]:
+    yield from basis.warnings
     fit = basis.fits[str(basis.name)]
     lifts = fit.formula(s) - basis.reference_of(basis.name).formula(s)
     if few := concentration(fit.uncertain.lift.centre, s.deviations(lifts)):

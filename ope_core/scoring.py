@@ -7,22 +7,27 @@ With u the down-sampling weight, and w each family of importance weights, the sh
     size, size_square               Σ u α |r| and Σ u α r²
     <family>/weight                 Σ u w α by position; for whole slates, Σ u w
     <family>/square, /gap           Σ (u w α)² and Σ (u (w − 1) α)²
+    conflicts                       the slates whose slots disagree on a reward of the whole slate
     certainty                       Σ u, and that times the chance that two draws of the first free
                                     slot agree, under the policy and under the logger
 """
 
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ope_core.data.arrays import Array, dot
-from ope_core.data.metrics import Metric, as_sums, ratios
+from ope_core.data.metrics import Metric, as_sums, at_level, ratios
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.probes import slot_distribution
 from ope_core.errors import InputError
 from ope_core.estimators import needs, selected
+from ope_core.estimators.base import OF_THE_SLATE
 from ope_core.estimators.batch import FAMILIES, Batch, Chain, Prediction
 from ope_core.estimators.ratio import joined
+from ope_core.estimators.whole_slate import WholeSlates
+from ope_core.exposure.additive.model import AT_ONCE
 from ope_core.exposure.scorer import Scorer
 from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
@@ -65,11 +70,14 @@ def tally_policies(
     slates, memo = sized(slates, *policies.values(), logging), memo or Memo()
     slates, sums = as_sums(slates, metrics)
     size = max(CHUNK // slates.n_slots, 1)
+    if q.additive:
+        size = max(min(size, AT_ONCE // (slates.n_candidates or 1)), 1)
     for start in range(0, len(slates), size):
         rows = slice(start, start + size)
         part = {name: policy.take(rows) for name, policy in policies.items()}
         logger, known = logging and logging.take(rows), memo.take(rows)
-        for key, tally in _tallies(slates.take(rows), part, sums, q, logger, estimators, known):
+        given = slates.take(rows), part, sums, q, logger
+        for key, tally in _tallies(*given, estimators, known, baseline):
             tallies[key] += tally
     for label, (top, bottom) in ratios(metrics).items():
         tallies |= {(p, label): joined(tallies[p, top], tallies[p, bottom]) for p in policies}
@@ -86,6 +94,7 @@ def _tallies(
     logging: Policy | None,
     estimators: Collection[str] | None,
     memo: Memo,
+    baseline: str | None,
 ) -> Iterator[tuple[tuple[str, str], Tally]]:
     wanted = selected(estimators).values()
     about = {key: value for estimator in wanted for key, value in estimator.about.items()}
@@ -93,7 +102,11 @@ def _tallies(
     marginals = needs_marginals(slates, estimators)
     slates = with_marginals(slates, logging) if marginals else slates
     rewards = {label: _Rewards(slates, metric) for label, metric in metrics.items()}
+    by_slot, by_slate = at_level(metrics, "slot"), at_level(metrics, "slate")
     predictor = _Predictor(slates, q) if q.slot_model else None
+    wholes = None
+    if by_slate:
+        wholes = WholeSlates(slates, policies, logging, q, baseline, needs(estimators))
     scorer = None
     if q.exposure and logging is not None and "exposure" in needs(estimators):
         scorer = Scorer(slates, policies, logging, q.exposure, q.rollouts, q.seed)
@@ -104,21 +117,38 @@ def _tallies(
     prefix = {name: weights.prefix for name, weights in every.items()}
     for name, policy in policies.items():
         weights = every[name]
-        predictions = predictor.for_policy(name, policy, weights, metrics) if predictor else {}
-        exposed = scorer.score(name, metrics, prefix) if scorer else {}
-        reasons = {**weights.reasons, **({} if exposed else _why_no_exposure(slates, logging, q))}
-        certainty = _certainty(slates, policy) if predictor else {}
+        predictions = predictor.for_policy(name, policy, weights, by_slot) if predictor else {}
+        exposed = scorer.score(name, by_slot, prefix) if scorer else {}
+        unexposed = {} if exposed else _why_no_exposure(slates, logging, q)
+        certainty = _certainty(slates, policy) if predictor or q.additive else {}
+        of_slates = dict(wholes.score(name, by_slate)) if wholes else {}
         for label, metric in metrics.items():
+            usable, terms, inverse = _weights_for(metric, weights, slates), dict(certainty), None
             model, whole = predictions.get(label, (None, None))
+            reasons = {**usable.reasons, **unexposed}
+            if found := of_slates.get(label):
+                model, whole, inverse = found.model, found.model, found.pseudo_inverse
+                terms, reasons = terms | found.terms, reasons | found.reasons
             chosen: Prediction | Chain | None = model if model and model.error is not None else None
             if q.kind != "default":
-                chosen = _chain(q, memo, name, label, slates, policy, weights)
-            own, models = rewards[label], (chosen, model, whole, exposed.get(label))
-            batch = Batch(slates, policy, logging, metric, weights, own.r, own.alpha, *models)
-            terms = _weight_terms(batch) | certainty
+                chosen = _chain(q, memo, name, label, slates, policy, usable)
+            own, models = rewards[label], (chosen, model, whole, exposed.get(label), inverse)
+            batch = Batch(slates, policy, logging, metric, usable, own.r, own.alpha, *models)
+            terms |= _weight_terms(batch)
             for estimator in wanted:
                 terms |= estimator.sums(batch)
             yield (name, label), own.tally(terms, about, reasons)
+
+
+def _weights_for(metric: Metric, weights: Weights, slates: Slates) -> Weights:
+    """Without those on which no estimate of this kind of reward may rest."""
+    if metric.kind == "slate":
+        reasons = {**weights.reasons, "prefix": OF_THE_SLATE, "marginal": OF_THE_SLATE}
+        return Weights(None, None, weights.slate, None, reasons)
+    if metric.kind == "first_only" and weights.slate is None and slates.n_slots > 1:
+        reason = "a reward above hides one below, and the log has only marginal propensities"
+        return replace(weights, marginal=None, reasons={**weights.reasons, "marginal": reason})
+    return weights
 
 
 def _why_no_exposure(slates: Slates, logging: Policy | None, q: FittedQ) -> dict[str, str]:
@@ -166,12 +196,15 @@ class _Rewards:
             "size": dot(alpha, np.abs(self.r)),
             "size_square": dot(alpha, self.r**2),
         }
+        self.about = {"unit": "slate" if slates.positions is None else "slot", "kind": metric.kind}
+        if metric.level == "slate":
+            self.terms["conflicts"] = metric.conflicts(slates)
         seen = self.r[alpha > 0]
         extremes = np.array([[seen.max(initial=-np.inf), (-seen).max(initial=-np.inf)]])
         self.largest = {"reward": (1, Along(extremes, Axis("sign", ("+", "-"))))}
 
     def tally(self, terms: Terms, about: dict[str, str], reasons: Mapping[str, str]) -> Tally:
-        about = about | {"unit": "slate" if self.slates.positions is None else "slot"}
+        about = about | self.about
         return Tally.of(self.slates.buckets, terms | self.terms, self.largest, about, reasons)
 
 

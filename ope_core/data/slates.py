@@ -24,6 +24,7 @@ class Slates:
     items: (n, L) indices on the candidates axis, -1 past a slate's end. Whatever the other arrays
         hold past the end is ignored: rewards read 0 there, and propensities 1.
     rewards: (n, L), or {name: (n, L)}. Kept as a dict, in which a bare array is named "reward".
+        One that is (n,) belongs to the whole slate.
     propensities: (n, L) P(item | context, the items above).
     context: (n, d) numbers, NaN where missing. `categorical` lists the columns that hold codes.
     marginal_propensities: (n, L) P(item at this position | context).
@@ -101,7 +102,7 @@ class Slates:
         unviewed = _unviewed(items, viewed_only, slots, positions, slate_propensities)
 
         def padded(values: Array | None, fill: float) -> Array | None:
-            if values is None or not unviewed:
+            if values is None or values.ndim == 1 or not unviewed:
                 return values
             return np.pad(values, [(0, 0), (0, unviewed)], constant_values=fill)
 
@@ -301,7 +302,8 @@ def _rewards(values: ArrayLike | Mapping[str, ArrayLike], shown: Array) -> dict[
     rewards = {}
     for name, column in named.items():
         label = f"rewards[{name!r}]" if named is values else "rewards"
-        rewards[name] = np.where(shown, floats(label, column, shown.shape), 0.0)
+        given = floats(label, column, shown.shape, shown.shape[:1])
+        rewards[name] = given.copy() if given.ndim == 1 else np.where(shown, given, 0.0)
         require(label, rewards[name], np.isfinite(rewards[name]), "finite")
     return rewards
 

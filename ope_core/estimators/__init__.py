@@ -10,6 +10,7 @@ from ope_core.estimators.dr import DR
 from ope_core.estimators.iips import IIPS, SNIIPS
 from ope_core.estimators.ips import IPS, SNIPS
 from ope_core.estimators.pbm import PBM, PBMDR
+from ope_core.estimators.pi import PI
 from ope_core.estimators.recommended import Recommended
 from ope_core.estimators.rips import RIPS, SNRIPS
 
@@ -25,6 +26,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "dm": DM(),
     "pbm": PBM(),
     "pbm_dr": PBMDR(),
+    "pi": PI(),
     "recommended": Recommended(),
 }
 

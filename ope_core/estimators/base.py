@@ -16,6 +16,7 @@ from ope_core.estimators.batch import Batch, Family
 from ope_core.inference.jackknife import Formula, Jackknife, Sums, Uncertain
 from ope_core.inference.tally import Tally, Terms, Unavailable
 
+OF_THE_SLATE = "the reward belongs to the whole slate, and not to its slots"
 NO_Q_MODEL = "no Q model applies: it needs the policy's probabilities of items not shown"
 
 
@@ -33,7 +34,10 @@ class Estimator:
     weights: Family | None = None
     """The importance weights without which it is left out."""
     needs: tuple[str, ...] = ()
-    """What is worked out only on demand: "marginals", "q_model", "slot_model" and "exposure"."""
+    """What is worked out only on demand: "marginals", "q_model", "slot_model", "exposure" and
+    "pseudo_inverse"."""
+    not_for: ClassVar[Mapping[str, str]] = {}
+    """The kinds of reward (`Metric.kind`) for which it is left out, with the reasons."""
     about: ClassVar[Mapping[str, str]] = {}
     """Constants that shape its sums. Tallies taken with other values refuse to add."""
 
@@ -58,6 +62,8 @@ class Estimator:
         return _weighted(s, replicates, self.weights).widened(unseen(self.weights, s))
 
     def fit(self, s: Jackknife) -> Fit:
+        if reason := self.not_for.get(kind_of(s.tally)):
+            raise Unavailable(reason)
         self.check(s.tally)
         return Fit(self.value, self.uncertainty(s, self.value(s)))
 
@@ -111,6 +117,10 @@ class DoublyRobust(Estimator):
         note = "Its Q model was fitted on these very slates, which narrows the interval."
         notes = [note] if s.tally.total("in_sample") else []
         return replace(super().uncertainty(s, replicates), notes=notes)
+
+
+def kind_of(tally: Tally) -> str:
+    return tally.about.get("kind", "slots")
 
 
 def why_no_weights(family: Family, tally: Tally) -> str | None:

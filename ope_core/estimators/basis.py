@@ -4,6 +4,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from ope_core.diagnostics.findings import Finding
 from ope_core.estimators import selected
 from ope_core.estimators.base import Fit
 from ope_core.estimators.recommended import ASSUMES, Recommendation, evidence
@@ -15,7 +16,7 @@ from ope_core.inference.paired import paired
 from ope_core.inference.tally import Unavailable
 
 # What the verdict rests on: the first of these that was asked for and is identified.
-TRUSTED = ("recommended", "snrips", "rips", "cdr", "snips", "ips", "dr", "sniips", "iips")
+TRUSTED = ("recommended", "snrips", "rips", "cdr", "snips", "ips", "dr", "sniips", "iips", "pi")
 BY_FAMILY = {"prefix": "cascade", "slate": "none", "marginal": "independence"}
 UNPAIRED = (
     "Some of the pooled slates were evaluated without the baseline, so the lift is over the "
@@ -52,6 +53,7 @@ class Basis:
     assumed: str = ""
     objections: tuple[str, ...] = ()
     weaker: str | None = None
+    warnings: tuple[Finding, ...] = ()
 
     def reference_of(self, name: str | None) -> Reference:
         """What that estimator's lift is over."""

@@ -41,6 +41,7 @@ class Batch:
     q: the Q̂ that `q_model` chose, if it applies to this policy and log.
     model, whole_model: the default model given the items above, and given the whole slate.
     exposure: the weights by exposure and their reward model, if the logger's are known.
+    pseudo_inverse: (n,) its weights, for a reward of the whole slate.
     """
 
     slates: Slates
@@ -54,6 +55,7 @@ class Batch:
     model: Prediction | None
     whole_model: Prediction | None
     exposure: Exposed | None = None
+    pseudo_inverse: Array | None = None
 
     @property
     def u(self) -> Array:

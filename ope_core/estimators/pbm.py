@@ -6,16 +6,17 @@ so the weights do not build up down the slate.
 """
 
 from dataclasses import replace
+from typing import ClassVar
 
 from ope_core.data.arrays import Array, divide, dot
-from ope_core.estimators.base import Estimator
+from ope_core.estimators.base import OF_THE_SLATE, Estimator
 from ope_core.estimators.batch import Batch
 from ope_core.inference.jackknife import Jackknife, Sums, Uncertain, mean
 from ope_core.inference.tally import Tally, Terms, Unavailable
 
 NO_REWARD_MODEL = (
     "the reward has no model of looking and appeal, which needs ten rewards a night and none "
-    "below 0"
+    "below 0; with `first_only`, also rewards that are of one size or rare"
 )
 ESTIMATED = "Its interval leaves out the error of the estimated curve, which `recommended`'s has."
 
@@ -24,6 +25,10 @@ class PBM(Estimator):
     """V = E_n[Σ_l r_l e(a_l) / e₀(a_l)]."""
 
     needs = ("exposure",)
+    not_for: ClassVar = {
+        "slate": OF_THE_SLATE,
+        "first_only": "a reward above hides one below, which only pbm_dr's model allows for",
+    }
 
     def sums(self, batch: Batch) -> Terms:
         if batch.exposure is None:
@@ -65,6 +70,8 @@ class PBMDR(PBM):
     Given θ and the position-based model it is unbiased for any appeal in q̂, on the items that the
     logger can show. The others are left to q̂.
     """
+
+    not_for: ClassVar = {"slate": OF_THE_SLATE}
 
     def sums(self, batch: Batch) -> Terms:
         exposed, terms = batch.exposure, super().sums(batch)

@@ -55,6 +55,7 @@ def ratio_basis(s: Jackknife, find: Callable[[Jackknife], Basis]) -> Basis:
         assumed=" ".join(dict.fromkeys(filter(None, (top.assumed, bottom.assumed)))),
         objections=tuple(dict.fromkeys(top.objections + bottom.objections)),
         weaker=top.weaker or bottom.weaker,
+        warnings=tuple({w.name: w for w in bottom.warnings + top.warnings}.values()),
     )
     shared = [name for name in top.fits if name in bottom.fits]
     for name in shared:

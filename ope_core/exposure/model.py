@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ope_core.data.arrays import Array, divide, floats, require
+from ope_core.data.first_reward import at_risk, typical_size
 from ope_core.data.hashing import mix
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
@@ -37,6 +38,9 @@ ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
 ROUNDS = 3
 FIRST_FIT = 20_000  # rewards that are enough for the first fit
 FEWEST_REWARDS = 10
+RARE = (
+    0.1  # of slates: first rewards that pay so seldom hardly hide each other, whatever their size
+)
 WIDEST = 3.0  # the log appeal that other terms are made of is kept within this of its mean
 
 
@@ -61,6 +65,7 @@ class RewardModel:
     largest: float
     dispersion: float  # Σ u² (r − q̂)² over Σ u q̂, with u the down-sampling weight
     item_sd: float  # of an item's own log appeal, about what its features say
+    size: float = 0.0  # if only a first reward pays, its mean. Then q̂ is given none above
 
     def predict(self, layout: Layout, columns: Columns) -> tuple[Array, Matrix]:
         """(n, L) q̂, and the design matrix, whose rows times q̂ are its gradients."""
@@ -109,9 +114,10 @@ def fit_exposure(
     logging: Policy,
     baseline: str | None = None,
     declared: Array | None = None,
+    first_only: Collection[str] = (),
 ) -> ExposureModel | None:
     """None if the logger has no marginals, or if there is neither a curve nor a way to one."""
-    if not _has_exposures(sample, logging):
+    if not has_exposures(sample, logging):
         return None
     rows = np.argsort(mix(~sample.keys), kind="stable")[: _most_slates(sample)]
     if (served := as_served(sample.take(rows), logging.take(rows))) is None:
@@ -120,6 +126,7 @@ def fit_exposure(
     logger = scores_of(sample, logging.take(rows))
     events = {name: int(np.count_nonzero(sample.rewards[name])) for name in rewards}
     usable = [r for r in rewards if events[r] >= FEWEST_REWARDS and sample.rewards[r].min() >= 0]
+    usable = [r for r in usable if r not in first_only or _tells_its_chance(sample.rewards[r])]
     if not usable and declared is None:
         return None
 
@@ -145,7 +152,9 @@ def fit_exposure(
         blocks, _ = scores.blocks(centred, about, sample.items)
         looking = [common[1], requests.depth(about, sample.n_slots)]
         columns = Columns(sample.items, [*common[0], *blocks], looking)
-        return {name: _fit(layout, sample, columns, name, offset) for name in usable}
+        return {
+            name: _fit(layout, sample, columns, name, offset, name in first_only) for name in usable
+        }
 
     def encode(offered: list[Array]) -> Scores:
         return Scores.fit(head, [table[:ENCODED] for table in offered], events[commonest])
@@ -153,7 +162,7 @@ def fit_exposure(
     shared = logger + tables(baseline)
     plain, scores, models = fit(encode(shared), shared), {}, {}
     for name, policy in policies.items():
-        if _has_exposures(sample, policy):
+        if has_exposures(sample, policy):
             scores[name] = encode(offered := shared + tables(name))
             new = scores[name].chosen[-1] >= len(shared)  # else it ranks by the shared scores
             models[name] = fit(scores[name], offered) if new else plain
@@ -163,6 +172,12 @@ def fit_exposure(
     return ExposureModel(layout, curve, sd, measured, baseline, scores, models)
 
 
+def _tells_its_chance(rewards: Array) -> bool:
+    """Whether a first reward's mean over its typical size will do for the chance of one."""
+    paid = rewards[rewards != 0]
+    return bool(np.ptp(paid) == 0 or len(paid) < RARE * len(rewards))
+
+
 def _most_slates(sample: Slates) -> int:
     features = 0 if sample.item_features is None else min(sample.item_features.shape[2], 24)
     by_slot, by_candidate = 40 + 2 * features, 3 + features // 2
@@ -170,7 +185,7 @@ def _most_slates(sample: Slates) -> int:
     return int(np.clip(CELLS // each, 100, SAMPLE))
 
 
-def _has_exposures(sample: Slates, policy: Policy) -> bool:
+def has_exposures(sample: Slates, policy: Policy) -> bool:
     first = slice(1)
     return (
         exposures(sample.take(first).as_served(), policy.take(first), np.ones(sample.n_slots))
@@ -179,10 +194,11 @@ def _has_exposures(sample: Slates, policy: Policy) -> bool:
 
 
 def _fit(
-    layout: Layout, sample: Slates, columns: Columns, reward: str, offset: Array
+    layout: Layout, sample: Slates, columns: Columns, reward: str, offset: Array, first_only: bool
 ) -> RewardModel:
     y = sample.rewards[reward]
     weights = sample.shown * (sample.weights / sample.weights.mean())[:, None]
+    weights, size = (weights * at_risk(y), typical_size(y)) if first_only else (weights, 0.0)
     typical = divide((weights * y).sum(axis=0), weights.sum(axis=0))[: layout.positions]
     enough = int(np.searchsorted(np.count_nonzero(y, axis=1).cumsum(), FIRST_FIT)) + 1
     head = Columns(columns.items[:enough], [block.head(enough) for block in columns.appeal], [])
@@ -200,7 +216,7 @@ def _fit(
     dispersion = posterior.dispersion * float(sample.weights.mean())
     item_sd = float(posterior.prior_sd[np.array(x.groups) == "id"].max(initial=PRIORS["id"]))
     return RewardModel(
-        first, usual, offset, posterior, typical, float(y.max()), dispersion, item_sd
+        first, usual, offset, posterior, typical, float(y.max()), dispersion, item_sd, size
     )
 
 

@@ -16,6 +16,9 @@ With w = e / e₀ and u the down-sampling weight, the terms are named `exposure/
     curve                     by position, u × (1, θ, the sd of log θ, θ as the log has it)
 
 From `capped` to `left`, and for the errors, the axes are CAP and QUANTITY.
+
+Where only a first reward pays, a slate's worth is not linear in q̂. Its slopes then stand for α, and
+a residual counts only with no reward above it, divided by the chance of that.
 """
 
 from collections.abc import Mapping
@@ -24,6 +27,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ope_core.data.arrays import Array, divide, dot, pick
+from ope_core.data.first_reward import at_risk, linearised
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.exposure import errors
@@ -41,6 +45,7 @@ QUANTITY = Axis("quantity", ("value", "lift"))
 UNKNOWN = 0.75  # an item unlike any shown earns from 0 to twice this, of what a typical one does
 TOP = 3  # the slots on which the model of looking is tested
 TOP_CAP = 10.0
+LEAST_REACHED = 0.05  # no residual is divided by a smaller chance
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class _Side:
 
     direct: Array  # (n,) the model's value
     gradient: Array  # (p,) of its total
-    weights: Array  # (caps, n, L)
+    weights: Array  # (caps + 1, n, L) the last with no cap
     left: Array  # (n, caps)
     items: Array  # (errors.PLACES, caps)
     unseen: Array  # (n,)
@@ -101,18 +106,19 @@ class Scorer:
             alpha = metric.alpha(log.slates)
             if log.exposure is None or target.exposure(alpha) is None:
                 return {}
-            weights, terms = target.weights(alpha), self._terms(alpha)
+            weights, terms = target.weights(alpha), self.of_logger(alpha)
             fitted = self.model.rewards.get(name, {}).get(metric.reward)
             shown = direct = None
             if fitted and (baseline is None or baseline.exposure(alpha) is not None):
                 pair = pair or _Pair(log, name, target, baseline)
-                shown, direct, more = pair.score(fitted, alpha, metric.rewards(log.slates), tops)
+                rewards = metric.rewards(log.slates)
+                weights, shown, direct, more = pair.score(fitted, alpha, rewards, tops)
                 terms |= more
             terms = {f"exposure/{key}": values for key, values in terms.items()}
             found[label] = Exposed(weights, log.theta, terms, shown, direct)
         return found
 
-    def _terms(self, alpha: Array) -> Terms:
+    def of_logger(self, alpha: Array) -> Terms:
         log, model, u = self.log, self.model, self.log.slates.weights
         possible = log.chances.min(axis=1) > 0
         curve = [np.ones(len(model.curve)), model.curve, model.curve_sd, model.measured]
@@ -137,14 +143,19 @@ class _Pair:
 
     def score(
         self, fitted: RewardModel, alpha: Array, rewards: Array, prefix: list[Array | None]
-    ) -> tuple[Array, Array, Terms]:
-        """q̂ of the logged slates, the model's value of the policy, and the terms."""
+    ) -> tuple[Array, Array, Array, Terms]:
+        """The weights, q̂ of the logged slates, the model's value of the policy, and the terms."""
         q, x, _ = self._predict(fitted, self.log.shown)
-        residuals, mass = rewards - q, self.log.slates.weights[:, None] * alpha
+        u, (slopes, offset, reached) = self.log.slates.weights, linearised(alpha, q, fitted.size)
+        residuals, mass, counted, rest = rewards - q, u[:, None] * slopes, np.ones(q.shape), 0 * u
+        if fitted.size:
+            counted = at_risk(rewards) / np.maximum(reached, LEAST_REACHED)
+            # What the logger's own estimate lacks of the logged reward: 0 as a rule.
+            rest = u * (dot(alpha, rewards) - offset) - dot(mass, q + counted * residuals)
         ours = theirs = self._side(fitted, self.target, alpha)
         if self.baseline is None:  # the logged rewards are q̂ plus residuals of weight α
             zero = {name: 0 * values for name, values in vars(ours).items()}
-            known = {"direct": dot(mass, q), "gradient": x.sums((mass * q)[None])[0]}
+            known = {"direct": dot(mass, q) + u * offset, "gradient": x.sums((mass * q)[None])[0]}
             theirs = _Side(**zero | known | {"weights": zero["weights"] + mass})
         elif self.baseline is not self.target:
             theirs = self._side(fitted, self.baseline, alpha)
@@ -153,12 +164,13 @@ class _Pair:
             own = getattr(ours, field)
             return np.stack([own, own - getattr(theirs, field)], axis=axis)
 
-        weights = both("weights", 1)  # (caps, 2, n, L)
+        weights = both("weights", 1)[:-1] * counted  # (caps, 2, n, L)
+        direct = both("direct", 1) + np.outer(rest, [1, 0])
         noise = fitted.dispersion * q / self.log.slates.weights[:, None]
         corrected = x.sums((weights * q).reshape(-1, *q.shape))
         gradients = np.tile(both("gradient", 0), (len(CAPS), 1)) - corrected
         by_cap = {
-            "capped": both("direct", 1)[:, None] + np.einsum("cknl,nl->nck", weights, residuals),
+            "capped": direct[:, None] + np.einsum("cknl,nl->nck", weights, residuals),
             "square": np.einsum("cknl,cknl->nck", weights, weights),
             "variance": np.einsum("cknl,cknl,nl->nck", weights, weights, noise),
             "left": both("left", 2),
@@ -177,7 +189,8 @@ class _Pair:
             "unknown": ours.unknown,
             "unknown_stake": Along(np.abs(both("stake", 1)).sum(axis=2), QUANTITY),
         }
-        return q, ours.direct, terms | self._top(alpha, residuals, prefix)
+        terms |= self._top(alpha, counted * residuals, prefix)
+        return ours.weights[-1] * counted / u[:, None], q, direct[:, 0], terms
 
     def _predict(self, fitted: RewardModel, slate: Shown) -> tuple[Array, Matrix, Array]:
         blocks, outside = self._scores.blocks(*self._read, slate.items)
@@ -185,14 +198,19 @@ class _Pair:
         return *fitted.predict(self.log.model.layout, columns), outside
 
     def _side(self, fitted: RewardModel, of: Target, alpha: Array) -> _Side:
-        log, exposure, u = self.log, of.exposure(alpha), self.log.slates.weights[:, None]
+        usual = alpha
+        if fitted.size:
+            usual = linearised(alpha, self._predict(fitted, of.drawn[0])[0], fitted.size)[0]
+        log, exposure, u = self.log, of.exposure(usual), self.log.slates.weights[:, None]
         assert exposure is not None and log.exposure is not None
         caps, typical = np.array(CAPS)[:, None, None], along(fitted.typical, alpha)
         stake, parts = np.zeros(exposure.shape), []
         for slate in of.drawn:
             q, x, outside = self._predict(fitted, slate)
-            mass = u * alpha * (slate.items >= 0) / len(of.drawn)
-            cover = divide(pick(log.exposure, slate.items), pick(exposure, slate.items))
+            slopes, offset, _ = linearised(alpha, q, fitted.size)
+            mass = u * slopes * (slate.items >= 0) / len(of.drawn)
+            cover = np.abs(divide(pick(log.exposure, slate.items), pick(exposure, slate.items)))
+            attention = log.theta * divide(alpha, slopes)
             beyond = mass * np.maximum(1 - caps * cover, 0)
             unknown = beyond[-1] * outside
             guess, trusted, left = (
@@ -205,17 +223,18 @@ class _Pair:
             np.add.at(stake, (at[0], slate.items[at]), (unknown * typical)[at])
             parts.append(
                 {
-                    "direct": (trusted + guess).sum(axis=1),
+                    "direct": (trusted + guess).sum(axis=1) + u[:, 0] * offset / len(of.drawn),
                     "gradient": x.sums(trusted[None])[0],
                     "left": np.einsum("cnl->nc", left),
                     "items": fitted.item_sd * errors.of_items(slate.ids, left),
-                    "unseen": dot(beyond[-1], log.theta),
+                    "unseen": dot(beyond[-1], attention),
                     "unseen_worth": (left[-1] + guess).sum(axis=1),
-                    "unknown": dot(unknown, log.theta),
+                    "unknown": dot(unknown, attention),
                 }
             )
         totals = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
-        return _Side(weights=u * np.minimum(of.weights(alpha), caps), stake=stake, **totals)
+        caps = np.array([*CAPS, np.inf])[:, None, None]
+        return _Side(weights=u * np.clip(of.weights(usual), -caps, caps), stake=stake, **totals)
 
     def _top(self, alpha: Array, residuals: Array, prefix: list[Array | None]) -> Terms:
         """The model's errors in the top slots, by weights that assume nothing of looking."""

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ope_core.data.encoding import Encoder, Levels, Numbers
-from ope_core.data.metrics import Metric, as_sums
+from ope_core.data.metrics import Metric, as_sums, at_level
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError, nearest
+from ope_core.exposure.additive.model import AdditiveModel, SlateModel, fit_additive
 from ope_core.exposure.features import Layout
 from ope_core.exposure.model import SAMPLE as EXPOSURE_SAMPLE
 from ope_core.exposure.model import ExposureModel, RewardModel, declared_curve, fit_exposure
@@ -42,6 +43,7 @@ class FittedQ:
     rollouts: int  # for each slate and policy: more where the log is small
     seed: int
     exposure: ExposureModel | None = None  # where people look, if the logger is declared
+    additive: AdditiveModel | None = None  # of the rewards that belong to the whole slate
 
     def to_bytes(self) -> bytes:
         return storage.dumps(self)
@@ -50,7 +52,7 @@ class FittedQ:
     def from_bytes(cls, data: bytes) -> "FittedQ":
         parts = SlotModel, Design, Encoder, Numbers, Levels, PaperTree, RegressorLink
         exposure = ExposureModel, RewardModel, Layout, Scores, Scale, Posterior
-        return storage.loads(data, (cls, *parts, *exposure))
+        return storage.loads(data, (cls, *parts, *exposure, AdditiveModel, SlateModel))
 
 
 @dataclass
@@ -105,12 +107,18 @@ def fit_q(
     sample, metrics = as_sums(sized(sample, *policies.values(), logging), metrics)
     require_baseline(baseline, policies)
     declared = None if position_bias is None else declared_curve(position_bias, sample)
-    slot_model = whole_model = exposure = None
-    if "exposure" in needs and logging is not None and sample.positions is None:
+    slot_model = whole_model = exposure = additive = None
+    whole, metrics = at_level(metrics, "slate"), at_level(metrics, "slot")
+    if metrics and "exposure" in needs and logging is not None and sample.positions is None:
         rewards = list(dict.fromkeys(metric.reward for metric in metrics.values()))
-        exposure = fit_exposure(sample, policies, rewards, logging, baseline, declared)
+        stops = {metric.reward for metric in metrics.values() if metric.first_only}
+        exposure = fit_exposure(sample, policies, rewards, logging, baseline, declared, stops)
     diagnostics: Diagnostics = {name: {} for name in metrics}
-    if "slot_model" in needs or (modelled and kind == "default"):
+    default = "slot_model" in needs or (modelled and kind == "default")
+    if whole and default:
+        curve = exposure.curve if exposure else declared
+        additive = fit_additive(sample, policies, whole, logging, baseline, curve, seed)
+    if metrics and default:
         from ope_core.q.slot_fit import fit_slot_models
 
         slot_model, whole_model, diagnostics = fit_slot_models(sample, policies, metrics, seed)
@@ -135,7 +143,7 @@ def fit_q(
                 chains[name][label], memo.chain_values[name, label] = fitted
     rollouts = 2 ** int(np.clip(np.log2(50_000 / len(sample)), 1, 4))
     return FittedQ(
-        kind, slot_model, whole_model, chains, diagnostics, rollouts, int(seed), exposure
+        kind, slot_model, whole_model, chains, diagnostics, rollouts, int(seed), exposure, additive
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ope_core.data.arrays import Array, divide
+from ope_core.data.first_reward import at_risk
 from ope_core.data.slates import Slates
 from ope_core.policies.sampling import FOLDS, folds
 from ope_core.q.design import Design
@@ -26,7 +27,10 @@ class Head:
     scale: float
 
     @classmethod
-    def fit(cls, x: csr_array, sample: Slates, rewards: Array, design: Design) -> "Head":
+    def fit(
+        cls, x: csr_array, sample: Slates, rewards: Array, design: Design, first_only: bool = False
+    ) -> "Head":
+        """With `first_only`, the chance is that of a reward given none above."""
         y, groups = rewards[sample.shown], design.groups
         fold = np.repeat(folds(sample), sample.lengths)
         weights = np.repeat(sample.weights / sample.weights.mean(), sample.lengths)
@@ -34,8 +38,11 @@ class Head:
         coefficients = np.zeros((FOLDS, 2, len(groups)))
         coefficients[:, 0, 0] = CERTAIN
         chance = amount = None
-        if 0 < paid.sum() < len(y):
-            chance = Regression(x, paid * 1.0, weights, groups, logistic=True).fit(fold, FOLDS)
+        open_ = at_risk(rewards)[sample.shown] | (not first_only)
+        if 0 < paid.sum() < open_.sum():
+            chance = Regression(x, paid * 1.0, weights * open_, groups, logistic=True).fit(
+                fold, FOLDS
+            )
             coefficients[:, 0] = chance.coefficients
         scale = float(y[paid].std()) if paid.any() and np.ptp(y[paid]) > 0 else 0.0
         if scale > 0:

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, vstack
 
 from ope_core.data.arrays import Array, divide
 from ope_core.data.encoding import Encoder
+from ope_core.data.first_reward import linearised, typical_size
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
@@ -41,7 +42,14 @@ def fit_slot_models(
         x = _matrix(design, inputs, training.items)
         rewards = dict.fromkeys(metric.reward for metric in metrics.values())
         rewards |= {scrolling.GOES_ON: None} if sample.viewed_only else {}
-        heads = {name: Head.fit(x, training, training.rewards[name], design) for name in rewards}
+        # Among viewed slots the plain mean is right: the model of scrolling knows who has left.
+        first = {
+            m.reward: None for m in metrics.values() if m.first_only and not sample.viewed_only
+        }
+        heads = {
+            name: Head.fit(x, training, training.rewards[name], design, name in first)
+            for name in rewards
+        }
         model = SlotModel(
             design,
             list(heads),
@@ -49,12 +57,14 @@ def fit_slot_models(
             np.stack([head.bounds for head in heads.values()], axis=1),
             np.stack([head.baseline for head in heads.values()], axis=1),
             {},
+            list(first),
         )
         model.errors.update(_errors(model, heads, probe, drawn, metrics))
         fits = _held_out_fit(model, training, inputs)
         for k, (name, head) in enumerate(heads.items()):
             if fits[name]["replaced_by_constant"]:
                 model.coefficients[:, k], model.bounds[:, k] = head.as_constant()
+                model.first_only[:] = [other for other in model.first_only if other != name]
         return model, {name: fits[metric.reward] for name, metric in metrics.items()}
 
     cascade, diagnostics = fit(design)
@@ -137,6 +147,12 @@ def _errors(
         for name, metric in metrics.items():
             alpha = share * metric.alpha(probe)
             slopes = {metric.reward: (alpha, alpha)}
+            if metric.reward in model.first_only:
+                plain, size = replace(model, first_only=[]), typical_size(metric.rewards(probe))
+                sides = ((items[:, None], np.ones((len(probe), 1))), None)
+                given = (plain.predict(probe, inputs, side)[metric.reward] for side in sides)
+                target, log = (linearised(alpha, q, size)[0] for q in given)
+                slopes = {metric.reward: (target, log)}
             if probe.viewed_only:
                 q = model.predict(probe, inputs, (items[:, None], np.ones((len(probe), 1))))
                 slopes = scrolling.sensitivities(q, metric.reward, alpha, probe.shown)

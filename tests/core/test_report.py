@@ -218,7 +218,7 @@ def test_each_kind_of_log_gives_the_estimators_that_it_identifies(shop):
     for log, policy, assumption, names in cases:
         result = evaluate(log, {"t": policy}, metrics={"m": Metric("click")})["t"]
         assert set(result) == names | {"recommended"}
-        assert len(result) + len(result.omitted) == 12
+        assert len(result) + len(result.omitted) == 13
         assert (result.choice["assumes"], result.verdict) == (assumption, "better")
         assert abs(result["recommended"].value - truth) < 3 * result["recommended"].se
     assert "does not depend on the other slots" in result.reasons[-1]

@@ -4,7 +4,7 @@ A test that passes has only failed to find a fault that matters to this policy.
 """
 
 from math import erfc
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -37,6 +37,7 @@ class Behaviour(TypedDict):
     summary: str
     cascade: Test
     independence: Test
+    additivity: NotRequired[Test]  # for a reward of the whole slate
 
 
 def sums(batch: Batch) -> Terms:

@@ -19,7 +19,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
-from ope_core.estimators.pbm import PBMDR
 from ope_core.estimators.recommended.capped import AtCap, Choice, Chosen
 from ope_core.exposure.scorer import CAPS, UNKNOWN
 from ope_core.inference.jackknife import Formula, Jackknife, Spread, Sums, Uncertain, mean
@@ -66,7 +65,6 @@ def curve_of(tally: Tally) -> Curve | None:
 
 def by_exposure(s: Jackknife) -> ByExposure:
     """At the cap with the least error in the lift. Raises `Unavailable` without the sums."""
-    PBMDR().check(s.tally)
     values = _values(s)  # (replicates, caps, 3)
     # Heavy slots that happened to earn nothing must not make a cap look sharp.
     expected = np.sqrt(s.tally.total("exposure/variance")) / s.weight

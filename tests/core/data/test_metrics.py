@@ -16,6 +16,9 @@ def test_each_kind_pays_what_is_worked_out_by_hand():
     assert paid() == [32, -5, 0]
     assert paid(cap=5) == [7, -1, 0]
     assert paid(position_weights="reciprocal") == pytest.approx([15 + 2 / 3, -9 + 4 / 3, 0])
+    assert paid(first_only=True) == [30, -9, 0]
+    assert paid(first_only=True, position_weights="reciprocal", cap=10) == [5, -9, 0]
+    assert paid(level="slate", cap=10) == [10, -9, 0]
     assert paid(better="lower") == paid()
 
 
@@ -23,6 +26,9 @@ def test_each_kind_pays_what_is_worked_out_by_hand():
     ("arguments", "words"),
     [
         ({"better": "less"}, "'higher' or 'lower'"),
+        ({"level": "page"}, "'slot' or 'slate'"),
+        ({"first_only": "no"}, "True or False"),
+        ({"level": "slate", "position_weights": "dcg"}, "no position"),
         ({"cap": 0}, "above 0"),
         ({"cap": np.nan}, "above 0"),
         ({"cap": "5"}, "above 0"),

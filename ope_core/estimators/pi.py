@@ -1,0 +1,49 @@
+"""The pseudo-inverse (Swaminathan et al., "Off-policy evaluation for slate recommendation", 2017).
+
+    V = E_n[r E_π[1_s]ᵀ Γ⁺ 1_s],    Γ = E₀[1_s 1_sᵀ]
+
+1_s marks the slate's (position, item) pairs. It is unbiased if the slate's mean reward adds over
+those pairs. policies/pairs.py works out the weights.
+"""
+
+from dataclasses import replace
+from typing import ClassVar
+
+from ope_core.data.arrays import Array
+from ope_core.estimators.base import Estimator
+from ope_core.estimators.batch import Batch
+from ope_core.inference.jackknife import Jackknife, Sums, Uncertain, mean
+from ope_core.inference.tally import Tally, Terms, Unavailable
+
+ASSUMES = "It assumes additivity: that the slate's reward is a sum over its slots."
+
+
+class PI(Estimator):
+    needs = ("pseudo_inverse",)
+    not_for: ClassVar = dict.fromkeys(
+        ("slots", "first_only"), "it is for a reward of the whole slate, with `level: slate`"
+    )
+
+    def sums(self, batch: Batch) -> Terms:
+        if (w := batch.pseudo_inverse) is None:
+            return {}
+        u, r = batch.u, batch.rewards[:, 0]
+        terms: Terms = {"pi/reward": u * w * r, "pi/square": (u * w) ** 2}
+        terms["pi/moved"] = (u * (w - 1)) ** 2
+        if batch.weights.slate is not None and batch.model is not None:
+            # Additivity gives this a mean of 0, as both weights are right for an additive model.
+            gap, residuals = u * (batch.weights.slate - w), r - batch.model.shown[:, 0]
+            terms |= {"pi/to_ips": gap * residuals, "pi/to_ips_square": gap**2}
+        return terms
+
+    def value(self, s: Sums) -> Array:
+        return mean("pi/reward", s)
+
+    def check(self, tally: Tally) -> None:
+        if "pi/reward" not in tally and "pseudo_inverse" in tally.reasons:
+            raise Unavailable(tally.reasons["pseudo_inverse"])
+
+    def uncertainty(self, s: Jackknife, replicates: Array) -> Uncertain:
+        square, moved = (s.step(s.tally.total(f"pi/{name}")) for name in ("square", "moved"))
+        step = max(square, s.step(s.tally.total("square")))
+        return replace(s.uncertain(replicates, step, min(step, moved)), notes=[ASSUMES])
