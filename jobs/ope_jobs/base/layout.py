@@ -1,6 +1,6 @@
 """The stored slates: which of the user's columns they hold, and under which names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 USED = "used"
@@ -30,6 +30,10 @@ class Layout:
     has_marginals: bool
     has_limits: bool
     """Some slots may hold only some candidates."""
+    totals: list[str] = field(default_factory=list)
+    """The impressions' rewards that were one total beside a list of items."""
+    has_reserved: bool = False
+    """The catalogue's last row is no candidate. It stands for the pinned items that it lacks."""
 
     def stored(self, group: Group, name: str) -> str:
         return f"{group}_{self.columns[group].index(name)}"

@@ -3,8 +3,11 @@
 import codecs
 import re
 import unicodedata
+from contextlib import suppress
 
 LEGACY_ENCODING = "windows-1252"
+SUPERSETS = {"shift_jis": "cp932", "gb2312": "gb18030", "gbk": "gb18030"}
+"""What Windows really writes under these names."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32le"),
     (codecs.BOM_UTF32_BE, "utf-32be"),
@@ -27,6 +30,31 @@ def detect_encoding(head: bytes) -> str:
     bad = text.count("\ufffd")
     good = len(text) - len(text.encode("ascii", "ignore")) - bad
     return LEGACY_ENCODING if bad > good else "utf-8"
+
+
+def is_western(data: bytes) -> bool:
+    """Whether the bytes above ASCII look like Western European text in `LEGACY_ENCODING`.
+
+    There they are accents inside words, and symbols. Other scripts come in runs, or as pairs that
+    begin with a byte which that code page leaves undefined or gives to rare punctuation.
+    """
+    data = re.sub(rb"[\x80\xa0]|([\xa3\xa5\x85\x95-\x97])\1+", b" ", data)
+    foreign = re.findall(
+        rb"[\x81-\xff]{3,}|(?<![A-Za-z])[\x81-\xff]{2}(?![A-Za-z])|[\x81-\x83\x86-\x89\x8d\x8f\x90\x9d]",
+        data,
+    )
+    high = len(data) - len(data.decode("ascii", "ignore"))
+    return sum(map(len, foreign)) <= 0.3 * high
+
+
+def possible_encodings(head: bytes) -> list[str]:
+    """The common encodings of East Asia in which the bytes are valid."""
+    found = []
+    for encoding in ("shift_jis", "euc-jp", "gbk", "big5", "euc-kr"):
+        with suppress(UnicodeDecodeError):
+            codecs.getincrementaldecoder(SUPERSETS.get(encoding, encoding))().decode(head)
+            found.append(encoding)
+    return found
 
 
 def decode(data: bytes, encoding: str) -> str:

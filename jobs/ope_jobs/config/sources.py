@@ -8,8 +8,15 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from ope_jobs.config.base import Duration, Keyword, Location, Name, Names, Section, Timezone
 
-Format = Literal["parquet", "orc", "csv", "json", "dsjson"]
+Format = Literal["parquet", "orc", "csv", "json", "dsjson", "delta"]
 PropensityKind = Literal["conditional", "prefix", "marginal", "slate", "recomputed"]
+FirstPosition = Annotated[int, Field(ge=0, le=1000)] | Annotated[Literal["any"], Keyword]
+_NOT_IDS = ("timestamp", "position", "propensity", "click", "pinned")
+
+
+class Sql(Section):
+    sql: Annotated[str, Field(min_length=1)]
+    """A Spark SQL expression on your columns."""
 
 
 class Source(Section):
@@ -21,8 +28,10 @@ class Source(Section):
     """A table of Spark's catalog, in place of `path`."""
     format: Annotated[Format, Keyword] | None = None
     """Guessed from the file names when left out."""
-    columns: dict[Name, Name] = {}
-    """Our name: yours. A dotted path reaches into nested fields."""
+    columns: dict[Name, Name | Sql | Annotated[list[Name], Field(min_length=1)]] = {}
+    """Our name: yours, as a name or dotted path, a list of them that makes an id, or `sql`."""
+    header: Names = []
+    """The names of the columns, for a text file that has none."""
     filter: str | None = None
     """A Spark SQL condition on your columns. Only the rows that meet it are read."""
     partition: Name | None = None
@@ -59,6 +68,22 @@ class Source(Section):
             raise ValueError("give a `path` or a `table`.")
         return self
 
+    @model_validator(mode="after")
+    def _lists_are_ids(self) -> Self:
+        for ours in _NOT_IDS:
+            if isinstance(self.columns.get(ours), list):
+                raise ValueError(
+                    f"columns.{ours}: only an id can be a list of columns. Use {{sql: EXPRESSION}}."
+                )
+        return self
+
+    def theirs(self, ours: str) -> str:
+        """The name of the column that stands for ours, or else how it is made."""
+        mapped = self.columns.get(ours, ours)
+        if isinstance(mapped, Sql):
+            return mapped.sql
+        return mapped if isinstance(mapped, str) else ", ".join(mapped)
+
     @property
     def paths(self) -> dict[str | None, str]:
         """Each path, under the arm that it stands for, if any."""
@@ -72,12 +97,12 @@ class Impressions(Source):
     """What the propensity column holds. Required but for dsjson."""
     inverse: bool = False
     """The column holds 1 / propensity."""
-    first_position: Annotated[int, Field(ge=0, le=1000)] = 1
-    """The number that the log gives the top slot."""
+    first_position: FirstPosition = 1
+    """The number that the log gives the top slot. `any`: each slate's smallest."""
     context: Names = []
     """Columns that describe the request: numbers or categories."""
     pinned: list[int] = []
-    """Positions whose logged item every policy keeps."""
+    """Positions whose logged item every policy keeps. The log may omit them."""
     viewed_only: bool = False
     """The log holds only the slots that came into view. It needs `slots`."""
     slots: Annotated[int, Field(ge=1, le=1000)] | None = None
@@ -95,8 +120,8 @@ class Impressions(Source):
             )
         if self.is_dsjson and (self.propensity not in (None, "conditional") or self.inverse):
             raise ValueError("dsjson logs conditional propensities. Leave `propensity` out.")
-        if any(position < self.first_position for position in self.pinned):
-            raise ValueError(f"`pinned` counts from first_position, {self.first_position}.")
+        if any(position < self.top_position for position in self.pinned):
+            raise ValueError(f"`pinned` counts from first_position, {self.top_position}.")
         return self
 
     @model_validator(mode="after")
@@ -105,7 +130,17 @@ class Impressions(Source):
             raise ValueError("give `viewed_only: true` and `slots`, the number served, together.")
         if self.viewed_only and self.propensity in ("marginal", "slate"):
             raise ValueError("`viewed_only` needs conditional, prefix or recomputed propensities.")
+        if self.viewed_only and "pinned" in self.columns:
+            raise ValueError(
+                "`viewed_only` cannot take `columns.pinned`: nothing says which of the slots out "
+                "of view were pinned. List the positions in `pinned`, or log every slot."
+            )
         return self
+
+    @property
+    def top_position(self) -> int:
+        """The number by which the config and the messages call the top slot."""
+        return 1 if self.first_position == "any" else self.first_position
 
     @property
     def is_dsjson(self) -> bool:
@@ -119,10 +154,12 @@ class Impressions(Source):
 
     @property
     def pinned_slots(self) -> tuple[int, ...]:
-        return tuple(sorted({position - self.first_position for position in self.pinned}))
+        return tuple(sorted({position - self.top_position for position in self.pinned}))
 
 
 class Clicks(Source):
+    first_position: FirstPosition | None = None
+    """The number that this table gives the top slot. Default: that of the impressions."""
     window: Duration = timedelta(minutes=30)
     """A click counts this long after its impression."""
     skew: Duration = timedelta(minutes=1)

@@ -86,8 +86,12 @@ class Config(Section):
             raise ValueError("`candidates` needs a `path`, or `columns.item` to name a list.")
         if self.items and not self.candidates:
             raise ValueError("`items` adds features to the candidates, so give `candidates` too.")
-        if self.impressions.pinned and any(spec.repeats for spec in self.specs):
+        pinned = self.impressions.pinned or "pinned" in self.impressions.columns
+        if pinned and any(spec.repeats for spec in self.specs):
             raise ValueError("`impressions.pinned` is only for policies without `repeats`.")
+        firsts = {source.first_position for source in self.click_sources.values()}
+        if "any" in firsts and self.impressions.first_position != "any":
+            raise ValueError("`clicks.first_position` can be `any` only where the impressions' is.")
         if self.impressions.is_dsjson and (self.clicks or self.users):
             raise ValueError("dsjson holds its rewards and context. Remove `clicks` and `users`.")
         return self

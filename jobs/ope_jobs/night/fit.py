@@ -18,7 +18,7 @@ from ope_jobs.night.prepared import Preparer, metrics_of
 from ope_jobs.night.slates import StoredSlates, sample
 from ope_jobs.night.totals import Totals
 from ope_jobs.policies.roster import Roster
-from ope_jobs.store.batch import Batch, Shape
+from ope_jobs.store.batch import Batch, Shape, by_pinned
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 
 _SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
@@ -118,7 +118,7 @@ def _sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
     rows = slates.arrays(sample(slates.logged(slates.used), size, wanted)).toArrow()
     if not len(rows):
         raise InputError("No slate of the logging arm is usable. See the gate's warnings.")
-    return rows.sort_by("key").combine_chunks().to_batches()[0]
+    return by_pinned(rows.sort_by("key").combine_chunks().to_batches()[0])[0]
 
 
 def _ranks(slates: StoredSlates) -> pa.Table:

@@ -19,7 +19,7 @@ from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Output
 
 _KEYS = 2**40
-_LEDGER = ("counts", "rejected")
+_LEDGER = ("counts", "rejected", "traces")
 
 
 @dataclass(frozen=True)

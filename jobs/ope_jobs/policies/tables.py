@@ -40,7 +40,7 @@ def fetch_table(spec: PolicySpec, config: Config) -> Resource:
     items, positions, shares, faults = (rows[name].combine_chunks() for name in [*wants, FAULT])
     if faults.null_count < len(faults):
         raise InputError(describe_fault(faults.drop_null()[0].as_py()))
-    first = config.impressions.first_position
+    first = config.impressions.top_position
     slot, p = arrow.to_numpy(positions) - first, arrow.to_numpy(shares)
     if slot.min() < 0 or slot.max() >= limits.SLOTS or not (p >= 0).all():
         raise InputError(

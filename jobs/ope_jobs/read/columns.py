@@ -1,5 +1,6 @@
-"""Find a column by our name: through the mapping, nested paths, and letter case."""
+"""Find a column by our name: through the mapping, nested paths, letter case, or SQL."""
 
+import re
 from dataclasses import dataclass
 
 from pyspark.sql import Column
@@ -8,6 +9,10 @@ from pyspark.sql import types as T
 
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.text import fold
+from ope_jobs.config.sources import Sql
+from ope_jobs.read import values
+from ope_jobs.read.failures import explained
+from ope_jobs.read.formats import BROKEN, FILE, quoted
 from ope_jobs.read.parts import Part
 
 
@@ -20,19 +25,75 @@ class Found:
 
 def find(part: Part, ours: str) -> Found | None:
     """The column, or None where it is absent and the config does not name it."""
-    theirs = part.source.columns.get(ours)
-    found = _descend(part, None, part.frame.schema, theirs or ours)
-    if found is None and theirs:
+    mapped = part.source.columns.get(ours)
+    if isinstance(mapped, Sql):
+        return _expression(part, ours, mapped.sql)
+    if isinstance(mapped, list):
+        return _composite(part, ours, mapped)
+    found = _named(part, mapped or ours)
+    if found is None and mapped:
         raise missing(part, ours)
-    return found and Found(theirs or ours, *found)
+    return found
 
 
-def missing(part: Part, ours: str) -> InputError:
-    theirs = part.source.columns.get(ours, ours)
-    return InputError(
-        f"{part.label} has no column {theirs!r}. {nearest(theirs, paths(part.frame.schema))} "
-        f"To use another, set `{part.section}.columns: {{{ours}: YOURS}}`."
-    )
+def missing(part: Part, ours: str, theirs: str | None = None) -> InputError:
+    theirs, header = theirs or part.source.theirs(ours), part.dialect.header
+    remedy = f"To use another, set `{part.section}.columns: {{{ours}: YOURS}}`."
+    if any(re.fullmatch(r"[-+\d][\d.,:/ TZ+-]*", name) for name in header):
+        remedy = f"If the file has no header, name its columns in `{part.section}.header`."
+    known = paths(part.frame.schema)
+    return InputError(f"{part.label} has no column {theirs!r}. {nearest(theirs, known)} {remedy}")
+
+
+def is_list(part: Part, found: Found) -> bool:
+    return isinstance(found.kind, T.ArrayType) or fold(found.path) in part.dialect.lists
+
+
+def _named(part: Part, path: str) -> Found | None:
+    for unreadable, kind in part.dialect.unreadable:
+        if fold(unreadable) == fold(path):
+            raise InputError(
+                f"{part.label}: column {unreadable!r} has the type {kind}, which Spark cannot "
+                "read. Write it as text, a 32- or 64-bit number, or a timestamp."
+            )
+    found = _descend(part, None, part.frame.schema, path)
+    return found and Found(path, *found)
+
+
+def _expression(part: Part, ours: str, sql: str) -> Found:
+    """It is not tried on broken lines. Inside `when`, it cannot add or merge rows either."""
+    with explained(f"{part.label}, with the SQL of `{part.section}.columns.{ours}`,"):
+        column = F.when(F.col(BROKEN).isNull(), F.expr(sql))
+        return Found(sql, column, part.frame.select(column, FILE).schema[0].dataType)
+
+
+def _composite(part: Part, ours: str, names: list[str]) -> Found:
+    """The columns' ids, joined by bars. A slate's needs them all; any other needs one."""
+    members = []
+    for name in names:
+        found = _named(part, name)
+        if found is None:
+            raise missing(part, ours, name)
+        members.append(found)
+
+    def piece(found: Found, index: Column | None) -> Column:
+        column, kind = found.column, found.kind
+        if isinstance(kind, T.ArrayType) and index is not None:
+            column, kind = F.get(column, index), kind.elementType
+        text = values.identifier(column, kind, part.is_text)
+        text = F.regexp_replace(text, r"([\\|])", r"\\$1")
+        blank = values.is_blank_id(column, kind)
+        return F.when(~blank, text).otherwise(F.lit(None if ours == "slate_id" else ""))
+
+    def joined(index: Column | None) -> Column:
+        pieces = [each for found in members for each in (F.lit("|"), piece(found, index))]
+        return F.nullif(F.concat(*pieces[1:]), F.lit("|" * (len(members) - 1)))
+
+    path = part.source.theirs(ours)
+    if lists := [found.column for found in members if isinstance(found.kind, T.ArrayType)]:
+        column = F.transform(lists[0], lambda _, index: joined(index))
+        return Found(path, column, T.ArrayType(T.StringType()))
+    return Found(path, joined(None), T.StringType())
 
 
 def paths(kind: T.DataType, prefix: str = "") -> dict[str, T.DataType]:
@@ -63,8 +124,7 @@ def _descend(
         field = _field(part, struct, ".".join(steps[:cut]))
         if field is None:
             continue
-        quoted = "`" + field.name.replace("`", "``") + "`"
-        child = F.col(quoted) if column is None else column.getField(field.name)
+        child = quoted(field.name) if column is None else column.getField(field.name)
         inner = T.ArrayType(field.dataType) if listed else field.dataType
         if cut == len(steps):
             return child, inner

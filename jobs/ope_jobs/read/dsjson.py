@@ -12,9 +12,10 @@ from pyspark.sql import functions as F
 
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.config.sources import Source
+from ope_jobs.read.failures import explained
 from ope_jobs.read.formats import BROKEN, FILE, LINE
 from ope_jobs.read.identity import content_id
-from ope_jobs.read.parts import Part, explained
+from ope_jobs.read.parts import Part
 from ope_jobs.read.select import SKIPPED
 
 BARRED = "barred"
@@ -84,7 +85,7 @@ class Events:
             )
             return F.aggregate(bits, F.lit(0.0), lambda sum, bit: sum + F.coalesce(bit, F.lit(0.0)))
 
-        features = {name: self._of_actions(source.columns.get(name, name)) for name in columns}
+        features = {name: self._of_actions(source.theirs(name)) for name in columns}
         features[BARRED] = F.transform("c._multi", barred)
         frame = self._frame().where(F.col(BROKEN).isNull())
         return self._as_part("candidates", source, frame, item=self._ids(item), **features)
@@ -129,7 +130,7 @@ class Events:
         return F.transform("c._multi", lambda _, index: index.cast("string"))
 
     def _shared(self, name: str) -> Column:
-        path = self.part.source.columns.get(name, name)
+        path = self.part.source.theirs(name)
         shared = [{k: v for k, v in event["c"].items() if k != "_multi"} for event in self.head]
         return F.get_json_object(_CONTEXT, f"${self._json_path(path, shared, 'shared context')}")
 

@@ -1,18 +1,22 @@
 """Open files of one dialect as a Spark frame. A new format is a function and a line in READERS."""
 
+import re
 from collections.abc import Callable
 
 from pyspark.sql import Column, DataFrame, DataFrameReader
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
+from pyspark.sql import types as T
 
 from ope_jobs.base import limits
+from ope_jobs.base.errors import InputError
+from ope_jobs.read.records import Splitter
 from ope_jobs.read.sniff import Dialect
 
 BROKEN = "_ope_broken"
 """The column that holds a line which could not be parsed, and null for every other."""
 FILE = "_ope_file"
 LINE = "_ope_line"
+_IN_JAVA = {"cp932": "windows-31j", "cp949": "x-windows-949", "cp950": "x-windows-950"}
 Reader = Callable[[DataFrameReader, list[str], Dialect], DataFrame]
 
 
@@ -20,9 +24,42 @@ def _file() -> Column:
     return F.col("_metadata.file_path").alias(FILE)
 
 
+def quoted(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
 def _columnar(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
-    frame = reader.load(paths, format=dialect.format, mergeSchema=len(paths) > 1)
-    return frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
+    frame = reader.load(paths, format=dialect.format, schema=dialect.schema)
+    frame = frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
+    times = {
+        field.name: _localised(quoted(field.name), field.dataType, field.name, dialect.local_times)
+        for field in dialect.schema
+        if _leads_to(field.name, dialect.local_times)
+    }
+    return frame.withColumns(times) if times else frame
+
+
+def _leads_to(path: str, leaves: tuple[str, ...]) -> bool:
+    return any(f"{leaf}.".startswith(f"{path}.") for leaf in leaves)
+
+
+def _localised(column: Column, kind: T.DataType, path: str, times: tuple[str, ...]) -> Column:
+    """The column, with the nanoseconds at the paths `times` as times that have no offset."""
+    if isinstance(kind, T.LongType):
+        micros = F.call_function("div", column, F.lit(1000))
+        return F.timestamp_micros(micros).cast("timestamp_ntz")
+    if isinstance(kind, T.ArrayType):
+        return F.transform(column, lambda each: _localised(each, kind.elementType, path, times))
+    for field in kind if isinstance(kind, T.StructType) else []:
+        if _leads_to(inner := f"{path}.{field.name}", times):
+            value = _localised(column[field.name], field.dataType, inner, times)
+            column = column.withField(f"`{field.name}`", value)
+    return column
+
+
+def _java_name(encoding: str) -> str:
+    name = _IN_JAVA.get(encoding) or re.sub(r"^cp(125\d)$", r"windows-\1", encoding)
+    return re.sub(r"^iso8859", "iso-8859", re.sub(r"-(le|be)$", r"\1", name)).replace("_", "-")
 
 
 def _csv(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
@@ -31,15 +68,15 @@ def _csv(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFra
     frame = reader.load(
         paths,
         format="csv",
-        schema=StructType([StructField(name, StringType()) for name in [*cells, BROKEN]]),
+        schema=T.StructType([T.StructField(name, T.StringType()) for name in [*cells, BROKEN]]),
         sep=dialect.delimiter,
-        encoding=dialect.encoding,
+        encoding=_java_name(dialect.encoding),
         multiLine=dialect.whole,
         escape=dialect.escape,
         ignoreLeadingWhiteSpace=True,
         ignoreTrailingWhiteSpace=True,
         columnNameOfCorruptRecord=BROKEN,
-        maxCharsPerColumn=limits.LINE_BYTES,
+        maxCharsPerColumn=limits.RECORD_BYTES,
     )
     first = F.btrim(F.coalesce(F.col(cells[0]), F.lit("")), F.lit('\ufeff" \x1a\xa0'))
 
@@ -55,42 +92,52 @@ def _csv(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFra
         damaged = F.col(cells[named]).isNull() | ~blank(cells[named + 1 :])
         frame = frame.withColumn(BROKEN, F.when(damaged, F.col(BROKEN)))
     frame = frame.select("*", _file())
+    if dialect.whole and len(cells) > 2:
+        frame = _with_swallowed_rows(frame, cells, dialect.delimiter)
     names = [name or cell for cell, name in zip(cells, dialect.header, strict=True)]
     return frame.toDF(*names, *frame.columns[len(cells) :])
 
 
+def _with_swallowed_rows(frame: DataFrame, cells: list[str], delimiter: str) -> DataFrame:
+    """A stray quote makes one cell of the rows up to the next. Each of those is a broken row."""
+    mark = f"\\x{{{ord(delimiter):x}}}"
+    row = rf"\n(?:[^{mark}\n]*+{mark}){{{len(cells) - 1}}}[^{mark}\n]*+(?=\n|\z)"
+    lost = sum((F.coalesce(F.regexp_count(cell, F.lit(row)), F.lit(0)) for cell in cells), F.lit(0))
+    reason = F.concat(
+        F.lit("(a quote is not closed) "), F.left(F.concat_ws(" ", *cells), F.lit(200))
+    )
+    copies = F.when(lost > 1, F.array_repeat(reason, lost + 1)).otherwise(F.array(BROKEN))
+    cut = {
+        cell: F.when(lost > 1, F.left(cell, F.lit(200))).otherwise(F.col(cell)) for cell in cells
+    }
+    return frame.withColumns({BROKEN: copies, **cut}).withColumn(BROKEN, F.explode(BROKEN))
+
+
+def _records(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+    """A row for each JSON record, with its text in LINE."""
+    texts = reader.load(paths, format="text", wholetext=dialect.whole)
+    folders = map(quoted, texts.columns[1:])
+    texts = texts.select(F.col("value").cast("binary").alias(LINE), *folders, _file())
+    records = texts.mapInArrow(Splitter(dialect.encoding), texts.schema)
+    return records.withColumn(LINE, F.col(LINE).cast("string"))
+
+
 def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
     """Every value as text, so that a long id keeps its digits and mixed types lose nothing."""
-    reader.options(
-        primitivesAsString=True, multiLine=dialect.whole, columnNameOfCorruptRecord=BROKEN
-    )
-    if dialect.encoding == "utf-8":
-        frame, file = reader.load(paths, format="json"), _file()
-    else:
-        lines = _decoded(reader, paths, dialect)
-        frame, file = reader.json(lines.select(LINE)), F.lit(paths[0]).alias(FILE)
-    if BROKEN in frame.columns:
-        return frame.select("*", file)
-    return frame.select("*", file, F.lit(None).cast("string").alias(BROKEN))
-
-
-def _decoded(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
-    """The lines of files that are not UTF-8, which Spark's line readers decode wrongly."""
-    whole = F.decode(F.col("value").cast("binary"), dialect.encoding)
-    texts = F.array(whole) if dialect.whole else F.split(whole, "\n")
-    files = reader.load(paths, format="text", wholetext=True)
-    return _filled(files.select(F.explode(texts).alias("value"), _file()))
-
-
-def _lines(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
-    if dialect.encoding != "utf-8":
-        return _decoded(reader, paths, dialect)
-    return _filled(reader.load(paths, format="text").select("value", _file()))
-
-
-def _filled(lines: DataFrame) -> DataFrame:
-    line = F.btrim(F.col("value"), F.lit("\ufeff \t\r"))
-    return lines.where(line != "").select(line.alias(LINE), FILE)
+    records = _records(reader, paths, dialect)
+    options = {"primitivesAsString": "true", "columnNameOfCorruptRecord": BROKEN}
+    found = records.sparkSession.read.options(**options).json(records.select(LINE)).schema
+    if not set(found.names) - {BROKEN} and (first := records.first()):
+        raise InputError(
+            f"{first[FILE].removeprefix('file:')} holds no JSON record that can be read. "
+            f"It begins: {first[LINE]:.300}. Mend the file, or set `format` or `encoding`."
+        )
+    taken = {name.lower() for name in [*records.columns, BROKEN]}
+    fields = [field for field in found if field.name.lower() not in taken]
+    schema = T.StructType(fields).add(BROKEN, "string")
+    # Behind a generator, Spark parses each record once, and not once for each use of a field.
+    parsed = F.inline(F.array(F.from_json(LINE, schema, options)))
+    return records.select(parsed, *map(quoted, records.columns[1:]))
 
 
 READERS: dict[str, Reader] = {
@@ -98,5 +145,5 @@ READERS: dict[str, Reader] = {
     "orc": _columnar,
     "csv": _csv,
     "json": _json,
-    "dsjson": _lines,
+    "dsjson": _records,
 }

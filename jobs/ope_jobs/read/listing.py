@@ -9,6 +9,7 @@ from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.text import fold
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
+from ope_jobs.read.lakes import LiveFiles
 from ope_jobs.spark.files import Entry, Files, files_at, local_path
 
 DATE_KEYS = ("date", "dt", "ds", "day", "event_date", "log_date", "partition_date")
@@ -32,16 +33,18 @@ class Listing:
     files: list[Entry]
     partitions: list[date]
     """Every day that has a folder, read or not."""
+    days: dict[str, date]
+    """By path, the day of each listed file that is in such a folder."""
 
 
 def list_source(config: Config, source: Source, days: Days) -> dict[str | None, Listing]:
     return {
-        arm: _list(files_at(path, config.spark), path, days, source.partition)
+        arm: _list(files_at(path, config.spark), path, days, source)
         for arm, path in source.paths.items()
     }
 
 
-def _list(files: Files, location: str, days: Days, partition: str | None) -> Listing:
+def _list(files: Files, location: str, days: Days, source: Source) -> Listing:
     found = files.find(location)
     if not found:
         raise InputError(f"{location}: no such file or folder. {_hint(files, location)}")
@@ -51,20 +54,27 @@ def _list(files: Files, location: str, days: Days, partition: str | None) -> Lis
     else:
         base = re.split(r"[\[{*?]", _plain(location))[0].rpartition("/")[0]
         found = [entry for entry in found if not _hidden(entry)]
-    keys = (fold(partition),) if partition else DATE_KEYS
-    leaves = [leaf for entry in found for leaf in _walk(files, entry, base, keys)]
+    keys, live = (fold(source.partition),) if source.partition else DATE_KEYS, LiveFiles(files)
+    leaves = [
+        leaf for entry in found if live.holds(entry) for leaf in _walk(live, entry, base, keys)
+    ]
     partitions = sorted({day for day, _ in leaves if day})
     wanted = {day for day in partitions if days.first <= day <= days.last}
     if days.snapshot:
         wanted = set([day for day in partitions if day <= days.last][-1:])
     chosen = {
-        file.path: file
+        file: day
         for day, entry in leaves
         if day is None or day in wanted
-        for _, file in _walk(files, entry, base, keys=None)
+        for _, file in _walk(live, entry, base, keys=None)
         if file.size
     }
-    return Listing(base, list(chosen.values()), partitions)
+    if source.format == "delta" and chosen and not live.has_delta:
+        raise InputError(
+            f"{location} has no _delta_log. Give the table's folder, or another `format`."
+        )
+    dated = {file.path: day for file, day in chosen.items() if day}
+    return Listing(base, list(chosen), partitions, dated)
 
 
 def _plain(location: str) -> str:
@@ -76,7 +86,7 @@ def _hidden(entry: Entry) -> bool:
 
 
 def _walk(
-    files: Files, entry: Entry, base: str, keys: tuple[str, ...] | None
+    files: LiveFiles, entry: Entry, base: str, keys: tuple[str, ...] | None
 ) -> Iterator[tuple[date | None, Entry]]:
     """The files below an entry. Given date keys, it stops at each day's folder instead."""
     folder = entry.path if entry.is_folder else entry.path.rpartition("/")[0]

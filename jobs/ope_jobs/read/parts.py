@@ -1,13 +1,9 @@
 """Open a source as parts: frames that each have one dialect and, maybe, one arm."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from py4j.protocol import Py4JJavaError
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -15,17 +11,13 @@ from ope_jobs.base.errors import EmptyDayError, InputError, nearest
 from ope_jobs.base.text import LEGACY_ENCODING, fold
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
+from ope_jobs.read.dates import DateStyle
+from ope_jobs.read.failures import explained
+from ope_jobs.read.footers import by_schema
 from ope_jobs.read.formats import BROKEN, FILE, READERS
 from ope_jobs.read.listing import DATE_KEYS, Days, Listing, list_source
 from ope_jobs.read.sniff import Dialect, sniff
-from ope_jobs.spark.files import files_at, spark_path
-
-_DAMAGED = re.compile(
-    r"CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|COLUMN_DATA_TYPE_MISMATCH|not a Parquet file"
-    r"|PARQUET_TYPE_ILLEGAL|ParquetDecodingException|Malformed ORC|ZipException|TextParsingExc"
-    r"|Unexpected end of input stream|UnsupportedCharset|INVALID_PARAMETER_VALUE.CHARSET"
-    r"|DATETIME_PATTERN_RECOGNITION|INVALID_DATETIME_PATTERN|CAST_INVALID_INPUT"
-)
+from ope_jobs.spark.files import Entry, files_at, spark_path
 
 
 @dataclass(frozen=True)
@@ -37,6 +29,9 @@ class Part:
     frame: DataFrame
     dialect: Dialect
     arm: str | None = None
+    removed: DataFrame | None = None
+    """The rows that the source's `filter` took out."""
+    dates: DateStyle = "iso"
 
     @property
     def is_text(self) -> bool:
@@ -57,53 +52,57 @@ def open_parts(
 ) -> list[Part]:
     if source.table:
         return [_filtered(_catalog(spark, section, source, days))]
-    parts = []
     listings = list_source(config, source, days)
-    for arm, listing in listings.items():
-        label = source.paths[arm]
-        files = files_at(label, config.spark)
-        by_dialect = defaultdict(list)
-        for file in listing.files:
-            by_dialect[sniff(files, file, source)].append(file.path)
-        for dialect, paths in by_dialect.items():
-            reader = spark.read
-            folders = {name for p in paths for name in p[len(listing.base) :].split("/")[1:-1]}
-            if folders and all("=" in name for name in folders):
-                reader = reader.option("basePath", spark_path(listing.base, escape=False))
-            name = paths[0] if len(paths) == 1 or len(by_dialect) > 1 else label
-            with explained(name):
-                frame = READERS[dialect.format](reader, list(map(spark_path, paths)), dialect)
-            parts.append(_filtered(Part(section, source, name, frame, dialect, arm)))
+    parts = [
+        part
+        for arm, listing in listings.items()
+        for part in open_listing(spark, config, section, source, arm, listing)
+    ]
     if not parts:
         raise _nothing(section, source, days, list(listings.values()))
     return parts
 
 
-@contextmanager
-def explained(label: str) -> Iterator[None]:
-    """Turn Spark's report of an unreadable file or a wrong query into a message."""
-    try:
-        yield
-    except (Py4JJavaError, PySparkException) as error:
-        text = str(error)
-        if not (isinstance(error, AnalysisException) or _DAMAGED.search(text)):
-            raise
-        lines = [line for line in text.splitlines() if _DAMAGED.search(line)] or text.splitlines()
-        cause = re.sub(
-            r"^.*(Exception|Error): | SQLSTATE.*", "", lines[-1 if _DAMAGED.search(text) else 0]
-        )
-        file = re.search(r"(?:reading file|footer for file:?) (\S+?)\.?\s", text)
-        raise InputError(
-            f"{file[1] if file else label} cannot be read: {cause[:400]} "
-            "Mend the file, or its settings in the config."
-        ) from None
+def open_listing(
+    spark: SparkSession,
+    config: Config,
+    section: str,
+    source: Source,
+    arm: str | None,
+    listing: Listing,
+) -> list[Part]:
+    label = source.paths[arm]
+    files = files_at(label, config.spark)
+    by_dialect: dict[Dialect, list[Entry]] = defaultdict(list)
+    for file in listing.files:
+        by_dialect[sniff(files, file, source)].append(file)
+    for columnar in (Dialect("parquet"), Dialect("orc")):
+        if columnar in by_dialect:
+            by_dialect |= by_schema(spark, files, by_dialect.pop(columnar), columnar)
+    parts = []
+    for dialect, entries in by_dialect.items():
+        reader, paths = spark.read, [file.path for file in entries]
+        folders = {name for p in paths for name in p[len(listing.base) :].split("/")[1:-1]}
+        if folders and all("=" in name for name in folders):
+            reader = reader.option("basePath", spark_path(listing.base, escape=False))
+        name = paths[0] if len(paths) == 1 or len(by_dialect) > 1 else label
+        with explained(name):
+            frame = READERS[dialect.format](reader, list(map(spark_path, paths)), dialect)
+        parts.append(_filtered(Part(section, source, name, frame, dialect, arm)))
+    return parts
+
+
+def date_column(spark: SparkSession, source: Source) -> str | None:
+    """The column by which a catalog table is partitioned into days."""
+    partitions = [c.name for c in spark.catalog.listColumns(str(source.table)) if c.isPartition]
+    return source.partition or next((name for name in partitions if fold(name) in DATE_KEYS), None)
 
 
 def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> Part:
     label = f"table {source.table}"
     try:
         frame = spark.table(str(source.table))
-        partitions = [c.name for c in spark.catalog.listColumns(str(source.table)) if c.isPartition]
+        key = date_column(spark, source)
     except AnalysisException:
         database, _, name = str(source.table).rpartition(".")
         exists = not database or spark.catalog.databaseExists(database)
@@ -114,7 +113,6 @@ def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> P
             f"{section}.table: Spark's catalog has no {label}. {nearest(name, known)} "
             "The catalog itself is set in `spark.settings`."
         ) from None
-    key = source.partition or next((name for name in partitions if fold(name) in DATE_KEYS), None)
     if key:
         if key not in frame.columns:
             raise InputError(f"{label} has no column {key!r}. {nearest(key, frame.columns)}")
@@ -133,7 +131,8 @@ def _filtered(part: Part) -> Part:
         return part
     with explained(f"{part.label}, with `{part.section}.filter`,"):
         kept = F.expr(condition) | F.col(BROKEN).isNotNull()
-        return replace(part, frame=part.frame.where(kept))
+        removed = part.frame.where(~kept.eqNullSafe(True))
+        return replace(part, frame=part.frame.where(kept), removed=removed)
 
 
 def _nothing(section: str, source: Source, days: Days, listings: list[Listing]) -> InputError:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from pyspark.sql import Column, DataFrame
@@ -11,31 +11,38 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from ope_jobs.base.errors import InputError
-from ope_jobs.base.text import fold
 from ope_jobs.config.sources import Impressions
 from ope_jobs.read import values
-from ope_jobs.read.columns import Found, find, missing
+from ope_jobs.read.columns import Found, find, is_list, missing
+from ope_jobs.read.dates import NUMERIC, SPELLED, DateStyle
+from ope_jobs.read.failures import explained
 from ope_jobs.read.formats import BROKEN, FILE
-from ope_jobs.read.parts import Part, explained
+from ope_jobs.read.parts import Part
 from ope_jobs.spark.files import local_path
 
-Kind = Literal["id", "time", "position", "number", "score", "text"]
+Kind = Literal["id", "time", "position", "number", "score", "text", "amount"]
+"""An amount is a number of which one beside a list of items is their total."""
 FAULT = "fault"
 """Null, or JSON that says what is wrong with the row, and holds the row."""
 EMPTY_LIST = "the list of items is empty"
 SKIPPED = "the event is marked as not to be learnt from"
 SAMPLE_ROWS = 1000
 
-_SPARK_TYPES = {"time": "timestamp", "position": "int", "number": "double", "score": "double"}
+_SPARK_TYPES = {"time": "timestamp", "position": "int", "id": "string", "text": "string"}
 _PROBLEMS = {
     "id": "is not a usable id. Ids must be present, in the file's encoding, and not rounded floats",
-    "time": "is not an ISO 8601 or epoch time. Set `{section}.time_format` or `time_unit`",
+    "time": "is not an unambiguous time. Set `{section}.time_format` or `time_unit`",
     "position": "is not a whole number",
     "number": "is not a finite number. See `{section}.decimal` and `{section}.categorical`",
+    "amount": "is not a finite number. See `{section}.decimal`",
     "score": "is not a number. See `{section}.decimal` and `{section}.categorical`",
     "text": "is not in the file's encoding. Set `{section}.encoding`",
 }
-_NUMBER = re.compile(r"[-+\u2212]?(?!0\d)[\d.,]*\d[\d.,]*(e[-+]?\d+)?|[-+]?inf(inity)?", re.I)
+_NUMBER = re.compile(
+    r"[-+\u2212]?(?!0\d)[\d.,]*\d(?:[\d.,]|[ '\xa0\u202f\u2019](?=\d{3}))*(e[-+]?\d+)?"
+    r"|[-+]?inf(inity)?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -48,11 +55,15 @@ class Want:
     """Whether an id, a time or a position may be blank. Other kinds always may."""
 
 
-def select(part: Part, wants: Mapping[str, Want]) -> DataFrame:
-    """One row for each slot, click or candidate, with the columns `wants` names and FAULT."""
+def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataFrame:
+    """One row for each slot, click or candidate, with the columns `wants` names and FAULT.
+
+    With `origin`, also the row's `file`, and its `entry`: its index in the list that it was in.
+    """
     found = {name: find(part, want.ours) for name, want in wants.items()}
-    item = found.get("item")
-    listed = item is not None and is_list(part, item)
+    lead = "item" if found.get("item") else "position"
+    lists = [name for name, column in found.items() if column and is_list(part, column)]
+    listed = lead in lists
     for name, want in wants.items():
         if found[name] is None and want.required and not (listed and name == "position"):
             raise missing(part, want.ours)
@@ -62,32 +73,41 @@ def select(part: Part, wants: Mapping[str, Want]) -> DataFrame:
         _fault(F.col(BROKEN) == SKIPPED, SKIPPED, F.lit("")),
         _fault(F.col(BROKEN).isNotNull(), "the line cannot be parsed", F.col(BROKEN)),
     ]
+    totals = [name for name in present if wants[name].kind == "amount" and name not in lists]
     if listed:
-        lists = [name for name, column in present.items() if is_list(part, column)]
-        frame = _one_row_per_item(frame, lists)
-        if not isinstance(part.source, Impressions):  # no clicks, or no candidates
-            frame = frame.where(F.col("_ope_index").isNotNull() | F.col(BROKEN).isNotNull())
-        elif "position" not in present:
-            frame = frame.withColumn("position", F.col("_ope_index") + part.source.first_position)
-        faults += [
-            _fault(F.col("_ope_size") == 0, EMPTY_LIST, F.lit("")),
-            _fault(F.col("_ope_uneven"), "the row's lists differ in length", F.col("_ope_size")),
-        ]
+        frame = _one_row_per_item(frame, lists, lead)
+        if isinstance(part.source, Impressions):
+            faults.append(_fault(F.col("_ope_size") == 0, EMPTY_LIST, F.lit("")))
+            if "position" not in present:
+                frame = frame.withColumn("position", F.col("_ope_index") + part.source.top_position)
+        else:  # an empty list is no click and no candidate, but a total beside it must be counted
+            kept = F.col("_ope_index").isNotNull() | F.col(BROKEN).isNotNull()
+            for name in totals:
+                amount, bad = _convert(F.col(name), present[name].kind, wants[name], part)
+                kept |= bad | (amount != 0)
+            frame = frame.where(kept)
+        uneven = "the row's lists differ in length"
+        faults.append(_fault(F.col("_ope_uneven"), uneven, F.col("_ope_size")))
     typed = []
     for name, want in wants.items():
         if name not in frame.columns:
-            typed.append(F.lit(None).cast(_SPARK_TYPES.get(want.kind, "string")).alias(name))
+            typed.append(F.lit(None).cast(_SPARK_TYPES.get(want.kind, "double")).alias(name))
             continue
-        kind, path = frame.schema[name].dataType, part.source.columns.get(want.ours, want.ours)
+        kind, path = frame.schema[name].dataType, part.source.theirs(want.ours)
         if not isinstance(kind, T.AtomicType | T.NullType):
             raise InputError(
                 f"{part.label}: column {path!r} is {kind.simpleString():.100}, not one value. "
                 f"Name a field inside it in `{part.section}.columns`."
             )
         value, bad = _convert(F.col(name), kind, want, part)
+        if listed and name in totals:
+            value /= F.greatest("_ope_size", F.lit(1))
         typed.append(value.alias(name))
         problem = f"column {path!r} {_PROBLEMS[want.kind].format(section=part.section)}"
         faults.append(_fault(bad, problem, F.col(name)))
+    if origin:
+        entry = F.coalesce("_ope_index", F.lit(0)) if listed else F.lit(0)
+        typed += [F.col(FILE).alias("file"), entry.alias("entry")]
     row = F.to_json(F.struct(*(F.col(name).alias(f.path) for name, f in present.items())))
     fault = F.coalesce(*faults)
     report = F.struct(fault.alias("cause"), F.col(FILE).alias("file"), row.alias("row"))
@@ -151,16 +171,47 @@ def sample(part: Part, columns: Sequence[Found]) -> list[list[str]]:
     return result
 
 
-def is_list(part: Part, found: Found) -> bool:
-    if part.dialect.format != "csv":
-        return isinstance(found.kind, T.ArrayType)
-    return fold(found.path) in part.dialect.lists
+def with_date_style(parts: list[Part]) -> list[Part]:
+    """One source's parts, each told how its times are written where that is not ISO 8601.
+
+    Days and months are told apart by a number above 12: in the part itself, or else in the others.
+    """
+    spelled, orders = set(), {}
+    for index, part in enumerate(parts):
+        found = None if part.dialect.format == "dsjson" else find(part, "timestamp")
+        if not found or found.kind != T.StringType() or part.source.time_format:
+            continue
+        cells = sample(part, [found])[0]
+        if any(re.match(SPELLED, cell) for cell in cells):
+            spelled.add(index)
+        if any(re.match(NUMERIC, cell) for cell in cells):
+            orders[index] = _date_orders(part, found)
+    shared = {"day_first", "month_first"}.intersection(*orders.values())
+
+    def style(index: int) -> DateStyle:
+        options = orders.get(index, set())
+        if len(options) > 1 and len(shared) == 1:
+            options &= shared
+        if len(options) == 1:
+            return next(iter(options))
+        return "named_months" if index in spelled else "iso"
+
+    return [replace(part, dates=style(index)) for index, part in enumerate(parts)]
 
 
-def _one_row_per_item(frame: DataFrame, lists: list[str]) -> DataFrame:
+def _date_orders(part: Part, found: Found) -> set[DateStyle]:
+    """The orders of day and month that fit the whole column."""
+    a, b = (F.regexp_extract(F.trim(found.column), NUMERIC, n).try_cast("int") for n in (1, 2))
+    with explained(part.label):
+        first, second = part.frame.select(a.alias("a"), b.alias("b")).groupBy().max().collect()[0]
+    fits: dict[DateStyle, bool] = {"day_first": second <= 12, "month_first": first <= 12}
+    return {order for order, possible in fits.items() if possible}
+
+
+def _one_row_per_item(frame: DataFrame, lists: list[str], lead: str) -> DataFrame:
     written = [name for name in lists if isinstance(frame.schema[name].dataType, T.StringType)]
     frame = frame.withColumns({name: F.from_json(name, "array<string>") for name in written})
-    size = F.array_size("item")
+    size = F.array_size(lead)
     uneven = F.array_max(F.array(*(F.array_size(name) != size for name in lists)))
     zipped = F.arrays_zip(*(F.coalesce(F.col(name), F.array()).alias(name) for name in lists))
     scalars = [name for name in frame.columns if name not in lists]
@@ -176,18 +227,19 @@ def _convert(column: Column, kind: T.DataType, want: Want, part: Part) -> tuple[
     """The typed value, and whether the cell could not be read."""
     blank = values.is_blank(column, kind)
     if want.kind in ("id", "text"):
-        value = values.text(column, kind, part.is_text)
-        if isinstance(kind, T.StringType):
-            blank = F.lit(True)  # text is null only where it is blank
+        convert = values.identifier if want.kind == "id" else values.text
+        value = convert(column, kind, part.is_text)
+        if isinstance(kind, T.StringType):  # null where it is blank, or a rounded number
+            blank = column.isNull() | ~column.contains(".")
         else:
             value = F.when(~blank, value)
         garbled = column.contains("\ufffd") if part.is_text else F.lit(False)
         needed = F.lit(want.kind == "id" and not want.nullable)
         return value, garbled | (value.isNull() & (needed | ~blank))
     if want.kind == "time":
-        value = values.time(column, kind, part.source)
+        value = values.time(column, kind, part.source, part.dates)
         return value, value.isNull() & ~(blank & F.lit(want.nullable))
-    value = values.number(column, kind, part.dialect.decimal)
+    value = values.number(column, kind, part.dialect.decimal, part.dialect.grouped)
     if want.kind == "position":
         value = F.when(value == F.rint(value), value.try_cast("int"))
         return value, value.isNull() & ~(blank & F.lit(want.nullable))

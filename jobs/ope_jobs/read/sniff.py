@@ -4,15 +4,27 @@ import bz2
 import codecs
 import csv
 import io
+import json
 import re
 import zlib
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import islice
+
+from pyspark.sql.types import StructType
 
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
-from ope_jobs.base.text import decode, detect_encoding, fold
+from ope_jobs.base.text import (
+    LEGACY_ENCODING,
+    SUPERSETS,
+    decode,
+    detect_encoding,
+    fold,
+    is_western,
+    possible_encodings,
+)
 from ope_jobs.config.sources import Format, Source
 from ope_jobs.spark.files import Entry, Files
 
@@ -29,7 +41,10 @@ _SUFFIXES: dict[str, Format] = {
     "dsjson": "dsjson",
 }
 _DECIMAL_COMMA = re.compile(r"[-+]?(0,\d+|[\d.]+,(\d{1,2}|\d{4,})|\d+,\d+[eE][-+]?\d+)")
-_DECIMAL_POINT = re.compile(r"[-+]?(0\.\d+|\d+\.(\d{1,2}|\d{4,}))")
+_DECIMAL_POINT = re.compile(r"[-+]?(0\.\d+|[\d,]+\.(\d{1,2}|\d{4,}))")
+_POINT_OR_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\xa0\u202f\u2019](?=\d{3})")
+_PACKED = (b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"\x04\x22\x4d\x18", b"\xff\x06\x00\x00sNaPpY")
 
 
 @dataclass(frozen=True)
@@ -41,36 +56,62 @@ class Dialect:
     delimiter: str = ","
     escape: str = '"'
     decimal: str = "."
+    grouped: bool = False
+    """The decimal mark is certain, so the other mark in 1,234 or 1.234 sets off thousands."""
     header: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()
     """The first cells of the lines above the header."""
     lists: tuple[str, ...] = ()
     """The folded names of the columns whose cells are lists, such as [1, 2]."""
+    schema: StructType = field(default_factory=StructType)
+    """Of Parquet and ORC."""
+    unreadable: tuple[tuple[str, str], ...] = ()
+    """The path and the type of each column that Spark cannot read."""
+    local_times: tuple[str, ...] = ()
+    """The paths of nanosecond times with no offset, which Spark takes for plain numbers."""
 
 
 def sniff(files: Files, file: Entry, source: Source) -> Dialect:
     suffix = re.sub(r"\.(gz|bz2)$", "", file.name.lower()).rpartition(".")[2]
     declared = source.format or _SUFFIXES.get(suffix)
-    if declared in ("parquet", "orc"):
-        return Dialect(declared)
+    if declared in ("parquet", "orc", "delta"):
+        return Dialect("orc" if declared == "orc" else "parquet")
     head = _head(files, file, _HEAD_BYTES)
     if head.startswith((b"PAR1", b"ORC")) and (declared is None or b"\0" in head):
         return Dialect("parquet" if head.startswith(b"PAR1") else "orc")
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"Obj\x01")):
         raise InputError(f"{file.path} is a spreadsheet, archive or Avro file. Save it as CSV.")
+    if head.startswith(_PACKED):
+        raise InputError(f"{file.path} is compressed with neither gzip nor bzip2. Unpack it.")
+    encoding = _encoding(file, head, source)
+    text = decode(head, encoding)
+    is_json = text.lstrip().startswith(("{", "[", "\x1e")) and not source.header
+    kind = declared or ("json" if is_json else "csv")
+    if kind != "csv":
+        whole = _is_wide(encoding) or _spans_lines(text.lstrip())
+        return Dialect(kind, encoding, whole, grouped=source.decimal == ".")
     if len(head) == _HEAD_BYTES and not re.search(rb"[\r\n]", head):
-        head = _head(files, file, limits.LINE_BYTES + 1)
-        if len(head) > limits.LINE_BYTES and not re.search(rb"[\r\n]", head):
+        head = _head(files, file, limits.RECORD_BYTES + 1)
+        if len(head) > limits.RECORD_BYTES and not re.search(rb"[\r\n]", head):
             raise InputError(
-                f"{file.path}: the first line is past the limit of {limits.LINE_BYTES:,} bytes. "
+                f"{file.path}: the first line is past the limit of {limits.RECORD_BYTES:,} bytes. "
                 "Write one record on each line."
             )
-    encoding = _java_name(source.encoding or detect_encoding(head), head)
-    text = decode(head, encoding)
-    kind = declared or ("json" if text.lstrip().startswith(("{", "[")) else "csv")
-    if kind == "csv":
-        return _csv(file, text, encoding, source, complete=len(head) < _HEAD_BYTES)
-    return Dialect(kind, encoding, whole=text.lstrip().startswith("["))
+        text = decode(head, encoding)
+    return _csv(file, text, encoding, source, complete=len(head) < _HEAD_BYTES)
+
+
+def _is_wide(encoding: str) -> bool:
+    return encoding.startswith(("utf-16", "utf-32"))
+
+
+def _spans_lines(text: str) -> bool:
+    """Whether the first JSON value is an array, or is printed over several lines."""
+    if re.match(r"\[|\{[ \t]*[\r\n]+[ \t]", text):
+        return True
+    with suppress(ValueError, RecursionError):
+        return "\n" in text[: json.JSONDecoder().raw_decode(text)[1]]
+    return False
 
 
 def _head(files: Files, file: Entry, size: int) -> bytes:
@@ -90,13 +131,17 @@ def _head(files: Files, file: Entry, size: int) -> bytes:
         raise InputError(f"{file.path} cannot be unpacked ({error}). Copy it again.") from None
 
 
-def _java_name(encoding: str, head: bytes) -> str:
-    """A name for the encoding that both Python and Java know."""
-    name = codecs.lookup(encoding).name
-    if name in ("utf-16", "utf-32", "utf-8-sig"):
-        return detect_encoding(head)
-    name = re.sub(r"^cp(125\d)$", r"windows-\1", name)
-    return re.sub(r"^iso8859", "iso-8859", re.sub(r"-(le|be)$", r"\1", name))
+def _encoding(file: Entry, head: bytes, source: Source) -> str:
+    name = codecs.lookup(source.encoding).name if source.encoding else None
+    if name in (None, "utf-16", "utf-32", "utf-8-sig"):
+        name = detect_encoding(head)
+        if name == LEGACY_ENCODING and not is_western(head):
+            options = ", ".join([*possible_encodings(head), "windows-1251", LEGACY_ENCODING])
+            raise InputError(
+                f"{file.path} is neither Unicode nor Western European text. Set `encoding` beside "
+                f"its `path`, to the one in which it was saved. These are possible: {options}."
+            )
+    return SUPERSETS.get(name, name)
 
 
 def _csv(file: Entry, text: str, encoding: str, source: Source, complete: bool) -> Dialect:
@@ -105,24 +150,30 @@ def _csv(file: Entry, text: str, encoding: str, source: Source, complete: bool) 
     # Spark writes a quote inside a cell as \", and everything else writes it as "".
     escape = "\\" if re.search(r'\\"[^,;\t|\r\n"]', text) else '"'
     tables = {delimiter: _rows(text, delimiter, escape, complete) for delimiter in options}
-    delimiter = max(tables, key=lambda option: _regularity(tables[option]))
+    fitting = [mark for mark in tables if _regularity(tables[mark])[2] == len(source.header)]
+    delimiter = max(fitting or tables, key=lambda option: _regularity(tables[option]))
     rows = tables[delimiter]
     if not rows:
         raise InputError(f"{file.path} has no header and no rows. Remove it or write it again.")
-    top = _header_row(rows)
+    if source.header:
+        if not fitting:
+            raise InputError(
+                f"{file.path} has {_regularity(rows)[2]} columns, but `header` has "
+                f"{len(source.header)} names. Name every column, or set `delimiter`."
+            )
+        rows = [source.header, *rows]
+    top = 0 if source.header else _header_row(rows)
     cells = [cell.strip() for row in rows[top + 1 :] for cell in row]
-    commas, points = (
-        sum(bool(pattern.fullmatch(cell)) for cell in cells)
-        for pattern in (_DECIMAL_COMMA, _DECIMAL_POINT)
-    )
+    decimal, grouped = (source.decimal, True) if source.decimal else _decimal(cells, delimiter)
     return Dialect(
         "csv",
         encoding,
-        whole=encoding.startswith(("utf-16", "utf-32"))
+        whole=_is_wide(encoding)
         or any("\n" in cell or "\r" in cell for row in rows for cell in row),
         delimiter=delimiter,
         escape=escape,
-        decimal=source.decimal or ("," if commas > points else "."),
+        decimal=decimal,
+        grouped=grouped,
         header=tuple(cell.strip() for cell in rows[top]),
         titles=tuple(row[0].strip() for row in rows[:top]),
         lists=tuple(
@@ -133,8 +184,21 @@ def _csv(file: Entry, text: str, encoding: str, source: Source, complete: bool) 
     )
 
 
+def _decimal(cells: list[str], delimiter: str) -> tuple[str, bool]:
+    """The decimal mark, and whether it is certain."""
+    cells = [_SPACED_THOUSANDS.sub("", cell) for cell in cells if "," in cell or "." in cell]
+    commas, points, unclear = (
+        sum(bool(pattern.fullmatch(cell)) for cell in cells)
+        for pattern in (_DECIMAL_COMMA, _DECIMAL_POINT, _POINT_OR_THOUSANDS)
+    )
+    if commas or points:
+        return "," if commas > points else ".", not (commas and points)
+    # Semicolons come from the countries in which 1.234 is a thousand and more.
+    return "," if unclear and delimiter == ";" else ".", delimiter == ","
+
+
 def _rows(text: str, delimiter: str, escape: str, complete: bool) -> list[list[str]]:
-    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES + 1))
+    csv.field_size_limit(max(csv.field_size_limit(), limits.RECORD_BYTES + 1))
     reader = csv.reader(
         io.StringIO(text.replace("\0", ""), newline=""),
         delimiter=delimiter,

@@ -8,11 +8,15 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from ope_jobs.config.sources import Source
+from ope_jobs.read.dates import DateStyle, as_iso
 
 BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-")
 TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 HAS_OFFSET = r"(?i)\d:\d\d(:\d\d([.,]\d+)?)? ?(z|utc|gmt|[-+]\d\d?(:?\d\d)?)$"
 _MICROS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
+_WHOLE_FLOAT = r"^\s*-?((0|[1-9]\d*)\.0+|[1-9]\.\d+E[1-9]\d?)\s*$"  # as pandas and Java write them
+_ROUNDED = r"^\s*-?[1-9]\.\d+[eE]\+\d+\s*$"  # as spreadsheets and Python write long numbers
+_THOUSANDS = " '\xa0\u202f\u2019"
 _SPACE = " \t\r\n\xa0\u202f\ufeff\u200b"
 
 
@@ -26,6 +30,13 @@ def is_blank(column: Column, kind: T.DataType) -> Column:
     if isinstance(kind, T.FloatType | T.DoubleType):
         return column.isNull() | F.isnan(column)
     return column.isNull()
+
+
+def is_blank_id(column: Column, kind: T.DataType) -> Column:
+    """'NA' and '-' may be ids."""
+    if isinstance(kind, T.StringType):
+        return column.isNull() | (trimmed(column) == "")
+    return is_blank(column, kind)
 
 
 def text(column: Column, kind: T.DataType, from_text_file: bool) -> Column:
@@ -42,24 +53,38 @@ def text(column: Column, kind: T.DataType, from_text_file: bool) -> Column:
     return column.cast("string")
 
 
-def number(column: Column, kind: T.DataType, decimal: str) -> Column:
+def identifier(column: Column, kind: T.DataType, from_text_file: bool) -> Column:
+    """As `text`, but an id that was a float before it was text, such as '7.0', is whole again."""
+    if not isinstance(kind, T.StringType):
+        return text(column, kind, from_text_file)
+    whole = text(column.try_cast("double"), T.DoubleType(), from_text_file)
+    plain = text(column, kind, from_text_file)
+    dotted = F.when(column.rlike(_WHOLE_FLOAT), whole).when(~column.rlike(_ROUNDED), plain)
+    return F.when(column.contains("."), dotted).otherwise(plain)
+
+
+def number(column: Column, kind: T.DataType, decimal: str, grouped: bool) -> Column:
+    """Unless `grouped`, 1,234 beside decimal points and 1.234 beside commas are not read."""
     if not isinstance(kind, T.StringType):
         return column.try_cast("double")
     digits = F.translate(trimmed(column), "\u2212", "-")
-    if decimal == ",":
-        # Points are thousands only beside a decimal comma: '1.234' alone could be either.
-        grouped = digits.rlike(r"^[-+]?\d{1,3}(\.\d{3})+,\d+$")
-        digits = F.when(grouped, F.translate(digits, ",.", ".")).when(
-            ~digits.rlike(r"^[-+]?[1-9]\d{0,2}(\.\d{3})+$"), F.translate(digits, ",", ".")
-        )
+    other, start = "," if decimal == "." else ".", r"^[-+]?[1-9]\d{0,2}"
+    marks = _THOUSANDS + other
+    in_groups = digits.rlike(rf"{start}([{marks}]\d{{2,3}})*[{marks}]\d{{3}}([{decimal}]\d+)?$")
+    certain = F.lit(True) if grouped else ~digits.rlike(rf"{start}[{other}]\d{{3}}$")
+    ungrouped = F.when(certain, F.translate(digits, decimal + marks, "."))
     word = F.lower(digits)
-    truth = F.create_map(*(F.lit(part) for pair in TRUTHS.items() for part in pair))
     # Java reads '3d' and '3f' as 3.
     plain = F.when(~F.right(word, F.lit(1)).isin("d", "f") | word.endswith("inf"), digits)
-    return F.coalesce(plain.try_cast("double"), F.try_element_at(truth, word))
+    if decimal == ",":
+        options = [F.when(in_groups, ungrouped).otherwise(F.translate(plain, ",", "."))]
+    else:
+        options = [plain, F.when(in_groups, ungrouped)]
+    truth = F.create_map(*(F.lit(part) for pair in TRUTHS.items() for part in pair))
+    return F.coalesce(*(text.try_cast("double") for text in options), F.try_element_at(truth, word))
 
 
-def time(column: Column, kind: T.DataType, source: Source) -> Column:
+def time(column: Column, kind: T.DataType, source: Source, dates: DateStyle) -> Column:
     zone = source.time_zone or "UTC"
     if isinstance(kind, T.TimestampType):
         return column
@@ -72,7 +97,9 @@ def time(column: Column, kind: T.DataType, source: Source) -> Column:
         parsed = F.try_to_timestamp(written, F.lit(source.time_format))
         zoned = any(letter in source.time_format.split("'")[-1] for letter in "XxZzVO")
         return parsed if zoned else F.to_utc_timestamp(parsed, zone)
-    iso = F.regexp_replace(written, r"^(\d{4})/(\d\d?)/", "$1-$2-")
+    iso = F.regexp_replace(written, r"^(\d{4})[/.](\d\d?)[/.]", "$1-$2-")
+    if dates != "iso":
+        iso = F.coalesce(as_iso(written, dates), iso)
     parsed = F.translate(iso, ",", ".").try_cast("timestamp")
     if zone != "UTC":
         local = F.to_utc_timestamp(parsed, zone)

@@ -34,8 +34,8 @@ class Files(Protocol):
     def children(self, folder: str) -> list[Entry]:
         """A folder's entries, in order of name; none if it does not exist."""
 
-    def read(self, path: str, limit: int = -1) -> bytes:
-        """Up to `limit` bytes. Raises FileNotFoundError."""
+    def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
+        """Up to `limit` bytes from `start`. Raises FileNotFoundError."""
 
     def write(self, path: str, data: bytes) -> None:
         """Replace the file at once: a reader sees the old content or the new, never a part."""
@@ -71,8 +71,9 @@ class LocalFiles:
         path = _local(folder)
         return self._entries(sorted(path.iterdir())) if path.is_dir() else []
 
-    def read(self, path: str, limit: int = -1) -> bytes:
+    def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
         with _local(path).open("rb") as file:
+            file.seek(start)
             return file.read(limit)
 
     def write(self, path: str, data: bytes) -> None:
@@ -134,13 +135,14 @@ class HadoopFiles:
         system, path = self._open(folder)
         return self._entries(system.listStatus(path)) if system.exists(path) else []
 
-    def read(self, path: str, limit: int = -1) -> bytes:
+    def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
         system, source = self._open(path)
         if not system.exists(source):
             raise FileNotFoundError(path)
-        size = system.getFileStatus(source).getLen()
+        size = system.getFileStatus(source).getLen() - start
         stream = system.open(source)
         try:
+            stream.seek(start)
             wanted = size if limit < 0 else min(size, limit)
             return bytes(self._jvm.org.apache.commons.io.IOUtils.toByteArray(stream, wanted))
         finally:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
@@ -31,6 +32,10 @@ class Shape:
 
     def batches(self, rows: pa.RecordBatch) -> Iterator["Batch"]:
         """Batches that stay within CELLS when padded, however uneven the slates are."""
+        for alike in by_pinned(rows):
+            yield from self._bounded(alike)
+
+    def _bounded(self, rows: pa.RecordBatch) -> Iterator["Batch"]:
         if self.catalogue is None:
             widths = arrow.lengths(rows["candidate_ids"])
         else:
@@ -85,7 +90,11 @@ class Batch:
     def exists(self) -> Array:
         """(n, A) which candidates exist."""
         if self.shape.catalogue is not None:
-            return np.broadcast_to(True, (len(self), len(self.shape.catalogue)))
+            exists = np.broadcast_to(True, (len(self), len(self.shape.catalogue)))
+            if self.shape.layout.has_reserved:
+                exists = exists.copy()
+                exists[:, -1] = (self._lists("shown", -1) == exists.shape[1] - 1).any(axis=1)
+            return exists
         sizes = arrow.lengths(self.rows["candidate_ids"])
         return np.arange(sizes.max()) < sizes[:, None]
 
@@ -116,12 +125,13 @@ class Batch:
         arguments: dict[str, Any] = {**self._observed(), **propensities}
         if layout.candidates != "shown":  # else nobody knows what the logger chose from
             arguments |= {"candidates": None if self.exists.all() else self.exists, "item_ids": ids}
+        by_row = "pinned" in self.rows.schema.names
         return Slates(
             items,
             context=np.stack(context, axis=1) if context else None,
             categorical=self.categorical("context", self.shape.config.context),
             eligible=self._eligible(items.shape[1]),
-            pinned=source.pinned_slots,
+            pinned=self.rows["pinned"][0].as_py() if by_row else source.pinned_slots,
             **arguments,
         )
 
@@ -155,6 +165,15 @@ class Batch:
     def _lists(self, name: str, fill: float) -> Array:
         slots = 0 if name in ("candidate_ids", "barred") else self._slots
         return padded(self.rows[name], arrow.to_numpy(self.rows[name].flatten(), fill), fill, slots)
+
+
+def by_pinned(rows: pa.RecordBatch) -> list[pa.RecordBatch]:
+    """The slates in groups that have the same slots pinned, as a Batch needs. The largest first."""
+    if "pinned" not in rows.schema.names:
+        return [rows]
+    patterns = pc.binary_join(rows["pinned"].cast(pa.list_(pa.string())), ",").dictionary_encode()
+    codes = arrow.to_numpy(patterns.indices)
+    return [rows.filter(codes == code) for code in np.argsort(-np.bincount(codes), kind="stable")]
 
 
 def padded(lists: pa.Array, values: Array, fill: float, least: int = 0) -> Array:

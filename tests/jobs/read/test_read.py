@@ -126,7 +126,7 @@ def test_a_cut_json_line_and_a_rounded_id_are_faults(spark, tmp_path):
         ("a.parquet", b"not parquet at all", r"a\.parquet cannot be read"),
         ("a.csv", gzip.compress(b"item\n"), r"must end in \.gz"),
         ("a.csv", b"PK\x03\x04", "Save it as CSV"),
-        ("a.csv", b"x" * (limits.LINE_BYTES + 9), "past the limit"),
+        ("a.csv", b"x" * (limits.RECORD_BYTES + 9), "past the limit"),
         ("a.csv", CSV.replace("show_prob", "show_prob_v2").encode(), "mean 'show_prob_v2'"),
         ("a.csv", CSV.replace("timestamp", "Item").encode(), "2 columns named 'item'"),
         ("a.csv", b"", "holds no rows"),

@@ -13,13 +13,13 @@ from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
-from ope_jobs.night.extract.slots import is_probability
+from ope_jobs.night.extract.propensities import is_probability
 from ope_jobs.night.extract.span import Span, sources
 from ope_jobs.night.extract.tables import open_tables
 from ope_jobs.night.fit import q_model_of
 from ope_jobs.policies.roster import Roster
+from ope_jobs.read.failures import explained
 from ope_jobs.read.listing import Days, list_source
-from ope_jobs.read.parts import explained
 from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
 from ope_jobs.spark.session import session
 

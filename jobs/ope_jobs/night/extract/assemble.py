@@ -14,10 +14,11 @@ from ope_jobs.base.days import micros
 from ope_jobs.base.layout import Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.candidates import in_catalogue, join_candidates
-from ope_jobs.night.extract.clicks import NO_TIME, attribute, clicks_of_night
+from ope_jobs.night.extract.clicks import NO_TIME, Attribution, clicks_of_night
 from ope_jobs.night.extract.group import NO_ID
 from ope_jobs.night.extract.ledger import ELSEWHERE, Ledger, Rows
-from ope_jobs.night.extract.slots import is_probability, order_slots, propensities, slot_numbers
+from ope_jobs.night.extract.propensities import is_probability, read_propensities
+from ope_jobs.night.extract.slots import RESERVED, Filled, Slots, order_slots
 from ope_jobs.night.extract.span import Span
 from ope_jobs.read.select import FAULT
 
@@ -35,44 +36,72 @@ class Assembler:
         return map(self.assemble, batches)
 
     def assemble(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        ledger, source = Ledger(len(batch)), self.config.impressions
+        ledger, source = Ledger(len(batch), self.layout.names("reward")), self.config.impressions
         first = arrow.to_numpy(batch["timestamp"], NO_TIME)
         rows = self._rows_of_night(batch, first, ledger)
-        slots = order_slots(rows, ledger, source.first_position, self.layout.slot_level)
+        slots = order_slots(rows, ledger, source, self.layout.slot_level)
+        filled = Filled.of(slots, ledger.used & (not self.layout.slot_level))
         columns = self._of_slate(batch, ledger)
 
         # An arm that is only compared with needs neither propensities nor candidates.
         logged = ~ledger.has(ELSEWHERE)
         if self.config.logging.arm:
             logged &= arrow.to_numpy(pc.is_in(columns["arm"], pa.array(self.config.logging.arm)))
-        positions = slot_numbers(slots, source.first_position)
-        pinned = np.isin(positions, source.pinned_slots)
-        p, usable = propensities(slots, source)
-        of_slot = {"positions": positions, "items": slots["item"], "propensities": p}
-        if self.layout.has_marginals:
-            marginals = np.where(pinned, 1.0, arrow.to_numpy(slots["marginal_propensity"]))
-            of_slot["marginals"], usable = marginals, usable & is_probability(marginals)
-        ledger.reject(slots.owner[~usable & logged[slots.owner]], "unusable_propensities")
+        of_slot, pinned = self._propensities(slots, filled, logged, ledger)
+        of_slot |= {
+            "positions": filled.numbers,
+            "items": filled.spread(slots.rows["item"], RESERVED),
+        }
+        if "pinned" in slots.rows:
+            numbers = pa.array(filled.numbers[pinned].astype(np.int32))
+            columns["pinned"] = arrow.as_lists(numbers, filled.owner[pinned], len(batch))
 
+        items = pa.StructArray.from_arrays([of_slot["items"]], ["item"])
+        shown = Rows("impressions", filled.owner, items)
         if self.catalogue is not None:
-            of_slot["shown"] = in_catalogue(slots, self.catalogue, logged, ledger)
+            of_slot["shown"] = in_catalogue(shown, self.catalogue, pinned, logged, ledger)
         else:
             listed = self.layout.candidates == "listed"
             candidates = Rows("candidates", np.empty(0, np.int64), _NO_CANDIDATES)
             if listed:
                 candidates = Rows.of("candidates", batch["candidates"])
             exempt = pinned | (not listed)
-            of_slot["shown"], lists = join_candidates(candidates, slots, exempt, logged, ledger)
+            of_slot["shown"], lists = join_candidates(candidates, shown, exempt, logged, ledger)
             columns |= lists
 
-        of_slot |= self._rewards(batch, slots, first, ledger)
-        of_slot |= {name: slots[name] for name in self.layout.names("slot")}
-        ledger.count(
-            "used_impressions", ledger.set_aside_rejected(slots, "rejected_impressions").owner
-        )
+        rewards = self._rewards(batch, slots, first, arrow.to_numpy(columns["weight"]), ledger)
+        of_slot |= {name: filled.spread(values, 0.0) for name, values in rewards.items()}
+        of_slot |= {
+            name: filled.spread(slots.rows[name], 1.0) for name in self.layout.names("slot")
+        }
+        used = ledger.set_aside_rejected(slots.rows, "rejected_impressions")
+        ledger.count("used_impressions", used.owner)
         for name, values in of_slot.items():
-            columns[name] = arrow.as_lists(values, slots.owner, len(batch))
+            columns[name] = arrow.as_lists(values, filled.owner, len(batch))
         return pa.record_batch(columns | ledger.columns())
+
+    def _propensities(
+        self, slots: Slots, filled: Filled, logged: Array, ledger: Ledger
+    ) -> tuple[dict[str, pa.Array], Array]:
+        """The stored columns, and which of the filled slots are pinned."""
+        owner, found = slots.rows.owner, read_propensities(slots, self.config.impressions)
+        columns, usable = {"propensities": filled.spread(found.values, 1.0)}, found.usable
+        if self.config.impressions.kind == "slate":  # every slot repeats it
+            columns["propensities"] = found.values[np.searchsorted(owner, filled.owner)]
+        if self.layout.has_marginals:
+            marginals = np.where(
+                found.pinned, 1.0, arrow.to_numpy(slots.rows["marginal_propensity"])
+            )
+            columns["marginals"] = filled.spread(marginals, 1.0)
+            usable = usable & is_probability(marginals)
+        marked = {doubt: owner[mask] for doubt, mask in found.doubts.items()}
+        for doubt, slates in [
+            *marked.items(),
+            ("pinned_and_fixed", filled.owner[filled.logged < 0]),
+        ]:
+            ledger.add("propensities", doubt, "slates", logged[np.unique(slates)].sum())
+        ledger.reject(owner[~usable & logged[owner]], "unusable_propensities")
+        return columns, arrow.to_numpy(filled.spread(found.pinned, True))
 
     def _rows_of_night(self, batch: pa.RecordBatch, first: Array, ledger: Ledger) -> Rows:
         """The impressions of this day's slates, and the unreadable ones that belong to no slate."""
@@ -82,6 +111,7 @@ class Assembler:
         rows = Rows.of("impressions", batch["slots"])
         rows = rows.take((today | (first == NO_TIME))[rows.owner])
         ledger.count("impressions", rows.owner)
+        ledger.account_rows(rows, np.ones(len(rows.owner), dtype=bool), "read")
         for name, table in (("slots", "impressions"), ("clicks", "clicks"), ("candidates", None)):
             if name in batch.schema.names:
                 cut = (arrow.to_numpy(batch[f"{name}_count"], 0) - limits.ROWS_PER_SLATE).clip(0)
@@ -109,17 +139,30 @@ class Assembler:
         }
 
     def _rewards(
-        self, batch: pa.RecordBatch, slots: Rows, first: Array, ledger: Ledger
+        self, batch: pa.RecordBatch, slots: Slots, first: Array, weights: Array, ledger: Ledger
     ) -> dict[str, Array]:
-        names, rewards = self.layout.names("reward"), {}
+        """The logged slots' rewards by stored name, also in the slates that are left out."""
+        names, rows, rewards = self.layout.names("reward"), slots.rows, {}
         for stored, name in names.items():
             if name not in self.layout.click_rewards:
-                values = arrow.to_numpy(slots[stored])
-                ledger.count("blank_rewards", slots.owner[np.isnan(values)])
-                rewards[stored] = np.nan_to_num(values)
-        if source := self.config.click_sources.get("clicks"):
+                blank = np.isnan(arrow.to_numpy(rows[stored]))
+                ledger.count("blank_rewards", rows.owner[blank])
+                rewards[name] = rows.amounts(stored)
+        used = ledger.used[rows.owner]
+        ledger.account_rows(rows, ~used, "rejected")
+        if self.config.clicks:
             clicks = clicks_of_night(Rows.of("clicks", batch["clicks"]), first, self.span, ledger)
-            valued = [stored for stored in names if stored in clicks]
-            clicked, sums = attribute(clicks, slots, source, valued, ledger)
-            rewards |= {stored: sums.get(stored, clicked) for stored in names.keys() - rewards}
-        return {stored: rewards[stored] for stored in names}
+            valued = {name: stored for stored, name in names.items() if stored in clicks}
+            rewards |= Attribution(self.config, clicks, slots, ledger, valued).rewards(weights)
+        if "click" in rewards.keys() - self.layout.totals:
+            for name in self.layout.totals:
+                rewards[name] = _to_clicked(rewards[name], rewards["click"] > 0, rows.owner)
+        for name, values in rewards.items():
+            ledger.account(name, "credited", values[used])
+        return {stored: rewards[name] for stored, name in names.items()}
+
+
+def _to_clicked(shares: Array, clicked: Array, owner: Array) -> Array:
+    """A slate's total goes to its clicked slots in equal parts, if it has any."""
+    total, clicks = np.bincount(owner, shares)[owner], np.bincount(owner, clicked)[owner]
+    return np.where(clicks > 0, clicked * total / np.maximum(clicks, 1), shares)

@@ -10,9 +10,12 @@ from ope_jobs.night.extract.ledger import Ledger, Rows
 from ope_jobs.read.select import FAULT
 
 
-def in_catalogue(slots: Rows, items: pa.Array, needed: Array, ledger: Ledger) -> Array:
-    """Each slot's index in the catalogue."""
+def in_catalogue(
+    slots: Rows, items: pa.Array, pinned: Array, needed: Array, ledger: Ledger
+) -> Array:
+    """Each slot's index in the catalogue. A pinned item that it lacks gets the one past its end."""
     shown = arrow.to_numpy(pc.index_in(slots["item"], items), -1)
+    shown = np.where(pinned & (shown < 0), np.int32(len(items)), shown)
     ledger.reject(slots.owner[(shown < 0) & needed[slots.owner]], "shown_not_in_candidates")
     return shown
 
@@ -49,8 +52,10 @@ def join_candidates(
 
     owner, code = np.divmod(keys, width)
     sizes = np.bincount(owner, minlength=ledger.size)
+    unlisted = np.bincount(owner[source >= 0], minlength=ledger.size) == 0
+    unlisted &= np.bincount(slots.owner[~exempt], minlength=ledger.size) > 0
     found = arrow.lookup(keys, slot_keys)
-    ledger.reject(needed & (sizes == 0), "slates_without_candidates")
+    ledger.reject(needed & (unlisted | (sizes == 0)), "slates_without_candidates")
     ledger.reject(sizes > limits.CANDIDATES, "oversized_slates")
     ledger.reject(slots.owner[(found < 0) & needed[slots.owner]], "shown_not_in_candidates")
     taken = pa.array(source, mask=source < 0)

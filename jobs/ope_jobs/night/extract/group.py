@@ -26,6 +26,10 @@ def group(
     """A row for each slate that begins in the day, and for each other id clicked in the day."""
     events = _slots(near(impressions, span))
     lists = ["slots"]
+    # Of an event's deliveries, which may differ, the first counts.
+    dated = "event_id" in impressions.columns
+    top = F.struct("slots.position", "slots.timestamp") if dated else F.col("slots.position")
+    top = F.when(F.col("slots").isNotNull(), top) if dated else top
     if clicks:
         fields = [name for name in clicks.columns if name != "slate_id"]
         rows = near(clicks, span).select(_key(clicks), F.struct(*fields).alias("clicks"))
@@ -45,7 +49,7 @@ def group(
         .groupBy("slate_id")
         .agg(
             F.min("slots.timestamp").alias("timestamp"),
-            F.min_by("head", "slots.position").alias("head"),
+            F.min_by("head", top).alias("head"),
             *(column for name in lists for column in _collected(name, F.col(name))),
             F.array_max(F.array(*map(has_work, lists))).alias("has_work"),
         )
@@ -74,7 +78,7 @@ def _key(frame: DataFrame) -> Column:
 def _slots(impressions: DataFrame) -> DataFrame:
     head = [name for name in impressions.columns if name.startswith(_OF_SLATE)]
     slot = [name for name in impressions.columns if name not in (*head, "slate_id")]
-    content = [name for name in (*slot, *head) if name not in ("timestamp", FAULT)]
+    content = [name for name in (*slot, *head) if name not in ("timestamp", "event_id", FAULT)]
     # xxhash64 skips nulls, so (1, null) and (null, 1) need their blanks marked to differ.
     digest = F.xxhash64(*content, *(F.col(name).isNull() for name in content)).alias("digest")
     owner = F.xxhash64("arm", "sample_weight", "keep_probability").alias("traffic")

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,7 @@ import pyarrow as pa
 from ope_core.data.arrays import Array
 from ope_jobs.base import arrow
 from ope_jobs.base.layout import USED
+from ope_jobs.night.extract.traces import TERM, Fate, Term, Topic
 
 ELSEWHERE = "elsewhere"
 """The outcome of a row that is no slate of this day, and only carries clicks or unreadable rows."""
@@ -25,6 +27,14 @@ REASONS = {
     "shown_not_in_candidates": "show an item that is not among their candidates",
 }
 """Why a slate is left out. Each is a key of the result's `counts`."""
+MEASURABLE = (
+    USED,
+    "unusable_propensities",
+    "slates_without_candidates",
+    "conflicting_candidates",
+    "shown_not_in_candidates",
+)
+"""The outcomes of slates whose slots and rewards are whole, though no estimate may use them all."""
 OUTCOMES = (USED, *NOT_SLATES, *REASONS)
 ROW_COUNTS = (
     "impressions",
@@ -52,8 +62,9 @@ _KEPT = {
     "item": pa.string(),
     "propensity": pa.float64(),
     "fault": pa.string(),
+    "file": pa.string(),
+    "click": pa.float64(),
 }
-REJECTED = pa.struct({"table": pa.string(), "reason": pa.string(), **_KEPT})
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,10 @@ class Rows:
     def __contains__(self, name: str) -> bool:
         return self.fields.type.get_field_index(name) >= 0
 
+    def amounts(self, name: str) -> Array:
+        """A reward's values, with 0 for what is blank or cannot be read."""
+        return np.nan_to_num(arrow.to_numpy(self[name]), posinf=0, neginf=0)
+
     def take(self, rows: Array) -> "Rows":
         """The rows at some indices, or where a mask is true."""
         if rows.dtype == bool:
@@ -82,8 +97,13 @@ class Rows:
 
 
 class Ledger:
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, rewards: dict[str, str]) -> None:
+        """`rewards` gives the user's name for each stored one."""
         self.size = size
+        self._rewards = rewards
+        self._fields = _KEPT | dict.fromkeys(rewards, pa.float64())
+        self._rejected = pa.struct({"table": pa.string(), "reason": pa.string(), **self._fields})
+        self._terms: list[Term] = []
         self.outcomes = np.zeros(size, dtype=np.int8)
         self.counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
         self._kept: list[tuple[Array, pa.StructArray]] = []
@@ -103,6 +123,24 @@ class Ledger:
     def count(self, name: str, owner: Array) -> None:
         self.counts[name] += np.bincount(owner, minlength=self.size)
 
+    def add(self, topic: Topic, row: str, column: str, value: float) -> None:
+        if value:
+            self._terms.append((topic, row, column, float(value)))
+
+    def add_counts(self, topic: Topic, row: str, columns: Array) -> None:
+        for column, count in zip(*np.unique(columns, return_counts=True), strict=True):
+            self.add(topic, row, str(column), count)
+
+    def account(self, reward: str, fate: Fate | Literal["read", "copies"], values: Array) -> None:
+        self.add("rewards", reward, fate, values.sum())
+        self.add("magnitudes", reward, fate, np.abs(values).sum())
+
+    def account_rows(self, rows: Rows, mask: Array, fate: Fate | Literal["read"]) -> None:
+        """The same for each reward that the masked rows hold."""
+        for stored, name in self._rewards.items():
+            if stored in rows and mask.any():
+                self.account(name, fate, rows.amounts(stored)[mask])
+
     def set_aside(self, rows: Rows, mask: Array, count: str, reason: str | None = None) -> Rows:
         """Count the masked rows and keep them for inspection. Returns the others."""
         if not mask.any():
@@ -112,11 +150,11 @@ class Ledger:
         self.count(count, aside.owner)
         columns = [
             aside[name].cast(kind) if name in aside else pa.nulls(size, kind)
-            for name, kind in _KEPT.items()
+            for name, kind in self._fields.items()
         ]
         labels = [pa.repeat(rows.table, size), pa.repeat(reason or count, size)]
         self._kept.append(
-            (aside.owner, pa.StructArray.from_arrays(labels + columns, type=REJECTED))
+            (aside.owner, pa.StructArray.from_arrays(labels + columns, type=self._rejected))
         )
         return rows.take(~mask)
 
@@ -128,10 +166,12 @@ class Ledger:
 
     def columns(self) -> dict[str, pa.Array]:
         owner = np.concatenate([np.empty(0, np.int64), *(owner for owner, _ in self._kept)])
-        kept = pa.concat_arrays([pa.array([], REJECTED), *(rows for _, rows in self._kept)])
+        kept = pa.concat_arrays([pa.array([], self._rejected), *(rows for _, rows in self._kept)])
         order = np.argsort(owner, kind="stable")
         counts = [pa.array(self.counts[name]) for name in ROW_COUNTS]
+        terms = pa.array(self._terms, TERM)  # of the whole batch, and kept in its first row
         return {
+            "traces": arrow.as_lists(terms, np.zeros(len(terms), np.int64), self.size),
             "outcome": pa.array(OUTCOMES).take(self.outcomes),
             "counts": pa.StructArray.from_arrays(counts, ROW_COUNTS),
             "rejected": arrow.as_lists(kept.take(order), owner[order], self.size),

@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 from ope_jobs.base import limits
 from ope_jobs.base.arrow import hash_text, id_order
 from ope_jobs.base.errors import InputError
+from ope_jobs.night.extract.slots import RESERVED
 from ope_jobs.read.select import FAULT, describe_fault
 
 
@@ -40,3 +41,12 @@ def collect_catalogue(frame: DataFrame) -> pa.Table:
         )
     table = table.take(id_order(table["item"].chunk(0)))
     return table.append_column("id", pa.array(hash_text(table["item"].combine_chunks())))
+
+
+def with_reserved(catalogue: pa.Table) -> pa.Table:
+    """With a last row that stands for the pinned items which the catalogue lacks."""
+    row = {"item": RESERVED, "id": int(hash_text(pa.array([RESERVED]))[0])}
+    reserved = pa.Table.from_pylist(
+        [row], pa.schema(f.with_nullable(True) for f in catalogue.schema)
+    )
+    return pa.concat_tables([catalogue.cast(reserved.schema), reserved]).combine_chunks()

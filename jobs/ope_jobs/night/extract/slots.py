@@ -1,6 +1,9 @@
-"""Order each slate's impressions, and bring its propensities to the stored form."""
+"""Order each slate's impressions, and number its slots."""
+
+from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ope_core.data.arrays import Array
@@ -9,58 +12,110 @@ from ope_jobs.config.sources import Impressions
 from ope_jobs.night.extract.ledger import Ledger, Rows
 from ope_jobs.read.select import EMPTY_LIST, FAULT, SKIPPED, fault_prefix
 
-_ROUNDING = 1e-6
+RESERVED = "(reserved)"
+"""Stands for the item of a pinned slot, where the log or the catalogue does not have it."""
 
 
-def order_slots(rows: Rows, ledger: Ledger, first_position: int, slot_level: bool) -> Rows:
-    """One row for each slot, from the top. Of a slot's duplicates, the earliest stays."""
-    if rows[FAULT].null_count < len(rows.owner):
-        for problem, outcome in ((SKIPPED, "skipped_events"), (EMPTY_LIST, "empty_slates")):
-            marked = arrow.to_numpy(pc.starts_with(rows[FAULT], fault_prefix(problem)), False)
-            ledger.reject(rows.owner[marked], outcome)
-            rows = ledger.set_aside(rows, marked, "rejected_impressions", outcome)
-        malformed = arrow.is_valid(rows[FAULT])
-        ledger.reject(rows.owner[malformed], "malformed_slates")
-        rows = ledger.set_aside(rows, malformed, "malformed_impressions")
-    time, digest, position = (arrow.to_numpy(rows[n]) for n in ("timestamp", "digest", "position"))
-    order = np.lexsort((time, digest, position, rows.owner))
-    rows = rows.take(order)
-    duplicate = arrow.same_as_previous(rows.owner, position[order], digest[order])
-    rows = ledger.set_aside(rows, duplicate, "duplicate_impressions")
+@dataclass(frozen=True)
+class Slots:
+    rows: Rows
+    """One for each logged slot, from the top."""
+    numbers: Array
+    """Their positions, counted from 0."""
+    tops: Array
+    """For each slate, the position that the log gives its top slot."""
 
-    owner, slot = rows.owner, slot_numbers(rows, first_position)
+
+def order_slots(rows: Rows, ledger: Ledger, source: Impressions, slot_level: bool) -> Slots:
+    rows = _without_duplicates(_readable(rows, ledger), ledger)
+    owner, position = rows.owner, arrow.to_numpy(rows["position"]).astype(np.int64)
     same_slate = arrow.same_as_previous(owner)
+    tops = np.full(ledger.size, source.top_position)
+    if source.first_position == "any":
+        tops[owner[~same_slate]] = position[~same_slate]
+    slot = position - tops[owner]
     other_traffic = same_slate & ~arrow.same_as_previous(arrow.to_numpy(rows["traffic"]))
     ledger.reject(owner[arrow.same_as_previous(owner, slot) | other_traffic], "conflicting_slates")
-    ledger.reject(owner[slot < 0 if slot_level else slot != arrow.ranks(owner)], "slates_with_gaps")
+    gap = slot < 0 if slot_level else _below_a_gap(owner, slot, source.pinned_slots)
+    ledger.reject(owner[gap], "slates_with_gaps")
     ledger.reject(owner[slot >= limits.SLOTS], "oversized_slates")
+    return Slots(rows, slot, tops)
+
+
+def _readable(rows: Rows, ledger: Ledger) -> Rows:
+    if rows[FAULT].null_count == len(rows.owner):
+        return rows
+    for problem, outcome in ((SKIPPED, "skipped_events"), (EMPTY_LIST, "empty_slates")):
+        marked = arrow.to_numpy(pc.starts_with(rows[FAULT], fault_prefix(problem)), False)
+        ledger.reject(rows.owner[marked], outcome)
+        rows = ledger.set_aside(rows, marked, "rejected_impressions", outcome)
+    malformed = arrow.is_valid(rows[FAULT])
+    ledger.reject(rows.owner[malformed], "malformed_slates")
+    ledger.account_rows(rows, malformed, "malformed")
+    return ledger.set_aside(rows, malformed, "malformed_impressions")
+
+
+def _without_duplicates(rows: Rows, ledger: Ledger) -> Rows:
+    """Sorted by slate and position. Of a slot's copies, by event id or content, the first stays."""
+    for name in ("event_id", "digest"):
+        if name not in rows:
+            continue
+        time, position = (arrow.to_numpy(rows[n]) for n in ("timestamp", "position"))
+        digest = arrow.to_numpy(rows["digest"])
+        if name == "digest":
+            identity, order = digest, np.lexsort((time, digest, position, rows.owner))
+        else:
+            identity = event_codes(rows)
+            order = np.lexsort((digest, time, identity, position, rows.owner))
+        rows = rows.take(order)
+        duplicate = arrow.same_as_previous(rows.owner, position[order], identity[order])
+        ledger.account_rows(rows, duplicate, "repeat")
+        rows = ledger.set_aside(rows, duplicate, "duplicate_impressions")
     return rows
 
 
-def slot_numbers(slots: Rows, first_position: int) -> Array:
-    """Positions counted from 0."""
-    return arrow.to_numpy(slots["position"]).astype(np.int64) - first_position
+def event_codes(rows: Rows) -> Array:
+    """A number for each event id. Each row that has none gets a negative one of its own."""
+    own = -1 - np.arange(len(rows.owner))
+    if "event_id" not in rows:
+        return own
+    codes = arrow.to_numpy(rows["event_id"].dictionary_encode().indices, -1)
+    return np.where(codes < 0, own, codes)
 
 
-def propensities(slots: Rows, source: Impressions) -> tuple[Array, Array]:
-    """Each slot's propensity, conditional where it was a prefix, and whether it is usable."""
-    p = arrow.to_numpy(slots["propensity"])
-    if source.kind == "recomputed":
-        return np.full(len(p), np.nan), np.ones(len(p), dtype=bool)
-    below = arrow.same_as_previous(slots.owner)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        p = 1 / p if source.inverse else p
-        usable = is_probability(p)
-        if source.kind == "prefix":
-            p = p / np.where(below, np.roll(p, 1), 1.0)
-            usable &= is_probability(p)
-    if source.kind == "slate":
-        usable &= ~below | np.isclose(p, np.roll(p, 1), rtol=_ROUNDING, atol=0)
-    elif source.pinned:  # every policy keeps these slots, so their propensity is never used
-        pinned = np.isin(slot_numbers(slots, source.first_position), source.pinned_slots)
-        p, usable = np.where(pinned, 1.0, p), usable | pinned
-    return np.where(usable, np.minimum(p, 1.0), p), usable
+def _below_a_gap(owner: Array, slot: Array, reserved: tuple[int, ...]) -> Array:
+    """Every position above a slot must be logged, but for the reserved ones."""
+    rank = arrow.ranks(owner)
+    if not reserved:
+        return slot != rank
+    free = ~np.isin(slot, reserved)
+    before: Array = np.cumsum(free) - free
+    return slot - np.searchsorted(reserved, slot) != before - before[np.arange(len(slot)) - rank]
 
 
-def is_probability(p: Array) -> Array:
-    return (p > 0) & (p <= 1 + _ROUNDING)
+@dataclass(frozen=True)
+class Filled:
+    """The logged slots, and among them the reserved ones that the log omits."""
+
+    owner: Array
+    numbers: Array
+    logged: Array
+    """Each one's index among the logged slots, or -1."""
+
+    @classmethod
+    def of(cls, slots: Slots, fillable: Array) -> "Filled":
+        """`fillable` marks the slates whose only gaps are reserved."""
+        owner, numbers = slots.rows.owner, slots.numbers
+        above = np.where(arrow.same_as_previous(owner), np.roll(numbers, 1), -1)
+        sizes = np.where(fillable[owner], numbers - above, 1)
+        below = np.repeat(np.arange(len(owner)), sizes)
+        distance = np.cumsum(sizes)[below] - 1 - np.arange(len(below))
+        return cls(owner[below], numbers[below] - distance, np.where(distance, -1, below))
+
+    def spread(self, values: Array | pa.Array, fill: object) -> pa.Array:
+        """Values of the logged slots, with `fill` in the others."""
+        column = values if isinstance(values, pa.Array) else pa.array(values)
+        if len(column) == len(self.logged):
+            return column
+        filler = pa.array([fill], column.type)
+        return pa.concat_arrays([filler, column]).take(self.logged + 1)

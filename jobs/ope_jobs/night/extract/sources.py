@@ -12,6 +12,7 @@ from ope_jobs.read.columns import find
 from ope_jobs.read.dsjson import Events
 from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import Part, open_parts
+from ope_jobs.read.select import with_date_style
 
 
 def open_sources(
@@ -20,8 +21,6 @@ def open_sources(
     """The parts of each section, and whether the impressions carry their own times."""
     parts = {"impressions": open_parts(spark, config, "impressions", config.impressions, days)}
     candidates, dated = config.candidates, True
-    if len(config.click_sources) > 1:
-        raise InputError("`clicks` lists several tables, and only one can be read. Keep one.")
     for section, clicks in config.click_sources.items():
         parts[section] = open_parts(spark, config, section, clicks, days)
     if candidates and (candidates.path or candidates.table):
@@ -29,10 +28,14 @@ def open_sources(
     for section, side in (("items", config.items), ("users", config.users)):
         if side:
             parts[section] = open_parts(spark, config, section, side, span.snapshot)
+    for section in parts.keys() - {"items", "users"}:
+        parts[section] = with_date_style(parts[section])
     if any(part.dialect.format == "dsjson" for part in parts["impressions"]):
         logs = [Events.of(part) for part in parts["impressions"]]
+        _refuse_expressions(config)
         mapped = config.impressions.columns
-        item = mapped.get("item") or (candidates.columns.get("item") if candidates else None)
+        naming = (s for s in (config.impressions, candidates) if s and "item" in s.columns)
+        item = next((source.theirs("item") for source in naming), None)
         shared = [*config.context, *config.segments, *mapped.keys() & {"user", "arm"}]
         parts["impressions"] = [log.impressions(shared, item, span.start) for log in logs]
         dated = all(log.dated for log in logs)
@@ -48,6 +51,17 @@ def open_sources(
             replace(part, section="candidates", source=inline) for part in parts["impressions"]
         ]
     return parts, dated
+
+
+def _refuse_expressions(config: Config) -> None:
+    inline = config.candidates and not (config.candidates.path or config.candidates.table)
+    for section in ("impressions", "candidates")[: 2 if inline else 1]:
+        for ours, theirs in config.sources[section].columns.items():
+            if not isinstance(theirs, str) or ours in ("event_id", "pinned"):
+                raise InputError(
+                    f"{section}.columns.{ours}: dsjson takes only paths inside its events, for the "
+                    "item, user, arm, context, scores and features."
+                )
 
 
 def _open_candidates(

@@ -1,6 +1,7 @@
 """The extract step."""
 
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from datetime import UTC, date, datetime
 from typing import Any
 
@@ -12,13 +13,16 @@ from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 from ope_jobs.base.arrow import to_ipc
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
-from ope_jobs.night.extract.assemble import Assembler
-from ope_jobs.night.extract.group import NO_ID, group
-from ope_jobs.night.extract.side import collect_catalogue, keyed
+from ope_jobs.night.extract.filtered import correction, relabel
+from ope_jobs.night.extract.group import NO_ID, near
+from ope_jobs.night.extract.late import late_rows
+from ope_jobs.night.extract.plan import group_tables
+from ope_jobs.night.extract.side import with_reserved
 from ope_jobs.night.extract.span import Span, lineage, sources
-from ope_jobs.night.extract.summary import refuse_misread, summarise
+from ope_jobs.night.extract.summary import Summary, refuse_misread, summarise
 from ope_jobs.night.extract.tables import Tables, open_tables
-from ope_jobs.read.parts import explained
+from ope_jobs.night.extract.traces import worst_files
+from ope_jobs.read.failures import explained
 from ope_jobs.spark.files import spark_path
 from ope_jobs.spark.session import session
 from ope_jobs.spark.warm_up import Work, beside, first_job
@@ -80,22 +84,8 @@ def _settings(config: Config) -> str:
 def _write(
     tables: Tables, config: Config, span: Span, folder: Folder, meanwhile: Work | None
 ) -> dict[str, Any]:
-    frames, layout, counts = dict(tables.frames), tables.layout, {}
-    for side, key, main in (("users", "user", "impressions"), ("items", "item", "candidates")):
-        if side in frames:
-            rows, counts[f"malformed_{side}"] = keyed(
-                frames[side], key, side, config.gate.malformed_rows
-            )
-            frames[main] = frames[main].join(rows, key, "left")
-    items = None
-    if layout.candidates == "catalogue":
-        rows, _ = keyed(frames.pop("candidates"), "item", "candidates", tolerated=0)
-        catalogue = collect_catalogue(rows)
-        folder.write("catalogue.arrow", to_ipc(catalogue))
-        items = catalogue["item"].combine_chunks()
-
-    groups = group(frames["impressions"], frames.get("clicks"), frames.get("candidates"), span)
-    assembler = Assembler(config, layout, span, items)
+    layout, grouped = tables.layout, group_tables(tables, config, span)
+    groups, assembler = grouped.rows, grouped.assembler
     nothing = pa.RecordBatch.from_pylist([], to_arrow_schema(groups.schema, timezone="UTC"))
     schema = from_arrow_schema(assembler.assemble(nothing).schema)
     # Most values are scores, for which Parquet would build a dictionary only to give it up.
@@ -106,9 +96,14 @@ def _write(
     stored = groups.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
     summary = summarise(stored, layout)
     refuse_misread(summary, tables, config, span)
-    summary.counts.update(counts)
+    summary = summary.plus(grouped.counts, list(late_rows(groups.sparkSession, config, span)))
     if summary.any_set_aside:
-        _rejected_rows(stored).write.parquet(_path(folder, "rejected", escape=False))
+        summary = _write_rejected(stored, summary, tables, span, folder)
+    summary = replace(summary, files=worst_files(summary.files))
+    if (catalogue := grouped.catalogue) is not None:
+        if summary.widest_index == len(catalogue):
+            catalogue, layout = with_reserved(catalogue), replace(layout, has_reserved=True)
+        folder.write("catalogue.arrow", to_ipc(catalogue))
     return {
         "layout": asdict(layout),
         "schema": schema.toDDL(),
@@ -122,6 +117,20 @@ def _path(folder: Folder, name: str, escape: bool = True) -> str:
     return spark_path(f"{folder.path}/{name}", escape=escape)
 
 
-def _rejected_rows(stored: DataFrame) -> DataFrame:
+def _write_rejected(
+    stored: DataFrame, summary: Summary, tables: Tables, span: Span, folder: Folder
+) -> Summary:
+    """Keep the rows that were set aside. Only if some are orphans are the filtered slates read."""
+    layout, path = tables.layout, _path(folder, "rejected", escape=False)
     slate_id = F.when(~F.col("slate_id").startswith(NO_ID), F.col("slate_id"))
-    return stored.select(slate_id.alias("slate_id"), F.inline("rejected"))
+    rows = stored.select(slate_id.alias("slate_id"), "outcome", F.inline("rejected"))
+    orphans = any("no_slate" in fates for fates in summary.magnitudes.values())
+    if orphans and tables.removed is not None:
+        # SQL in `columns` may fail on the rows that the filter took out. Then these stay orphans.
+        with suppress(InputError), explained("impressions"):
+            relabel(rows, near(tables.removed, span)).drop("outcome").write.parquet(path)
+            valued = {n: layout.stored("reward", n) for n in layout.click_rewards if n != "click"}
+            moved = correction(rows.sparkSession.read.parquet(_path(folder, "rejected")), valued)
+            return summary.plus(moved.counts, moved.terms)
+    rows.drop("outcome").write.parquet(path, mode="overwrite")
+    return summary

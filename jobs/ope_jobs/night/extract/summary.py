@@ -1,7 +1,7 @@
 """Count the stored slates in one pass, and refuse a night that was not read as declared."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame
@@ -14,11 +14,12 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import ELSEWHERE, NOT_SLATES, OUTCOMES, ROW_COUNTS
 from ope_jobs.night.extract.span import Span, sources
 from ope_jobs.night.extract.tables import Tables
+from ope_jobs.night.extract.traces import Term, Traces, add_up
 from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
 
 
 @dataclass(frozen=True)
-class Summary:
+class Summary(Traces):
     counts: dict[str, int]
     arms: dict[str, dict[str, int]]
     """Each arm's slates by outcome."""
@@ -29,6 +30,18 @@ class Summary:
     faults: list[str]
     """An example of an unreadable row, where there is one."""
     any_set_aside: bool
+    widest_index: int = 0
+    """The largest index of a shown item among its candidates."""
+
+    def plus(self, counts: dict[str, int], terms: list[Term]) -> "Summary":
+        own: list[Any] = [
+            (topic, row, column, value)
+            for topic in vars(Traces())
+            for row, cells in getattr(self, topic).items()
+            for column, value in cells.items()
+        ]
+        total = self.counts | {name: self.counts.get(name, 0) + n for name, n in counts.items()}
+        return replace(self, counts=total, **add_up(own + terms))  # type: ignore[arg-type]
 
     def slates(self, config: Config, outcome: str | None = None) -> int:
         """The logging arms' slates, or those with one outcome."""
@@ -56,6 +69,10 @@ def summarise(stored: DataFrame, layout: Layout) -> Summary:
             F.max(F.when(used, width)).alias("most_candidates"),
             F.max(F.array_size("rejected")).alias("set_aside"),
             F.min(F.array_min("rejected.fault")).alias(FAULT),
+            F.max(F.when(used, F.array_max("shown"))).alias("widest_index"),
+            F.flatten(F.collect_list(F.when(F.array_size("traces") > 0, F.col("traces")))).alias(
+                "terms"
+            ),
             *(F.sum(f"counts.{name}").alias(name) for name in ROW_COUNTS),
         )
         .limit(limits.ARMS * 5 * len(OUTCOMES))
@@ -84,15 +101,19 @@ def summarise(stored: DataFrame, layout: Layout) -> Summary:
         most_candidates=max((group["most_candidates"] or 0 for group in groups), default=0),
         faults=[describe_fault(fault) for fault in sorted(faults - {None})[:1]],
         any_set_aside=any(group["set_aside"] for group in groups),
+        widest_index=max((group["widest_index"] or 0 for group in groups), default=0),
+        **add_up(tuple(term) for group in groups for term in group["terms"]),
     )
 
 
 def refuse_misread(summary: Summary, tables: Tables, config: Config, span: Span) -> None:
     counts, source = summary.counts, config.impressions
     where = ", ".join(source.paths.values()) or f"table {source.table}"
-    for section in sources(config).keys() & {"impressions", "clicks", "candidates"}:
-        size = counts.get(section, counts["impressions"])
-        if counts[f"malformed_{section}"] > config.gate.malformed_rows * size:
+    for section in sources(config):
+        table = section.partition(".")[0]
+        size = counts.get(table, counts["impressions"]) * (table == section)  # one of several: look
+        bad = 0 if table in ("items", "users") else counts[f"malformed_{table}"]
+        if bad > config.gate.malformed_rows * size:
             _refuse_malformed(tables.frames[section], section, config)
     if not counts["slates"]:
         hint = _nearest_day(tables.frames["impressions"], config, span)
@@ -108,7 +129,7 @@ def refuse_misread(summary: Summary, tables: Tables, config: Config, span: Span)
             f"logging.arm: {where} has no slates of arm {arm!r} on {span.day}. "
             f"{nearest(arm, summary.arms)}"
         )
-    _refuse_shifted(summary, tables.layout, source.first_position, where)
+    _refuse_shifted(summary, tables.layout, source.top_position, where)
     _refuse_short_weights(summary, config)
     if source.slots and tables.layout.slot_level:
         raise InputError(f"{where} has no slate_id, which `impressions.viewed_only` needs.")
@@ -155,7 +176,7 @@ def _refuse_shifted(summary: Summary, layout: Layout, first: int, where: str) ->
     guess = first - 1 if tops["-1"] else first + 1
     raise InputError(
         f"{where}: positions start {start}, but `impressions.first_position` is {first}. "
-        f"Set it to the number of the top slot, probably {guess}."
+        f"Set it to the number of the top slot, probably {guess}, or to `any` if pages carry on."
     )
 
 

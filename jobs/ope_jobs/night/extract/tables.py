@@ -1,26 +1,28 @@
 """The night's impressions, clicks and candidates as typed frames under the stored names."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.layout import ALL_TRAFFIC, Group, Layout
 from ope_jobs.config import Config
+from ope_jobs.config.sources import Sql
+from ope_jobs.night.extract.by_user import with_slate_ids
+from ope_jobs.night.extract.group import near
+from ope_jobs.night.extract.notes import notes_on
 from ope_jobs.night.extract.sources import open_sources
 from ope_jobs.night.extract.span import Span
-from ope_jobs.read.columns import find, missing
+from ope_jobs.read.columns import find, is_list, missing
 from ope_jobs.read.dsjson import BARRED
+from ope_jobs.read.failures import explained
 from ope_jobs.read.identity import content_id
 from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import Part
-from ope_jobs.read.select import Want, categories, sample, select
-from ope_jobs.read.values import HAS_OFFSET
+from ope_jobs.read.select import Want, categories, select
 
 _OPTIONAL = {
     "marginal_propensity": Want("marginal_propensity", "number", required=False),
@@ -29,6 +31,11 @@ _OPTIONAL = {
     "sample_weight": Want("sample_weight", "number", required=False),
     "keep_probability": Want("keep_probability", "number", required=False),
 }
+_IF_MAPPED = {
+    "event_id": Want("event_id", "id", nullable=True),
+    "pinned": Want("pinned", "number"),
+}
+"""A column that merely has one of these names may mean something else."""
 _NO_ARM = "(none)"
 
 
@@ -39,39 +46,94 @@ class Tables:
     """By section. `users` and `items` are not joined yet."""
     notes: list[str] = field(default_factory=list)
     dated: bool = True
+    removed: DataFrame | None = None
+    """The impressions that `filter` took out, where there are clicks that may belong to them."""
+    by_user: list[str] = field(default_factory=list)
+    """The sections whose clicks, or some of them, have a user in place of a slate_id."""
+
+    def clicks(self, config: Config, span: Span) -> DataFrame | None:
+        """All tables of outcomes as one, with the index of each row's `source`."""
+        frames = []
+        for index, (section, source) in enumerate(config.click_sources.items()):
+            frame = self.frames[section]
+            if section in self.by_user:
+                frame = with_slate_ids(near(frame, span), near(self._seen(config), span), source)
+            frames.append(frame.drop("user").withColumn("source", F.lit(index)))
+        return _union(frames) if frames else None
+
+    def _seen(self, config: Config) -> DataFrame:
+        """What users were shown. SQL in `columns` may fail on the rows that `filter` took out."""
+        names = ["slate_id", "timestamp", "user", "item"]
+        computed = any(isinstance(config.impressions.columns.get(name), Sql) for name in names)
+        frames = [self.frames["impressions"], None if computed else self.removed]
+        return _union([frame.select(*names) for frame in frames if frame is not None])
 
 
 def open_tables(spark: SparkSession, config: Config, span: Span, days: Days) -> Tables:
-    """Open every source and check its columns. Only headers and a few rows are read."""
+    """Open every source and check its columns. Of Parquet, as a rule only the footers are read."""
     parts, dated = open_sources(spark, config, span, days)
     layout = _layout(config, parts)
     frames = {
-        section: reduce(DataFrame.unionByName, (_TYPED[section](p, config, layout) for p in found))
+        section: _union([_TYPED[section.partition(".")[0]](p, config, layout) for p in found])
         for section, found in parts.items()
     }
-    notes = [note for found in parts.values() for part in found for note in part.notes]
-    for section in parts.keys() & {"impressions", "clicks"}:
-        notes += _naive_times(parts[section][0], config)
-    if not dated:
-        notes.append("The events have no Timestamp, so all of them count for the day evaluated.")
-    return Tables(layout, frames, sorted(set(notes)), dated)
+    by_user = [s for s in config.click_sources if _goes_by_user(parts[s], parts["impressions"][0])]
+    notes = notes_on(parts, config, by_user, dated)
+    removed = [
+        _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
+    ]
+    return Tables(layout, frames, notes, dated, _union(removed) if removed else None, by_user)
+
+
+def _union(frames: list[DataFrame]) -> DataFrame:
+    return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+
+
+def _goes_by_user(parts: list[Part], log: Part) -> bool:
+    if not all(find(part, "slate_id") for part in parts):
+        if not find(log, "user"):
+            raise InputError(
+                f"{missing(log, 'user')} `{parts[0].section}` has no slate_id, so its rows are "
+                "matched by user and item."
+            )
+        return True
+    if not all(find(part, name) for part in [*parts, log] for name in ("user", "item")):
+        return False
+    wants = {name: Want(name, "id", nullable=True) for name in ("slate_id", "user", "item")}
+    rows = _union([select(part, wants) for part in parts])
+    with explained(parts[0].label):
+        return not rows.where("slate_id is null and user is not null").isEmpty()
+
+
+def _removed(part: Part, config: Config, layout: Layout) -> DataFrame:
+    """In one table of all events, the filter also takes out rows that are no impressions."""
+    assert part.removed is not None
+    rows, place = part.removed, (part.source.path, part.source.table)
+    for clicks in config.click_sources.values():
+        if (clicks.path, clicks.table) == place:
+            rows = rows.where(~F.expr(clicks.filter or "true").eqNullSafe(True))
+    frame = _impressions(replace(part, frame=rows), config, layout)
+    frame = frame.where(F.col("item").isNotNull() & F.col("position").isNotNull())
+    return frame.select("slate_id", "timestamp", "user", "item")
 
 
 def _layout(config: Config, parts: dict[str, list[Part]]) -> Layout:
-    log, clicks = parts["impressions"][0], parts.get("clicks", [None])[0]
-    candidates = parts.get("candidates", [None])[0]
+    log, candidates = parts["impressions"][0], parts.get("candidates", [None])[0]
+    clicks = [part for section in config.click_sources for part in parts[section]]
     slot_level = find(log, "slate_id") is None
     if slot_level and (clicks or config.impressions.kind not in ("marginal", "recomputed")):
         raise InputError(
             f"{missing(log, 'slate_id')} A log without it is slot-level, which needs "
             "`propensity: marginal` and its rewards in the same rows."
         )
+    if slot_level and config.impressions.first_position == "any":
+        raise InputError(f"{missing(log, 'slate_id')} `first_position: any` needs whole slates.")
     listed = candidates is not None and find(candidates, "slate_id") is not None
     if candidates and listed and slot_level:
         raise InputError(f"{missing(log, 'slate_id')} The candidates are listed by it.")
     of_users = config.user_features
-    context = categories(log, [name for name in config.context if name not in of_users])
-    context += categories(parts["users"][0], of_users) if of_users else []
+    context = _categories(parts["impressions"], [n for n in config.context if n not in of_users])
+    context += _categories(parts["users"], of_users) if of_users else []
     features = []
     for section, names in (
         ("candidates", config.own_candidate_columns),
@@ -79,11 +141,14 @@ def _layout(config: Config, parts: dict[str, list[Part]]) -> Layout:
     ):
         if section in parts:
             unsure = [name for name in names if name not in config.scores]
-            features += categories(parts[section][0], unsure)
+            features += _categories(parts[section], unsure)
+    click_rewards = [name for name in config.rewards if _from_clicks(name, parts, config)]
+    own = [name for name in config.rewards if name not in click_rewards]
     return Layout(
         columns=config.stored_columns,
         categorical={"context": context, "candidate": features},
-        click_rewards=[name for name in config.rewards if _from_clicks(name, log, clicks)],
+        click_rewards=click_rewards,
+        totals=[name for name in own if _is_total(log, name)],
         candidates="listed" if listed else "catalogue" if candidates else "shown",
         slot_level=slot_level,
         has_marginals=all(find(part, "marginal_propensity") for part in parts["impressions"]),
@@ -91,13 +156,30 @@ def _layout(config: Config, parts: dict[str, list[Part]]) -> Layout:
     )
 
 
-def _from_clicks(reward: str, log: Part, clicks: Part | None) -> bool:
-    if clicks and (reward == "click" or find(clicks, reward)):
+def _categories(parts: list[Part], names: list[str]) -> list[str]:
+    """A sample decides for text. Of files with types, any that holds text makes a category."""
+    typed = [part for part in parts[1:] if not part.is_text]
+    found = {name for part in [parts[0], *typed] for name in categories(part, names)}
+    return [name for name in names if name in found]
+
+
+def _is_total(part: Part, reward: str) -> bool:
+    item, found = find(part, "item"), find(part, reward)
+    return bool(item and found and is_list(part, item) and not is_list(part, found))
+
+
+def _from_clicks(reward: str, parts: dict[str, list[Part]], config: Config) -> bool:
+    log, tables = parts["impressions"][0], [parts[section] for section in config.click_sources]
+    holding = [table for table in tables if any(find(part, reward) for part in table)]
+    for part in (part for table in holding for part in table):
+        if reward != "click" and not find(part, reward):
+            raise missing(part, reward)
+    if holding or (tables and reward == "click"):
         return True
     if find(log, reward):
         return False
-    if clicks:
-        raise InputError(f"{missing(clicks, reward)} The impressions do not hold it either.")
+    if tables:
+        raise InputError(f"{missing(tables[-1][0], reward)} The impressions do not hold it either.")
     raise InputError(f"{missing(log, reward)} If rewards are logged apart, add `clicks`.")
 
 
@@ -105,9 +187,15 @@ def _wants(layout: Layout, group: Group, names: Iterable[str], config: Config) -
     def want(name: str) -> Want:
         if layout.is_categorical(group, name):
             return Want(name, "text")
+        if group == "reward":
+            return Want(name, "amount")
         return Want(name, "score" if group == "candidate" and name in config.scores else "number")
 
     return {layout.stored(group, name): want(name) for name in names}
+
+
+def _mapped(part: Part) -> dict[str, Want]:
+    return {name: want for name, want in _IF_MAPPED.items() if name in part.source.columns}
 
 
 def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
@@ -122,6 +210,7 @@ def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
             "propensity", "score", required=logged and config.impressions.kind != "recomputed"
         ),
         **_OPTIONAL,
+        **_mapped(part),
     }
     if config.logging.arm and part.arm is None:
         wants["arm"] = Want("arm", "text")
@@ -143,22 +232,34 @@ def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
     if layout.slot_level:
         # Only these columns, so that asking for another one leaves each row in its bucket.
         row = map(F.col, ("timestamp", "position", "item", "propensity", "arm"))
-        frame = frame.withColumn("slate_id", content_id(*row, ties=frame.columns))
+        key = content_id(*row, ties=frame.columns)
+        if "event_id" in wants:
+            key = F.coalesce(
+                F.concat("event_id", F.lit("@"), F.col("position").cast("string")), key
+            )
+        frame = frame.withColumn("slate_id", key)
     return frame
 
 
 def _clicks(part: Part, config: Config, layout: Layout) -> DataFrame:
     if not (find(part, "item") or find(part, "position")):
         raise InputError(f"{missing(part, 'item')} A click needs an `item` or a `position`.")
+    if not (find(part, "slate_id") or (find(part, "user") and find(part, "item"))):
+        raise InputError(
+            f"{missing(part, 'slate_id')} Without it, a click needs `user` and `item`."
+        )
+    ids = ("slate_id", "item", "user")
     wants = {
-        "slate_id": Want("slate_id", "id", nullable=True),
+        **{name: Want(name, "id", required=False, nullable=True) for name in ids},
         "timestamp": Want("timestamp", "time"),
-        "item": Want("item", "id", required=False, nullable=True),
         "position": Want("position", "position", required=False, nullable=True),
         "click": Want("click", "number", required=False),
+        **_mapped(part),
     }
-    rewards = [name for name in layout.click_rewards if name != "click"]
-    return select(part, wants | _wants(layout, "reward", rewards, config))
+    for name in layout.click_rewards:
+        if name != "click":
+            wants[layout.stored("reward", name)] = Want(name, "amount", required=False)
+    return select(part, wants, origin=True)
 
 
 def _candidates(part: Part, config: Config, layout: Layout) -> DataFrame:
@@ -185,18 +286,6 @@ def _users(part: Part, config: Config, layout: Layout) -> DataFrame:
     wants = _wants(layout, "context", features, config)
     wants |= _wants(layout, "segment", segments, config)
     return select(part, {"user": Want("user", "id"), **wants})
-
-
-def _naive_times(part: Part, config: Config) -> list[str]:
-    found = find(part, "timestamp")
-    if found is None or config.timezone == "UTC" or part.source.time_zone:
-        return []
-    naive = isinstance(found.kind, T.TimestampNTZType | T.DateType)
-    if isinstance(found.kind, T.StringType):
-        cells = sample(part, [found])[0]
-        naive = any(":" in cell and not re.search(HAS_OFFSET, cell) for cell in cells)
-    advice = f"Set `{part.section}.time_zone` to confirm or correct that."
-    return [f"{part.label} has times with no offset, which were read as UTC. {advice}"] * naive
 
 
 _TYPED = {

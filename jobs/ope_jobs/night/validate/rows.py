@@ -7,19 +7,24 @@ from pyspark.sql import functions as F
 from ope_core.diagnostics.findings import Finding
 from ope_jobs.base.layout import USED
 from ope_jobs.night.extract.ledger import REASONS
+from ope_jobs.night.extract.propensities import Census
 from ope_jobs.night.slates import StoredSlates
+from ope_jobs.night.validate.rewards import FEW, KEPT, reward_findings
+from ope_jobs.night.validate.traces import trace_findings
 
 _UNUSABLE = "unusable_propensities"
-_FEW = 10  # so few slates or clicks are an accident, whatever their share of a tiny night
-_KEPT = "The rows are in the night's `rejected` folder."
+_GAPS = (
+    "List reserved positions in `impressions.pinned`. If positions carry on from the page before, "
+    "set `impressions.first_position: any`. "
+)
 
 
 def row_findings(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
     yield from _propensities(slates, unlogged)
     yield from _rejected(slates)
     yield from _malformed(slates)
-    if slates.config.clicks:
-        yield from _clicks(slates)
+    yield from reward_findings(slates.config, slates.summary, slates.layout)
+    yield from trace_findings(slates.config, slates.summary)
 
 
 def _propensities(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
@@ -43,7 +48,12 @@ def _propensities(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
 
 def _cause(slates: StoredSlates) -> str:
     source, p = slates.config.impressions, F.col("p")
-    column = source.columns.get("propensity", "propensity")
+    column = source.theirs("propensity")
+    if underflowed := slates.summary.propensities.get("underflow"):
+        return (
+            f"In {underflowed['slates']:,.0f} of them, column {column!r} is a product so small "
+            "that float32 has lost its digits. Log it as a double, or log `conditional` ones."
+        )
     bad = slates.logged(slates.frame).where(F.col("outcome") == _UNUSABLE)
     known = ~F.isnan(p)
     missing, zero, negative, small, above, largest = (
@@ -54,26 +64,13 @@ def _cause(slates: StoredSlates) -> str:
         )
         .collect()[0]
     )
-    found = {"missing": missing, "zero": zero, "negative": negative, "above 1": above}
-    listed = ", ".join(f"{count:,} {name}" for name, count in found.items() if count)
+    census = Census(missing, zero, negative, small, above, largest)
+    listed = ", ".join(f"{count:,} {name}" for name, count in census.faults.items())
     if not listed:
         if source.kind == "slate":
             return f"Column {column!r} differs within a slate, so it is no whole-slate propensity."
         return "Column 'marginal_propensity' is missing or outside (0, 1]. Log it for every slot."
-    if max(found, key=lambda name: found[name]) == "negative":
-        remedy = "They look like logarithms: log the probabilities themselves."
-    elif above < max(found.values()):
-        remedy = "Log the probability with which each item was drawn; none can be made up."
-    elif source.kind == "prefix":
-        remedy = "A prefix propensity cannot rise down the slate: they may be `conditional`."
-    elif source.inverse:
-        remedy = "They do not look inverse: remove `impressions.inverse`."
-    else:
-        inverse = "inverse propensities (set `impressions.inverse: true`)"
-        percent = "percentages (divide them by 100)"
-        guesses = [inverse] if largest > 100 else [percent] if small else [inverse, percent]
-        remedy = f"They look like {' or '.join(guesses)}."
-    return f"Values of column {column!r}: {listed}. {remedy}"
+    return f"Values of column {column!r}: {listed}. {census.remedy(source)}"
 
 
 def _rejected(slates: StoredSlates) -> Iterator[Finding]:
@@ -84,15 +81,16 @@ def _rejected(slates: StoredSlates) -> Iterator[Finding]:
 
     def limit(outcomes: dict[str, int]) -> float:
         size = sum(outcomes.values())
-        return min(max(slates.config.gate.rejected_slates, _FEW / size), 1 - 0.5 / size)
+        return min(max(slates.config.gate.rejected_slates, FEW / size), 1 - 0.5 / size)
 
     def finding(name: str, arms: dict[str, dict[str, int]], block: bool) -> Finding:
         arm, outcomes = max(arms.items(), key=lambda pair: lost(pair[1]) / sum(pair[1].values()))
         size = sum(outcomes.values())
         reasons = (f"{n:,} {REASONS[why]}" for why, n in outcomes.items() if why in REASONS)
+        gaps = outcomes.get("slates_with_gaps", 0) > lost(outcomes) / 2
         message = (
             f"{lost(outcomes):,} of {size:,} slates of arm {arm!r} were left out: "
-            f"{'; '.join(reasons)}. Mend the log or its mapping. {_KEPT}"
+            f"{'; '.join(reasons)}. Mend the log or its mapping. {_GAPS * gaps}{KEPT}"
         )
         high, consequence = (limit(outcomes), "block") if block else (0.0, "warn")
         return Finding(name, lost(outcomes) / size, None, high, consequence, message)  # type: ignore[arg-type]
@@ -110,30 +108,5 @@ def _malformed(slates: StoredSlates) -> Iterator[Finding]:
     tables = ("impressions", "clicks", "candidates", "items", "users")
     bad = {table: n for table in tables if (n := counts.get(f"malformed_{table}"))}
     listed = ", ".join(f"{count:,} of the {table}" for table, count in bad.items())
-    message = f"Rows could not be read: {listed}. {' '.join(slates.summary.faults)} {_KEPT}"
+    message = f"Rows could not be read: {listed}. {' '.join(slates.summary.faults)} {KEPT}"
     yield Finding("malformed_rows", sum(bad.values()), None, 0, "warn", message)
-
-
-def _clicks(slates: StoredSlates) -> Iterator[Finding]:
-    counts, gate = slates.summary.counts, slates.config.gate
-    kinds = {kind: counts[f"{kind}_clicks"] for kind in ("orphan", "late", "early")}
-    total = counts["clicks"] - counts["non_clicks"]
-    advice = {
-        "orphan": "Check that both tables use the same slate ids, items and positions, and that "
-        "`clicks.filter` leaves out other surfaces' clicks.",
-        "late": "Check `clicks.window`, and the time zones of both tables.",
-        "early": "Check `clicks.skew`, and the time zones of both tables.",
-    }[max(kinds, key=lambda kind: kinds[kind])]
-    listed = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
-    message = f"Of {total:,} clicks, {listed} match no slot in time. {advice} {_KEPT}"
-    share = sum(kinds.values()) / max(total, 1)
-    high = max(gate.unmatched_clicks_block, min(_FEW / max(total, 1), 1.0))
-    yield Finding("unmatched_clicks", share, None, high, "block", message)
-    if share <= high:
-        warn = gate.unmatched_clicks_warn
-        yield Finding("unmatched_clicks_warning", share, None, warn, "warn", message)
-    message = (
-        f"{counts['ambiguous_clicks']:,} clicks name an item that their slate shows more than "
-        "once, and were credited to its top slot. Log the clicked `position`."
-    )
-    yield Finding("ambiguous_clicks", counts["ambiguous_clicks"], None, 0, "warn", message)

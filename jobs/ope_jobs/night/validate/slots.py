@@ -27,7 +27,7 @@ def slot_table(slates: StoredSlates, frame: DataFrame) -> DataFrame:
     own = {name: F.col(stored) for group in groups for stored, name in layout.names(group).items()}
     columns = own | {name: F.col(name) for name in COLUMNS[:5]}
     columns |= {
-        "position": F.col("positions") + slates.config.impressions.first_position,
+        "position": F.col("positions") + slates.config.impressions.top_position,
         "item": F.col("items"),
         # NaN passes Great Expectations' tests for nulls and ranges.
         "propensity": F.nanvl("propensities", F.lit(None).cast("double")),

@@ -1,0 +1,44 @@
+"""Dates as people write them, such as 14 Mar 2026 or 3/14/2026 1:30 PM, rewritten as ISO 8601."""
+
+from typing import Literal
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+
+DateStyle = Literal["iso", "named_months", "day_first", "month_first"]
+"""What a column holds beside ISO 8601 and epoch times. The last two take named months too."""
+NUMERIC = r"^(\d\d?)[-/.](\d\d?)[-/.]\d{4}\b"
+SPELLED = (
+    r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(\d\d?|[a-z]{3,9})[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+(\d{4})"
+    r"(?:[ ,:T]+(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?)[ \xa0\u202f]?([ap]m)? ?"
+    r"(z|utc|gmt|[-+]\d\d:?\d\d)?)?$"
+)
+_MONTHS = "january february march april may june july august september october november december"
+
+
+def as_iso(written: Column, style: DateStyle) -> Column:
+    """Null for other text, and for two numbers whose order is not known."""
+    names = {
+        name[:size]: str(number)
+        for number, name in enumerate(_MONTHS.split(), start=1)
+        for size in (3, 4, None)
+    }
+    months = F.expr(f"map({', '.join(repr(each) for pair in names.items() for each in pair)})")
+
+    def rewritten(fields: Column) -> Column:
+        a, b, year, hour, rest, half, zone = (F.get(fields, index) for index in range(7))
+        first, second = F.try_element_at(months, a), F.try_element_at(months, b)
+        by_order = {"day_first": F.concat_ws("-", b, a), "month_first": F.concat_ws("-", a, b)}
+        date = F.coalesce(
+            F.concat(first, F.lit("-"), b),
+            F.concat(second, F.lit("-"), a),
+            by_order.get(style, F.when(a == b, by_order["day_first"])),
+        )
+        of_twelve = hour.try_cast("int") % 12 + F.when(half == "pm", 12).otherwise(0)
+        hours = F.when(half == "", hour).otherwise(of_twelve.cast("string"))
+        clock = F.when(hour == "", "").otherwise(F.concat(F.lit(" "), hours, rest, F.upper(zone)))
+        return F.concat(year, F.lit("-"), date, clock)
+
+    fields = F.split(F.regexp_replace(F.lower(written), SPELLED, "$1;$2;$3;$4;$5;$6;$7"), ";")
+    return F.when(written.rlike(SPELLED), F.transform(F.array(fields), rewritten)[0])

@@ -1,0 +1,38 @@
+"""Tell Spark's failures that come from the input from those that are worth a retry."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
+
+from ope_jobs.base.errors import InputError
+
+_DAMAGED = re.compile(
+    r"CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS|COLUMN_DATA_TYPE_MISMATCH|not a Parquet file"
+    r"|PARQUET_TYPE_ILLEGAL|ParquetDecodingException|Malformed ORC|ZipException|TextParsingExc"
+    r"|Unexpected end of input stream|UnsupportedCharset|INVALID_PARAMETER_VALUE.CHARSET"
+    r"|DATETIME_PATTERN_RECOGNITION|INVALID_DATETIME_PATTERN|CAST_INVALID_INPUT"
+    r"|PARQUET_TYPE_NOT|Failed to merge|SQLSTATE: 22"  # class 22: a value that SQL cannot take
+)
+
+
+@contextmanager
+def explained(label: str) -> Iterator[None]:
+    """Turn Spark's report of an unreadable file or a wrong query into a message."""
+    try:
+        yield
+    except (Py4JJavaError, PySparkException) as error:
+        text = str(error)
+        if not (isinstance(error, AnalysisException) or _DAMAGED.search(text)):
+            raise
+        lines = [line for line in text.splitlines() if _DAMAGED.search(line)] or text.splitlines()
+        cause = re.sub(
+            r"^.*(Exception|Error): | SQLSTATE.*", "", lines[-1 if _DAMAGED.search(text) else 0]
+        )
+        file = re.search(r"(?:reading file|footer for file:?) (\S+?)\.?\s", text)
+        raise InputError(
+            f"{file[1] if file else label} cannot be read: {cause[:400]} "
+            "Mend the file, or its settings in the config."
+        ) from None
