@@ -1,6 +1,7 @@
-"""Test a config against the real columns and the first rows of each table. Nothing is stored."""
+"""Test a config against the first rows of each table, and show a few slates. Nothing is stored."""
 
 import argparse
+from dataclasses import asdict
 
 from ope_jobs.base.text import plain
 from ope_jobs.cli.arguments import add_config, add_json, iso_day
@@ -24,11 +25,16 @@ def run(args: argparse.Namespace) -> int:
 
     report = preflight(config, args.date)
     if args.json:
-        print_json(report)
+        print_json(asdict(report))
         return 0
-    rows = [[t["section"], f"{t['rows']:,} rows tried", t["location"]] for t in report["tables"]]
+    rows = [
+        [table.section, f"{table.rows:,} rows tried", table.location] for table in report.tables
+    ]
     print(*columns(rows), sep="\n")
-    for note in report["notes"]:
+    for slate in report.slates:
+        print("", plain(slate.title), *(f"  {line}" for line in columns(slate.table)), sep="\n")
+    print()
+    for note in report.notes:
         print(plain(f"Note: {note}"))
-    print(f"{args.config} fits its input. Next: ope run {args.config} --date {report['day']}")
+    print(f"{args.config} fits its input. Next: ope run {args.config} --date {report.day}")
     return 0

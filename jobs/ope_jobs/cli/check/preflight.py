@@ -1,7 +1,7 @@
 """What `ope check` tests: everything that can be known without running a night."""
 
+from dataclasses import dataclass
 from datetime import date
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,8 +12,9 @@ from ope_jobs.base import arrow
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.redact import redact_text
+from ope_jobs.cli.check.preview import Slate, preview
 from ope_jobs.config import Config
-from ope_jobs.night.extract.propensities import is_probability
+from ope_jobs.night.extract.propensities import Census, is_probability
 from ope_jobs.night.extract.span import Span, sources
 from ope_jobs.night.extract.tables import open_tables
 from ope_jobs.night.fit import q_model_of
@@ -26,7 +27,25 @@ from ope_jobs.spark.session import session
 _ROWS = 5000
 
 
-def preflight(config: Config, day: date | None) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Tried:
+    section: str
+    location: str
+    rows: int
+
+
+@dataclass(frozen=True)
+class Report:
+    format: int
+    name: str
+    status: str
+    day: str
+    tables: list[Tried]
+    slates: list[Slate]
+    notes: list[str]
+
+
+def preflight(config: Config, day: date | None) -> Report:
     """Raises InputError for what would stop a run. What only looks wrong becomes a note."""
     q_model_of(config)
     listings = list_source(config, config.impressions, Days(snapshot=True)).values()
@@ -47,10 +66,10 @@ def preflight(config: Config, day: date | None) -> dict[str, Any]:
                 raise InputError(problem)
             notes.append(problem)
         heads[section] = head.filter(head[FAULT].is_null())
-        report.append({"section": section, "location": location, "rows": len(head)})
+        report.append(Tried(section, location, len(head)))
     log = heads["impressions"]
     if not len(log):
-        raise InputError(f"{report[0]['location']} has no rows. Check `impressions`.")
+        raise InputError(f"{report[0].location} has no rows. Check `impressions`.")
     notes += _impressions(config, log, complete=len(log) < _ROWS)
     if tables.layout.slot_level:
         notes.append(
@@ -59,25 +78,26 @@ def preflight(config: Config, day: date | None) -> dict[str, Any]:
     if failures := Roster.fetch(config, config.targets).failures:
         raise InputError("\n".join(f"policies.{name}: {why}" for name, why in failures.items()))
     seen = pc.max(log["timestamp"]).as_py().astimezone(ZoneInfo(config.timezone)).date()
-    return {
-        "format": FORMAT,
-        "name": config.name,
-        "status": "warning" if notes else "ok",
-        "day": (day or seen).isoformat(),
-        "tables": report,
-        "notes": notes,
-    }
+    day = day or seen
+    with explained(report[0].location):
+        slates, remarks = preview(tables, config, Span.of(config, day))
+    notes += remarks
+    status = "warning" if notes else "ok"
+    return Report(FORMAT, config.name, status, day.isoformat(), report, slates, notes)
 
 
 def _impressions(config: Config, log: pa.Table, complete: bool) -> list[str]:
     source, notes = config.impressions, []
     lowest = pc.min(log["position"]).as_py()
-    if lowest != source.first_position:
+    reserved = lowest > source.top_position and set(range(source.top_position, lowest)) <= {
+        *source.pinned
+    }
+    if source.first_position not in (lowest, "any") and not reserved:
         notes.append(
             f"The lowest position is {lowest}, but `impressions.first_position` is "
             f"{source.first_position}. Set it to the number of the top slot."
         )
-        if complete or lowest < source.first_position:
+        if complete or lowest < source.top_position:
             raise InputError(notes[-1])
     arms = log["arm"].unique().to_pylist()
     tested = (spec.test_arm for spec in config.policies.values())
@@ -87,11 +107,13 @@ def _impressions(config: Config, log: pa.Table, complete: bool) -> list[str]:
     if config.logging.arm:
         log = log.filter(pc.is_in(log["arm"], pa.array(config.logging.arm)))
     p = arrow.to_numpy(log["propensity"].combine_chunks())
+    if source.pinned or "pinned" in source.columns:
+        p = p[~np.isnan(p)]  # pinned rows need none, and the slates tried show any other blanks
     with np.errstate(divide="ignore"):
-        unusable = int((~is_probability(1 / p if source.inverse else p)).sum())
-    if unusable and source.kind != "recomputed":
+        p = 1 / p if source.inverse else p
+    if (unusable := int((~is_probability(p)).sum())) and source.kind != "recomputed":
         notes.append(
             f"{unusable:,} of {len(p):,} propensities are missing or outside (0, 1], which can "
-            "block a night. For inverse ones, set `impressions.inverse: true`."
+            f"block a night. {Census.of(p).remedy(source)}"
         )
     return notes

@@ -27,6 +27,8 @@ def run(args: argparse.Namespace) -> int:
         args.out.write_text(text, encoding="utf-8")
     else:
         print(text, end="")
+    if "slot-level log" in text:
+        print("No slate id was found, so the draft is of a slot-level log.", file=sys.stderr)
     print(
         f"Read the lines marked CHECK, then run: ope check {args.out or 'CONFIG'}", file=sys.stderr
     )

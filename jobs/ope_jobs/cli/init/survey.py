@@ -1,83 +1,90 @@
-"""What a table's columns seem to be."""
+"""A sample of a table's rows, and what its columns' names suggest."""
 
 import re
 from dataclasses import dataclass
-from functools import cached_property
 
+import pandas as pd
+from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from ope_jobs.base.text import fold
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
-from ope_jobs.read.columns import find, paths
-from ope_jobs.read.listing import DATE_KEYS, Days
-from ope_jobs.read.parts import Part, open_parts
-from ope_jobs.read.select import is_list, sample
+from ope_jobs.read.columns import find, is_list, paths
+from ope_jobs.read.failures import explained
+from ope_jobs.read.formats import BROKEN
+from ope_jobs.read.listing import Days
+from ope_jobs.read.parts import open_parts
 from ope_jobs.spark.session import session
 
 _ID = r"_?(id|uuid|key)"
-ROLES = {
-    "slate_id": rf"(slate|request|req|query|page_?view|impression|event|ranking|list|search){_ID}",
-    "timestamp": r"((event|impression|click|date)_?)?(time_?stamp|time|ts)(_?ms|_?utc)?|\w+_at",
-    "position": r"position|pos|rank|slot|ordinal|slot_index",
+_SLATES = "slate|request|req|query|page_?view|impression|event|ranking|list|search|srch|rec"
+NAMES = {
+    "slate_id": rf"({_SLATES}|reco|recommendation|serve|response){_ID}",
+    "timestamp": r"((event|impression|click|date|derived|collector)_?)?"
+    r"(time_?stamp|tstamp|time|ts)(_?ms|_?utc)?|\w+_at|sentat",
+    "position": r"position|pos|rank|slot|ordinal|slot_index|item_list_index",
     "item": rf"(item|product|sku|doc|article|content|listing|video|object|action)s?({_ID})?",
-    "propensity": r"propensit(y|ies)(_\w+)?|p_?score|prob(s|ability|abilities)?|p|action_?prob",
+    "propensity": r"((neg_?)?log_?|inv(erse)?_?)?"
+    r"(propensit(y|ies)(_\w+)?|p_?score|prob(s|ability|abilities)?(_pct|_percent)?|p|action_?prob)",
     "arm": r"arm|variant|treatment|experiment_(arm|group)|ab_group",
-    "user": rf"(user|member|customer|visitor|client|account)({_ID})?|uid",
-    "click": r"clicks?|clicked|is_click(ed)?",
+    "user": rf"(user|member|customer|visitor|client|account|user_pseudo)({_ID})?|uid",
+    "click": r"clicks?|clicked|is_click(ed)?|click_bool",
+    "event_id": rf"(event|message|msg|insert){_ID}",
 }
-_MOST_COLUMNS = 300
+_MOST_COLUMNS, _MOST_ROWS, _MOST_CELLS = 300, 20_000, 1_000_000
 
 
 @dataclass(frozen=True)
 class Survey:
     location: str
-    part: Part
+    rows: pd.DataFrame
+    """The first rows' single values, as text."""
+    lists: dict[str, pd.Series]
+    """The values of the columns that hold lists, flattened."""
+    columns: list[str]
+    """Both kinds, in the table's order."""
+    top_level: list[str]
+    is_dsjson: bool = False
+    is_whole: bool = True
+    """The sample is all of the table."""
 
     @classmethod
     def of(cls, location: str, section: str) -> "Survey":
         source = Source.model_validate({"path": location})
         defaults = Config.model_construct()  # for its Spark settings
-        parts = open_parts(
-            session(defaults.spark, 0), defaults, section, source, Days(snapshot=True)
-        )
-        return cls(str(source.path), parts[0])
+        spark = session(defaults.spark, 0)
+        part = open_parts(spark, defaults, section, source, Days(snapshot=True))[0]
+        kinds = paths(part.frame.schema)
+        if part.dialect.format == "dsjson" or "_outcomes._a" in kinds:
+            return cls(str(source.path), pd.DataFrame(), {}, [], [], is_dsjson=True)
+        texts, listed = {}, []
+        for name, kind in list(kinds.items())[:_MOST_COLUMNS]:
+            leaf = kind.elementType if isinstance(kind, T.ArrayType) else kind
+            if isinstance(leaf, T.AtomicType) and (found := find(part, name)):
+                texts[name] = found.column.cast("string" if leaf is kind else "array<string>")
+                if is_list(part, found):
+                    listed.append(name)
+                    if leaf is kind:
+                        texts[name] = F.from_json(found.column, "array<string>")
+        size = min(_MOST_ROWS, _MOST_CELLS // max(len(texts), 1))
+        with explained(part.label):
+            whole = part.frame.where(F.col(BROKEN).isNull())
+            columns = (column.alias(f"c{at}") for at, column in enumerate(texts.values()))
+            table = whole.select(*columns).limit(size).toArrow().rename_columns(list(texts))
+        lists = {name: table[name].combine_chunks().flatten().to_pandas() for name in listed}
+        rows = table.drop_columns(listed).to_pandas()
+        top_level, complete = part.frame.columns, len(table) < size
+        return cls(str(source.path), rows, lists, list(texts), top_level, is_whole=complete)
 
-    @cached_property
-    def values(self) -> dict[str, list[str]]:
-        """Each column's first values."""
-        kinds = paths(self.part.frame.schema)
-        names = [name for name, kind in kinds.items() if not isinstance(kind, T.MapType)]
-        found = {
-            name: column for name in names[:_MOST_COLUMNS] if (column := find(self.part, name))
-        }
-        return dict(zip(found, sample(self.part, list(found.values())), strict=True))
+    def values(self, name: str) -> pd.Series:
+        return self.lists[name] if name in self.lists else self.rows[name]
 
-    @cached_property
-    def roles(self) -> dict[str, str]:
-        """Our name: the column that seems to play that part."""
-        roles: dict[str, str] = {}
-        for role, pattern in ROLES.items():
-            free = [name for name in self.values if name not in roles.values()]
-            exact = [name for name in free if fold(name) == role]
-            leaves = ((name, fold(name.rpartition(".")[2])) for name in free)
-            alike = [name for name, leaf in leaves if re.fullmatch(pattern, leaf)]
-            if exact or alike:
-                roles[role] = (exact or alike)[0]
-        return roles
+    def named(self, role: str) -> list[str]:
+        """The columns whose names suggest the role, the one that has our own name first."""
+        alike = [name for name in self.columns if re.fullmatch(NAMES[role], leaf(name))]
+        return list(dict.fromkeys([name for name in self.columns if fold(name) == role] + alike))
 
-    @property
-    def others(self) -> list[str]:
-        known = {*self.roles.values(), *DATE_KEYS, "year", "month", "hour"}
-        return [name for name in self.values if name not in known]
 
-    def is_list(self, name: str) -> bool:
-        found = find(self.part, name)
-        return found is not None and is_list(self.part, found)
-
-    def numbers(self, name: str) -> list[float]:
-        """The column's values, or none if any is not a number."""
-        try:
-            return [float(cell.replace(",", ".")) for cell in self.values[name]]
-        except ValueError:
-            return []
+def leaf(name: str) -> str:
+    return fold(name.rpartition(".")[2])

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ope_jobs.base.text import fold
-from ope_jobs.cli.init.survey import Survey
+from ope_jobs.cli.init import structure
+from ope_jobs.cli.init.roles import Roles, context, joined_roles, log_roles, outcomes, unused
+from ope_jobs.cli.init.survey import Survey, leaf
 from ope_jobs.spark.files import local_path
 
-_SLOT = ("slate_id", "timestamp", "position", "item")
-_OUTCOME = r"revenue|gmv|purchase\w*|conver\w+|reward|dwell\w*|watch\w*|order\w*"
 _MOST_CONTEXT = 20
 
 
@@ -24,96 +24,149 @@ def draft_config(path: str, clicks: str | None, candidates: str | None, folder: 
         f"name: {_quote(name or 'surface')}",
         "timezone: UTC  # CHECK: a slate belongs to the local day of its first impression",
     ]
-    if log.part.dialect.format == "dsjson" or "_outcomes._a" in log.values:
+    if log.is_dsjson:
         lines += [
             f"impressions: {{path: {_path(log, folder)}, format: dsjson}}",
             "policies:\n  flat: {kind: uniform}  # CHECK: add your candidates",
             "metrics:\n  reward: {reward: reward}  # minus the cost",
         ]
         return "\n".join(lines) + "\n"
-    clicks = clicks or (None if "click" in log.roles else _neighbour(log, "click"))
+    clicks = clicks or (None if log.named("click") else _neighbour(log, "click"))
     candidates = candidates or _neighbour(log, "candidate|catalog|items|scor")
     clicked = Survey.of(clicks, "clicks") if clicks else None
     pool = Survey.of(candidates, "candidates") if candidates else None
-    scores = [n for n in pool.others if "score" in n.lower() and pool.numbers(n)] if pool else []
-    lines += _impressions(log, folder)
+    roles = log_roles(log, [table for table in (clicked, pool) if table])
+    lines += _impressions(log, roles, folder)
+    rewards, scores = outcomes(log, roles), []
     if clicked:
-        lines += [*_source("clicks", clicked, _SLOT, folder), "  window: 30m  # CHECK"]
-        lines += _lacking(clicked, ("slate_id", "timestamp"))
-    elif "click" not in log.roles:
+        of_clicks = joined_roles(clicked, log, roles)
+        lines += _clicks(clicked, of_clicks, roles, folder)
+        rewards += outcomes(clicked, of_clicks)
+    elif "click" not in roles:
         lines.append("# clicks: {path: ..., window: 30m}  # CHECK: no clicks were found")
     if pool:
-        lines += _source("candidates", pool, ("slate_id", "item"), folder)
-        features = [name for name in pool.others if name not in scores][:_MOST_CONTEXT]
+        of_pool = joined_roles(pool, log, roles)
+        rest = unused(pool, of_pool)
+        scores = [n for n in rest if "score" in n.lower() and _numbers(pool, [n])]
+        lines += _source("candidates", pool, _only(of_pool, "slate_id", "item"), folder)
+        features = [name for name in rest if name not in scores][:_MOST_CONTEXT]
         lines.append(f"  features: {_list(features)}  # for the reward model")
     else:
         lines.append(
             "# candidates: {path: ...}  # CHECK: required; what each slate was chosen from"
         )
-    lines += _policies(log, scores)
+    arms = sorted(set(log.values(roles["arm"][0]).dropna())) if "arm" in roles else []
+    lines += _policies(arms, scores)
     lines += ["metrics:  # the first is the primary one", "  clicks: {reward: click}"]
-    for table in filter(None, (log, clicked)):
-        lines += [f"  {_quote(name)}: {{reward: {_quote(name)}}}" for name in _outcomes(table)]
+    lines += [f"  {_quote(name)}: {{reward: {_quote(name)}}}" for name in dict.fromkeys(rewards)]
     return "\n".join(lines) + "\n"
 
 
-def _impressions(log: Survey, folder: Path) -> Iterator[str]:
-    yield from _source("impressions", log, log.roles, folder)
-    yield from _lacking(log, ("timestamp", "position", "item", "propensity"))
-    kind = "conditional" if "slate_id" in log.roles else "marginal"
+def _impressions(log: Survey, roles: Roles, folder: Path) -> Iterator[str]:
+    p, positions = (_numbers(log, roles.get(role, [])) for role in ("propensity", "position"))
+    formula = _as_probability(leaf(roles["propensity"][0]), p) if p else None
+    computed = {"propensity": _sql(log, roles["propensity"][0], formula)} if formula else {}
+    yield from _source("impressions", log, roles, folder, computed)
+    listed = roles.get("item", [""])[0] in log.lists
+    yield from _lacking(roles, ("timestamp", *["position"] * (not listed), "item", "propensity"))
+    key = roles.get("slate_id")
+    if not key:
+        yield "  # CHECK: no column looks like the slate_id, so this drafts a slot-level log: each"
+        yield "  # row stands alone, and values are per slot. If rows share a request, add its id"
+        yield "  # to `columns`."
     yield "  # CHECK: conditional is P(item | the items above), prefix their running product,"
     yield "  # marginal P(item at this position), and slate P(the whole slate)."
-    yield f"  propensity: {kind}"
-    p, positions = (
-        log.numbers(log.roles[r]) if r in log.roles else [] for r in ("propensity", "position")
-    )
-    if p and min(p) >= 1 and max(p) > 1:
+    yield f"  propensity: {'conditional' if key else 'marginal'}"
+    if p and not formula and min(p) >= 1 and max(p) > 1:
         yield "  inverse: true  # CHECK: no value is below 1"
-    yield f"  first_position: {0 if 0 in positions else 1}"
-    # An outcome, an id or a list with a value a slot would mislead the reward model as context.
-    context = [
-        name
-        for name in log.others
-        if name not in _outcomes(log)
-        and not log.is_list(name)
-        and not re.search(r"(^|_)(id|propensity)$", fold(name))
-    ]
-    yield f"  context: {_list(context[:_MOST_CONTEXT])}  # CHECK: only what was known at the time"
+    elif p and not formula and max(p) > 1:
+        yield "  # CHECK: some are above 1. Percentages and logarithms need `sql` in `columns`."
+    position = roles.get("position", [""])[0]
+    if key and position in log.rows and structure.carries_on(log.rows, position, key):
+        yield "  first_position: any  # CHECK: many slates start further down, as later pages do"
+    else:
+        yield f"  first_position: {0 if 0 in positions else 1}"
+    names = _list(context(log, roles)[:_MOST_CONTEXT])
+    yield f"  context: {names}  # CHECK: only what was known at the time"
 
 
-def _policies(log: Survey, scores: list[str]) -> Iterator[str]:
+def _as_probability(name: str, p: list[float]) -> str | None:
+    """SQL that makes probabilities of the values, with {} for the column."""
+    if min(p) < 0 and max(p) <= 0:
+        return "exp({})"
+    if "log" in name and min(p) >= 0 and (max(p) > 1 or "neg" in name):
+        return "exp(-{})"
+    return "cast({} as double) / 100" if re.search("pct|percent", name) and max(p) > 1 else None
+
+
+def _sql(table: Survey, name: str, formula: str) -> str:
+    steps = [name] if name in table.top_level else name.split(".")
+    column = ".".join(s if s.isidentifier() else "`" + s.replace("`", "``") + "`" for s in steps)
+    listed = f"transform({column}, p -> {formula.format('p')})"
+    return f"{{sql: {json.dumps(listed if name in table.lists else formula.format(column))}}}"
+
+
+def _clicks(table: Survey, roles: Roles, of_log: Roles, folder: Path) -> Iterator[str]:
+    by_user = "slate_id" not in roles and "user" in roles.keys() & of_log.keys()
+    link = "user" if by_user else "slate_id"
+    wanted = _only(roles, link, "timestamp", "position", "item", "click", "event_id")
+    yield from _source("clicks", table, wanted, folder)
+    yield "  window: 30m  # CHECK"
+    if by_user:
+        yield "  # CHECK: with no slate_id, a click goes to the user's latest view of its item."
+    yield from _lacking(roles, (link, "timestamp"))
+
+
+def _policies(arms: list[str], scores: list[str]) -> Iterator[str]:
     live = next((s for s in scores if re.search(r"live|prod|control|logg|current", s, re.I)), None)
-    arms = sorted(set(log.values.get(log.roles.get("arm", ""), [])))
     yield "logging:" if len(arms) > 1 else "# logging:"
     if len(arms) > 1:
         control = next((arm for arm in arms if re.match(r"control|base|live", arm, re.I)), arms[0])
         yield f"  arm: {_quote(control)}  # CHECK: the rows to estimate from, of {_list(arms[:10])}"
     yield "  # Declaring the policy that made the log gives IIPS, exact support and a sharper gate."
     yield f"  # policy: {{kind: softmax, score: {_quote(live or 'score')}, temperature: 1}}"
+    if live:
+        yield "# CHECK: lifts are against the live ranker without its exploration. Any policy can"
+        yield "# beat the logged traffic just by exploring less."
+        yield "baseline: live"
     yield "policies:  # CHECK: each one's kind and temperature; add `arm:` to one that really ran"
+    if live:
+        yield f"  live: {{kind: greedy, score: {_quote(live)}}}"
+    kind = "greedy" if live else "softmax, temperature: 1"  # like is compared with like
     for score in scores:
         if score != live:
-            yield f"  {_quote(score)}: {{kind: softmax, score: {_quote(score)}, temperature: 1}}"
+            yield f"  {_quote(score)}: {{kind: {kind}, score: {_quote(score)}}}"
     yield "  flat: {kind: uniform}"
 
 
-def _source(section: str, table: Survey, roles: Iterable[str], folder: Path) -> Iterator[str]:
+def _source(
+    section: str, table: Survey, roles: Roles, folder: Path, computed: dict[str, str] | None = None
+) -> Iterator[str]:
     yield f"{section}:"
     yield f"  path: {_path(table, folder)}"
-    renamed = [role for role in roles if fold(table.roles.get(role, role)) != role]
-    if renamed:
-        pairs = ", ".join(f"{role}: {_quote(table.roles[role])}" for role in renamed)
+    mapped = {
+        role: _quote(names[0]) if len(names) == 1 else _list(names)
+        for role, names in roles.items()
+        if [*map(fold, names)] != [role] or role == "event_id"
+    } | (computed or {})
+    if mapped:
+        pairs = ", ".join(f"{role}: {theirs}" for role, theirs in mapped.items())
         yield f"  columns: {{{pairs}}}  # CHECK: our name: yours"
 
 
-def _lacking(table: Survey, roles: Iterable[str]) -> Iterator[str]:
-    for role in roles:
-        if role not in table.roles:
+def _only(roles: Roles, *wanted: str) -> Roles:
+    return {role: roles[role] for role in wanted if role in roles}
+
+
+def _lacking(roles: Roles, wanted: Iterable[str]) -> Iterator[str]:
+    for role in wanted:
+        if role not in roles:
             yield f"  # CHECK: no column looks like the {role}. Add it to `columns`."
 
 
-def _outcomes(table: Survey) -> list[str]:
-    return [name for name in table.others if re.fullmatch(_OUTCOME, fold(name))]
+def _numbers(table: Survey, names: list[str]) -> list[float]:
+    found = structure.numbers(table.values(names[0])) if names else None
+    return [] if found is None else found.tolist()
 
 
 def _neighbour(log: Survey, pattern: str) -> str | None:

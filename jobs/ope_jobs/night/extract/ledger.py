@@ -27,14 +27,6 @@ REASONS = {
     "shown_not_in_candidates": "show an item that is not among their candidates",
 }
 """Why a slate is left out. Each is a key of the result's `counts`."""
-MEASURABLE = (
-    USED,
-    "unusable_propensities",
-    "slates_without_candidates",
-    "conflicting_candidates",
-    "shown_not_in_candidates",
-)
-"""The outcomes of slates whose slots and rewards are whole, though no estimate may use them all."""
 OUTCOMES = (USED, *NOT_SLATES, *REASONS)
 ROW_COUNTS = (
     "impressions",
