@@ -133,6 +133,21 @@ def stored_result(path, first, last):
     return as_json(range_result(History(load_config(path)), first, last))
 
 
+def doubts(path, day=DAY):
+    """By name, the gate's failed findings on the clicks, the rewards and a misread log."""
+    from ope_jobs.night.extract.step import extract
+    from ope_jobs.night.slates import StoredSlates
+    from ope_jobs.night.validate.rows import row_findings
+
+    config = load_config(path)
+    findings = row_findings(StoredSlates(config, extract(config, day)), unlogged=0)
+    return {finding.name: finding for finding in findings if not finding.passed}
+
+
+def lists(slates, *columns):
+    return [[list(cell) for cell in slates[column]] for column in columns]
+
+
 def row(result, table, **where):
     (found,) = [r for r in result[table] if where.items() <= r.items()]
     return found

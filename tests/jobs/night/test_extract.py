@@ -19,6 +19,7 @@ from tests.jobs.logs import (
     catalogue,
     configure,
     extracted,
+    lists,
     softmax_log,
     write,
     write_softmax,
@@ -26,10 +27,6 @@ from tests.jobs.logs import (
 
 pytestmark = pytest.mark.usefixtures("spark", "home")
 CLICK_FATES = ("attributed", "repeat", "late", "early", "orphan", "non", "rejected", "malformed")
-
-
-def lists(slates, *columns):
-    return [[list(cell) for cell in slates[column]] for column in columns]
 
 
 def assert_every_row_is_counted(counts):

@@ -5,15 +5,18 @@ import json
 from datetime import UTC, date, datetime
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
+from ope_jobs.base.text import is_western
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.read.parts import open_parts
-from ope_jobs.read.select import Want, describe_fault, select
+from ope_jobs.read.select import Want, describe_fault, select, with_date_style
 
 DEFAULTS = Config.model_construct()
 WANTS = {
@@ -31,7 +34,7 @@ NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 
 def read(spark, path, wants=WANTS, **settings):
     source = Source(path=str(path), **settings)
-    parts = open_parts(spark, DEFAULTS, "impressions", source, Days())
+    parts = with_date_style(open_parts(spark, DEFAULTS, "impressions", source, Days()))
     return [row for part in parts for row in select(part, wants).toArrow().to_pylist()]
 
 
@@ -51,6 +54,8 @@ FILES = {
     "bom.jsonl": JSON.encode("utf-8-sig"),
     "utf16.jsonl": JSON.encode("utf-16"),
     "array.json": ("[\n" + JSON.replace("}\n{", "},\n{") + "]").encode(),
+    "joined.json.gz": gzip.compress(JSON.replace("\n", "").encode()),
+    "pretty.json": JSON.replace(", ", ",\n  ").encode(),
 }
 
 
@@ -130,13 +135,126 @@ def test_a_cut_json_line_and_a_rounded_id_are_faults(spark, tmp_path):
         ("a.csv", CSV.replace("show_prob", "show_prob_v2").encode(), "mean 'show_prob_v2'"),
         ("a.csv", CSV.replace("timestamp", "Item").encode(), "2 columns named 'item'"),
         ("a.csv", b"", "holds no rows"),
+        ("a.json", b"{'item': None}\n", "no JSON record.*Expecting property name"),
+        ("a.csv", CSV.replace("café", "緑茶").encode("shift_jis"), "Set `encoding`.*shift_jis"),
+        ("a.csv", CSV.partition("\n")[2].encode(), "no header.*`impressions.header`"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_broken_file_is_named_with_the_cause(spark, tmp_path, name, data, says):
     (tmp_path / name).write_bytes(data)
     with pytest.raises(InputError, match=says):
         read(spark, tmp_path / name)
+
+
+def column(rows, name):
+    return [row[name] if row["fault"] is None else "fault" for row in rows]
+
+
+def test_types_may_drift_and_be_unreadable_where_nothing_uses_them(spark, tmp_path):
+    odd = {"half": pa.array([1.0], pa.float16()), "clock": pa.array([1], pa.time32("s"))}
+    local = pa.array([NOON.replace(tzinfo=None, hour=21)], pa.timestamp("ns"))
+    files = {
+        "a": {"item": pa.array([1], pa.int32()), "note": [1], "at": [NOON], "x": [{"n": 1}], **odd},
+        "b": {"item": [2], "note": ["one"], "at": local, "x": [{"n": 2.5, "new": 3}], "p": [0.5]},
+        "c": {"item": ["3.0"], "note": [[1]], "at": ["2026-03-02T12:00Z"], "half": [0.5]},
+    }
+    for name, columns in files.items():
+        pq.write_table(pa.table(columns), tmp_path / f"{name}.parquet")
+    wants = {"item": WANTS["item"], "at": Want("at", "time")}
+    wants |= {name: Want(name, "number") for name in ("p", "x.n", "x.new")}
+    wants = {name.replace(".", "_"): want for name, want in wants.items()}
+    assert [list(row.values()) for row in read(spark, tmp_path, wants, time_zone="Asia/Tokyo")] == [
+        ["1", NOON, None, 1, None, None],
+        ["2", NOON, 0.5, 2.5, 3, None],
+        ["3", NOON, None, None, None, None],
+    ]
+    with pytest.raises(InputError, match=r"a\.parquet: column 'half' has the type halffloat"):
+        read(spark, tmp_path, {"half": Want("half", "number", required=False)})
+
+
+def test_orc_types_may_drift_too(spark, tmp_path):
+    pd.DataFrame({"item": [1], "note": [1]}).to_orc(tmp_path / "a.orc")
+    pd.DataFrame({"item": ["b"], "note": [[1]]}).to_orc(tmp_path / "b.orc")
+    assert column(read(spark, tmp_path, {"item": WANTS["item"]}), "item") == ["1", "b"]
+
+
+def test_thousands_are_read_where_the_file_shows_its_decimal_mark(spark, tmp_path):
+    files = {
+        "a": 'n,id\n"1,234.50",103.0\n"1,234",1.0E7\n"12,34,567",1.5\n1 234,007.0\n',
+        "b": "n;id\n1.234,5;a\n1.234;a\n1'234'567;a\n1\u202f234,25;a\n",
+        "c": "n;id\n1.234;a\n56;a\n1;1.23457E+11\n",
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    rows = read(spark, tmp_path, {"n": Want("n", "number"), "id": Want("id", "id")})
+    assert column(rows[:4], "id") == ["103", "10000000", "1.5", "007.0"]
+    assert column(rows, "n") == [
+        *(1234.5, 1234, 1234567, 1234),
+        *(1234.5, 1234, 1234567, 1234.25),
+        *("fault", 56, "fault"),
+    ]
+
+
+def test_dates_are_read_where_the_column_leaves_no_doubt(spark, tmp_path):
+    spelled = ["2 Mar 2026 12:00", "Mon, 02 Mar 2026 12:00:00 GMT", "March 2, 2026 12:00 PM"]
+    spelled += ["02/Mar/2026:13:00:00 +0100", "02-MAR-2026 12:00:00.0", "02.03.2026 12:00"]
+    (tmp_path / "a.csv").write_text("\n".join(["at;x", *(f"{at};" for at in spelled)]))
+    (tmp_path / "b.csv").write_text("at\n" + "02/03/2026 12:00\n" * 1001 + "14/03/2026 12:00 AM\n")
+    wants = {"at": Want("at", "time")}
+    midnight = datetime(2026, 3, 14, tzinfo=UTC)
+    assert column(read(spark, tmp_path, wants), "at") == [NOON] * 1007 + [midnight]
+    (tmp_path / "b.csv").write_text("at\n3/2/2026 12:00\n3/14/2026\n")
+    assert column(read(spark, tmp_path / "b.csv", wants), "at") == [NOON, midnight]
+
+
+@pytest.mark.parametrize(("encoding", "item"), [("shift_jis", "表ソ①"), ("gbk", "绿茶")])
+def test_a_declared_asian_encoding_is_read(spark, tmp_path, encoding, item):
+    written = "cp932" if encoding == "shift_jis" else encoding
+    (tmp_path / "a.csv").write_bytes(CSV.replace("café", item).encode(written))
+    (tmp_path / "b.json").write_bytes(JSON.replace("café", item).encode(written))
+    assert column(read(spark, tmp_path, encoding=encoding), "item") == [item, "007"] * 2
+
+
+def test_other_scripts_are_told_from_western_text():
+    for text in ("Größe,ação,Škoda", "“café” à la carte – 20\xa0€", "£££,élève", "año"):
+        assert is_western(text.encode("cp1252")), text
+    others = {
+        "shift_jis": "カメラ 男,女 りんご",
+        "gbk": "男 绿茶",
+        "euc-kr": "사과",
+        "cp1251": "чай",
+    }
+    for encoding, words in others.items():
+        for word in words.split():
+            assert not is_western(f"1,{word},2\n".encode(encoding)), word
+
+
+def test_rows_that_a_stray_quote_swallows_are_each_a_fault(spark, tmp_path):
+    lines = ["item,n,note", 'a,1,"two\nlines"', 'b,1,"5 inch', "c,1,x", "d,1,x", 'e,1,9"', "f,1,x"]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    rows = read(spark, tmp_path, {"item": WANTS["item"]})
+    assert column(rows, "item") == ["a", *["fault"] * 4, "f"]
+
+
+def test_ids_of_several_columns_and_sql_in_a_file_with_no_header(spark, tmp_path):
+    (tmp_path / "a.tsv").write_text("a|b\tc\tx y\na\tb|c\tz\n7.0\t\tz\n")
+    columns = {"slate_id": ["page", "row"], "user": ["page", "row"]}
+    columns["item"] = {"sql": "split(shown, ' ')"}
+    settings = {"header": ["page", "row", "shown"], "columns": columns}
+    wants = {name: Want(name, "id", nullable=True) for name in columns}
+    assert [list(row.values())[:3] for row in read(spark, tmp_path, wants, **settings)] == [
+        [r"a\|b|c", r"a\|b|c", "x"],
+        [r"a\|b|c", r"a\|b|c", "y"],
+        [r"a|b\|c", r"a|b\|c", "z"],
+        [None, "7|", "z"],
+    ]
+    with pytest.raises(InputError, match="3 columns, but `header` has 2"):
+        read(spark, tmp_path, wants, header=["page", "row"])
+    for sql in ("shwn", "explode(array(1, 2))", "max(page)", "1 +"):
+        columns["item"] = {"sql": sql}
+        with pytest.raises(InputError, match=r"SQL of `impressions\.columns\.item`"):
+            read(spark, tmp_path, wants, **settings)
 
 
 def listed(path, days):
