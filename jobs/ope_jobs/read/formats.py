@@ -9,7 +9,7 @@ from pyspark.sql import types as T
 
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
-from ope_jobs.read.records import Splitter
+from ope_jobs.read.records import Splitter, split
 from ope_jobs.read.sniff import Dialect
 
 BROKEN = "_ope_broken"
@@ -128,9 +128,10 @@ def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFr
     options = {"primitivesAsString": "true", "columnNameOfCorruptRecord": BROKEN}
     found = records.sparkSession.read.options(**options).json(records.select(LINE)).schema
     if not set(found.names) - {BROKEN} and (first := records.first()):
+        text = next(split(first[LINE])).decode() if first[LINE][0] == "{" else first[LINE]
         raise InputError(
             f"{first[FILE].removeprefix('file:')} holds no JSON record that can be read. "
-            f"It begins: {first[LINE]:.300}. Mend the file, or set `format` or `encoding`."
+            f"It begins: {text:.300}. Mend the file, or set `format` or `encoding`."
         )
     taken = {name.lower() for name in [*records.columns, BROKEN]}
     fields = [field for field in found if field.name.lower() not in taken]

@@ -150,16 +150,17 @@ def _csv(file: Entry, text: str, encoding: str, source: Source, complete: bool) 
     # Spark writes a quote inside a cell as \", and everything else writes it as "".
     escape = "\\" if re.search(r'\\"[^,;\t|\r\n"]', text) else '"'
     tables = {delimiter: _rows(text, delimiter, escape, complete) for delimiter in options}
-    fitting = [mark for mark in tables if _regularity(tables[mark])[2] == len(source.header)]
-    delimiter = max(fitting or tables, key=lambda option: _regularity(tables[option]))
+    shapes = {mark: _regularity(rows) for mark, rows in tables.items()}
+    named = len(source.header)
+    delimiter = max(tables, key=lambda m: (*shapes[m][:2], shapes[m][2] == named, shapes[m][2]))
     rows = tables[delimiter]
     if not rows:
         raise InputError(f"{file.path} has no header and no rows. Remove it or write it again.")
     if source.header:
-        if not fitting:
+        if shapes[delimiter][2] != named:
             raise InputError(
-                f"{file.path} has {_regularity(rows)[2]} columns, but `header` has "
-                f"{len(source.header)} names. Name every column, or set `delimiter`."
+                f"{file.path} has {shapes[delimiter][2]} columns, but `header` has "
+                f"{named} names. Name every column, or set `delimiter`."
             )
         rows = [source.header, *rows]
     top = 0 if source.header else _header_row(rows)

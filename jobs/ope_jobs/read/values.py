@@ -100,7 +100,9 @@ def time(column: Column, kind: T.DataType, source: Source, dates: DateStyle) -> 
     iso = F.regexp_replace(written, r"^(\d{4})[/.](\d\d?)[/.]", "$1-$2-")
     if dates != "iso":
         iso = F.coalesce(as_iso(written, dates), iso)
-    parsed = F.translate(iso, ",", ".").try_cast("timestamp")
+    # Spark wants seconds before an offset.
+    padded = F.regexp_replace(iso, r"(?<=[T ]\d\d:\d\d)(?= ?[-+ZUG])", ":00")
+    parsed = F.coalesce(*(t.try_cast("timestamp") for t in (F.translate(iso, ",", "."), padded)))
     if zone != "UTC":
         local = F.to_utc_timestamp(parsed, zone)
         parsed = F.when(iso.rlike(HAS_OFFSET), parsed).otherwise(local)

@@ -199,12 +199,14 @@ def test_thousands_are_read_where_the_file_shows_its_decimal_mark(spark, tmp_pat
 def test_dates_are_read_where_the_column_leaves_no_doubt(spark, tmp_path):
     spelled = ["2 Mar 2026 12:00", "Mon, 02 Mar 2026 12:00:00 GMT", "March 2, 2026 12:00 PM"]
     spelled += ["02/Mar/2026:13:00:00 +0100", "02-MAR-2026 12:00:00.0", "02.03.2026 12:00"]
-    (tmp_path / "a.csv").write_text("\n".join(["at;x", *(f"{at};" for at in spelled)]))
-    (tmp_path / "b.csv").write_text("at\n" + "02/03/2026 12:00\n" * 1001 + "14/03/2026 12:00 AM\n")
-    wants = {"at": Want("at", "time")}
+    (tmp_path / "a.csv").write_text("\n".join(["timestamp;x", *(f"{at};" for at in spelled)]))
+    (tmp_path / "b.csv").write_text(
+        "timestamp\n" + "02/03/2026 12:00\n" * 1001 + "14/03/2026 12:00 AM\n"
+    )
+    wants = {"at": Want("timestamp", "time")}
     midnight = datetime(2026, 3, 14, tzinfo=UTC)
     assert column(read(spark, tmp_path, wants), "at") == [NOON] * 1007 + [midnight]
-    (tmp_path / "b.csv").write_text("at\n3/2/2026 12:00\n3/14/2026\n")
+    (tmp_path / "b.csv").write_text("timestamp\n3/2/2026 12:00\n3/14/2026\n")
     assert column(read(spark, tmp_path / "b.csv", wants), "at") == [NOON, midnight]
 
 
