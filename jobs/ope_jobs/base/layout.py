@@ -32,6 +32,8 @@ class Layout:
     """Some slots may hold only some candidates."""
     totals: list[str] = field(default_factory=list)
     """The impressions' rewards that were one total beside a list of items."""
+    by_user: list[str] = field(default_factory=list)
+    """The sections whose clicks, or some of them, have a user in place of a slate_id."""
     has_reserved: bool = False
     """The catalogue's last row is no candidate. It stands for the pinned items that it lacks."""
 

@@ -42,6 +42,10 @@ def missing(part: Part, ours: str, theirs: str | None = None) -> InputError:
     if any(re.fullmatch(r"[-+\d][\d.,:/ TZ+-]*", name) for name in header):
         remedy = f"If the file has no header, name its columns in `{part.section}.header`."
     known = paths(part.frame.schema)
+    for outer in (name for name, kind in known.items() if kind == T.StringType()):
+        if theirs.startswith(f"{outer}."):
+            inner = f"get_json_object({outer}, '$.{theirs[len(outer) + 1 :]}')"
+            remedy = f'In some rows or all, {outer!r} is no object. Try {{sql: "{inner}"}}.'
     return InputError(f"{part.label} has no column {theirs!r}. {nearest(theirs, known)} {remedy}")
 
 

@@ -94,7 +94,9 @@ def test_a_click_with_no_slate_goes_to_the_users_latest_impression(tmp_path):
         columns=["user", "item", "timestamp", "id", "slate_id"],
     )
     sections = {"log": {"filter": "page = 'home'"}, "clicks": {"columns": {"event_id": "id"}}}
-    counts, slates = extracted(write(tmp_path, shown, tables={"clicks": clicks}, **sections))
+    path = write(tmp_path, shown.assign(sample_weight=2), tables={"clicks": clicks}, **sections)
+    counts, slates = extracted(path)
+    assert "sampled_clicks_by_user" in doubts(path)
     assert dict(slates["reward_0"].map(list)) == {
         "old": [0, 1],
         "new": [1, 1],
@@ -132,7 +134,8 @@ def test_in_one_table_of_events_a_click_does_not_vouch_for_its_own_slate(tmp_pat
     views = base_log().drop(columns="click").assign(event="view")
     clicks = views[:2].assign(event="click", slate_id=["s1", "gone"])
     source = {"path": "impressions.parquet", "filter": "event = 'click'"}
-    write(tmp_path, pd.concat([views, clicks]), log={"filter": "event = 'view'"})
+    events = pd.concat([views, clicks]).assign(user=[{"id": 1}] * 6)  # which clicks do not need
+    write(tmp_path, events, log={"filter": "event = 'view'", "columns": {"user": "user.id"}})
     counts, _ = extracted(configure(tmp_path, clicks=source))
     assert (counts["attributed_clicks"], counts["orphan_clicks"]) == (1, 1)
 

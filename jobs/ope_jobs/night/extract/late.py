@@ -26,7 +26,7 @@ from ope_jobs.spark.files import Entry, files_at
 
 REACH = timedelta(days=14)
 """How late a row can be and still be found."""
-_MOST_FILES, _MOST_BYTES = 64, 2**28
+_MOST_FILES, _MOST_BYTES = 64, 2**26
 _ZONES = timedelta(hours=14)  # a footer's time may be local
 
 

@@ -6,6 +6,7 @@ from functools import reduce
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql import types as T
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.layout import ALL_TRAFFIC, Group, Layout
@@ -48,15 +49,13 @@ class Tables:
     dated: bool = True
     removed: DataFrame | None = None
     """The impressions that `filter` took out, where there are clicks that may belong to them."""
-    by_user: list[str] = field(default_factory=list)
-    """The sections whose clicks, or some of them, have a user in place of a slate_id."""
 
     def clicks(self, config: Config, span: Span) -> DataFrame | None:
         """All tables of outcomes as one, with the index of each row's `source`."""
         frames = []
         for index, (section, source) in enumerate(config.click_sources.items()):
             frame = self.frames[section]
-            if section in self.by_user:
+            if section in self.layout.by_user:
                 frame = with_slate_ids(near(frame, span), near(self._seen(config), span), source)
             frames.append(frame.drop("user").withColumn("source", F.lit(index)))
         return _union(frames) if frames else None
@@ -77,12 +76,11 @@ def open_tables(spark: SparkSession, config: Config, span: Span, days: Days) -> 
         section: _union([_TYPED[section.partition(".")[0]](p, config, layout) for p in found])
         for section, found in parts.items()
     }
-    by_user = [s for s in config.click_sources if _goes_by_user(parts[s], parts["impressions"][0])]
-    notes = notes_on(parts, config, by_user, dated)
+    notes = notes_on(parts, config, layout.by_user, dated)
     removed = [
         _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
     ]
-    return Tables(layout, frames, notes, dated, _union(removed) if removed else None, by_user)
+    return Tables(layout, frames, notes, dated, _union(removed) if removed else None)
 
 
 def _union(frames: list[DataFrame]) -> DataFrame:
@@ -90,14 +88,22 @@ def _union(frames: list[DataFrame]) -> DataFrame:
 
 
 def _goes_by_user(parts: list[Part], log: Part) -> bool:
-    if not all(find(part, "slate_id") for part in parts):
+    """Whether any row has a user and an item in place of a slate_id."""
+    if lacking := [part for part in parts if not find(part, "slate_id")]:
+        for part in lacking:
+            if not (find(part, "user") and find(part, "item")):
+                raise InputError(
+                    f"{missing(part, 'slate_id')} Without it, a click needs `user` and `item`."
+                )
         if not find(log, "user"):
             raise InputError(
                 f"{missing(log, 'user')} `{parts[0].section}` has no slate_id, so its rows are "
                 "matched by user and item."
             )
         return True
-    if not all(find(part, name) for part in [*parts, log] for name in ("user", "item")):
+    users = [find(part, "user") for part in (log, *parts)]
+    single = all(user and isinstance(user.kind, T.AtomicType) for user in users)
+    if not (single and all(find(part, "item") for part in parts)):
         return False
     wants = {name: Want(name, "id", nullable=True) for name in ("slate_id", "user", "item")}
     rows = _union([select(part, wants) for part in parts])
@@ -148,6 +154,7 @@ def _layout(config: Config, parts: dict[str, list[Part]]) -> Layout:
         columns=config.stored_columns,
         categorical={"context": context, "candidate": features},
         click_rewards=click_rewards,
+        by_user=[s for s in config.click_sources if _goes_by_user(parts[s], log)],
         totals=[name for name in own if _is_total(log, name)],
         candidates="listed" if listed else "catalogue" if candidates else "shown",
         slot_level=slot_level,
@@ -244,11 +251,7 @@ def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
 def _clicks(part: Part, config: Config, layout: Layout) -> DataFrame:
     if not (find(part, "item") or find(part, "position")):
         raise InputError(f"{missing(part, 'item')} A click needs an `item` or a `position`.")
-    if not (find(part, "slate_id") or (find(part, "user") and find(part, "item"))):
-        raise InputError(
-            f"{missing(part, 'slate_id')} Without it, a click needs `user` and `item`."
-        )
-    ids = ("slate_id", "item", "user")
+    ids = ["slate_id", "item", *["user"] * (part.section in layout.by_user)]
     wants = {
         **{name: Want(name, "id", required=False, nullable=True) for name in ids},
         "timestamp": Want("timestamp", "time"),

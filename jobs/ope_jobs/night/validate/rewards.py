@@ -33,6 +33,12 @@ _ADVICE = {
 def reward_findings(config: Config, summary: Summary, layout: Layout) -> Iterator[Finding]:
     if config.clicks:
         yield from _clicks(config, summary)
+    if layout.by_user and summary.unsampled:
+        message = (
+            "Clicks go by user and item, and slates are down-sampled. A click on a dropped slate "
+            "may then be credited to an earlier one. Log the clicks' slate_id, or sample by user."
+        )
+        yield Finding("sampled_clicks_by_user", 1, None, 0, "warn", message)
     for name in config.rewards:
         if name in summary.magnitudes and not (name == "click" and config.clicks):
             yield _uncredited(config, summary, name)
