@@ -18,6 +18,7 @@ RECIPES = dict(re.findall(r"^## (\w+).*?^```yaml\n(.*?)^```", PAGE, re.M | re.S)
 # The request, its user, the items shown and the item clicked. The second user also pays 12 for A.
 SLATES = [("r1", "u1", "AB", "A"), ("r2", "u2", "BA", "A")]
 P = [0.25, 1.0]
+POOL = catalogue().rename(columns={"score": "score_live"})
 LATER = NOON + pd.Timedelta("2min")
 
 
@@ -88,7 +89,7 @@ def snowplow(folder):
     events = [event("list_view", NOON, u, r, shown, [1, 2]) for r, u, shown, _ in SLATES]
     events += [event("list_click", LATER, u, r, c, [s.index(c) + 1]) for r, u, s, c in SLATES]
     save(folder / "snowplow", events * 2)
-    pools = pd.concat(catalogue().assign(page_view_id=r, list="home") for r, *_ in SLATES)
+    pools = pd.concat(POOL.assign(page_view_id=r, list="home") for r, *_ in SLATES)
     pools.to_parquet(folder / "pool.parquet")
     return {"path": "pool.parquet", "columns": {"slate_id": ["page_view_id", "list"]}}
 
@@ -143,9 +144,9 @@ EXPORTS = {export.__name__: export for export in (google, snowplow, segment, ope
 @pytest.mark.usefixtures("spark", "home")
 @pytest.mark.parametrize("tool", RECIPES)
 def test_the_recipe_reads_its_export(tmp_path, tool):
-    catalogue().to_parquet(tmp_path / "pool.parquet")
+    POOL.to_parquet(tmp_path / "pool.parquet")
     pool = EXPORTS[tool.lower()](tmp_path) or {"path": "pool.parquet"}
-    policy = {"kind": "softmax", "score": "score_live" if tool == "Amazon" else "score"}
+    policy = {"kind": "softmax", "score": "score_live"}
     rest = {
         "name": "a",
         "candidates": pool,
