@@ -16,7 +16,8 @@ The last error in its log gives the reason.
   clear **extract**; marking the task as a success does not get past the gate.
 - **fit**, **estimate** or **track**, after retries: Spark, the store or MLflow is in trouble.
   Clear the task when it is back. Finished steps are not computed again.
-- **late_data**: an earlier night's files changed, and it now fails. Tonight's result stands.
+- **late_data**: an earlier night's files changed or its clicks are in, and it now fails.
+  Tonight's result stands.
 
 A policy that is `unsupported`, or fails alone, does not fail the run: see its MLflow run.
 """

@@ -9,7 +9,7 @@ Trigger it with `from` and `to`, or with `day`. With none of them it covers the 
 #### When the task is red
 
 - **"... is not cleared"**: the run named a `policy`, and that policy is not `better` with its
-  guardrails held. The page was written, and says why.
+  guardrails held, on recent nights and under today's config. The page was written, and says why.
 - **No stored or finished night**: run or backfill the nightly DAG for those days first.
 """
 

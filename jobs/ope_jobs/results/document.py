@@ -1,9 +1,9 @@
 """The result, as `ope run --json` prints it. `docs/result.md` describes each field."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import TypeVar
 
 from ope_core.data.metrics import Better
 from ope_core.estimators.recommended.by_exposure import Curve
@@ -20,6 +20,8 @@ from ope_jobs.results.segments import Segment, segments
 from ope_jobs.results.statistics import Interval
 from ope_jobs.store.checks import Check, failed, messages
 from ope_jobs.store.record import Record
+
+N = TypeVar("N", int, float)
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,7 @@ class Result:
     baseline: str | None
     nights: list[NightRow]
     counts: dict[str, int]
+    rewards: dict[str, dict[str, float]]
     checks: list[Check]
     policies: list[PolicyRow]
     metrics: list[MetricRow]
@@ -134,9 +137,7 @@ def range_result(history: History, first: date, last: date) -> Result:
 
 def result_of(pool: Pool) -> Result:
     counted, nights = pool.usable or pool.stored, _nights(pool)
-    counts: Counter[str] = Counter()
-    for record in counted:
-        counts.update(record.counts)
+    rewards = dict.fromkeys(name for record in counted for name in record.rewards)
     checks = excused(pool, pooled_checks(pool)) + lift_checks(pool)
     policies = [describe(pool, name) for name in pool.policies]
     sound = len(pool.usable) == len(nights) and not any(p.failed_nights for p in policies)
@@ -157,7 +158,8 @@ def result_of(pool: Pool) -> Result:
         logging_arms=sorted({arm for record in counted for arm in record.logging_arms}),
         baseline=pool.usable[-1].setup.config.get("baseline") if pool.usable else None,
         nights=nights,
-        counts=dict(counts),
+        counts=_added(record.counts for record in counted),
+        rewards={name: _added(r.rewards.get(name, {}) for r in counted) for name in rewards},
         checks=checks,
         policies=policies,
         metrics=[MetricRow(m, pool.spec_of(m).better, pool.spec_of(m).ratio) for m in pool.metrics],
@@ -188,6 +190,13 @@ def windows(history: History, last: date, sizes: Sequence[int] = ()) -> list[Win
     """These are read every night, and their verdicts allow for it."""
     sizes = sorted(set(sizes or history.config.review.windows))
     return [_window(days, history.window(last, days)) for days in sizes]
+
+
+def _added(tables: Iterable[Mapping[str, N]]) -> dict[str, N]:
+    total: dict[str, N] = {}
+    for table in tables:
+        total |= {name: total.get(name, 0) + amount for name, amount in table.items()}
+    return total
 
 
 def _window(days: int, pool: Pool) -> Window:

@@ -67,6 +67,8 @@ class Facts:
     """The logs were read before the day and its click window had closed."""
     whole_arms: bool
     """The logging arms' own values include the slates that the estimates leave out."""
+    rewards: dict[str, dict[str, float]]
+    """Each reward's sum as read, and by what became of it."""
 
 
 @dataclass(frozen=True)
@@ -158,4 +160,5 @@ def _from_format_1(config: Config, day: date, output: Output) -> dict[str, Any]:
         "metrics": list(info["metrics"]),
         "provisional": info["dated"] and early,
         "whole_arms": False,
+        "rewards": {},
     }

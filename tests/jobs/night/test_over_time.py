@@ -149,6 +149,7 @@ def test_fallbacks_count_in_every_arm(ope, tmp_path):
     path = write_traffic(tmp_path, [control, twin], policies=same, logging={"arm": "control"})
     run = ope("run", path, "--date", DAY, "--json").json
     assert run["counts"]["slates_without_candidates"] == 120
+    assert run["rewards"]["click"]["read"] == 2 * len(clicks)
     assert [arm["value"] for arm in run["on_policy"]] == pytest.approx([len(clicks) / 3000] * 2)
     assert row(run, "estimates", estimator="rips")["error"] == pytest.approx(0, abs=1e-12)
     test = row(ope("review", path, "--json").json, "against_arm")

@@ -60,7 +60,7 @@ def _of_policy(review: Review, policy: str, metric: str) -> Iterator[Block]:
     notes = [
         *([] if trusted else ["It is unsupported: do not trust these numbers."]),
         f"Recommended here: {verdict.choice['reason']}" if verdict.choice else "",
-        str((verdict.behaviour or {}).get("summary", "")),
+        str((verdict.behaviour or {}).get("summary", "")) * (verdict.evidence == "weights"),
         *_omissions(where(review.omitted, **key)),
     ]
     band = None
