@@ -4,7 +4,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array, pick
 from ope_core.data.slates import Slates
-from ope_core.policies import Greedy, Mixture, Policy, Softmax
+from ope_core.policies import Greedy, Mixture, Policy, Softmax, Swap
 from ope_core.policies.scored import pool_sizes, ranks
 
 
@@ -18,8 +18,8 @@ def exposures(slates: Slates, policy: Policy, attention: Array) -> Array | None:
         parts = [exposures(slates, part, attention) for part in policy.policies]
         known = [part for part in parts if part is not None]
         return np.tensordot(policy.weights, known, axes=1) if len(known) == len(parts) else None
-    if type(policy) in (Greedy, Softmax):
-        assert isinstance(policy, Greedy | Softmax)
+    if type(policy) in (Greedy, Softmax, Swap):
+        assert isinstance(policy, Greedy | Softmax | Swap)
         if not policy.repeats and policy._one_pool(slates):
             return _without_repeats(slates, policy, attention)
     if policy.is_fixed and (items := policy.sample(slates, np.zeros(attention.shape))) is not None:
@@ -39,7 +39,7 @@ def of_slates(items: Array, attention: Array, width: int) -> Array:
     return total.reshape(len(items), width)
 
 
-def _without_repeats(slates: Slates, policy: Greedy | Softmax, attention: Array) -> Array:
+def _without_repeats(slates: Slates, policy: Greedy | Softmax | Swap, attention: Array) -> Array:
     """All positions in one pass, which is what makes long slates affordable."""
     scores = policy._truncate(policy._pool_scores(slates))
     pinned = [slot for slot in slates.pinned if slot < slates.n_slots]
@@ -48,6 +48,8 @@ def _without_repeats(slates: Slates, policy: Greedy | Softmax, attention: Array)
         total = np.zeros(scores.shape)
     elif isinstance(policy, Greedy):
         total = _greedy(policy, scores, by_draw)
+    elif isinstance(policy, Swap):
+        total = policy._exposures(scores, by_draw)
     else:
         from ope_core.exposure.softmax import softmax_exposures
 

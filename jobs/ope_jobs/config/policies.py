@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ope_jobs.config.base import Keyword, Location, Name, Names, Section, Share, as_list
 from ope_jobs.config.sources import Source
 
-Kind = Literal["uniform", "softmax", "greedy", "table", "logged", "mixture", "python"]
+Kind = Literal["uniform", "softmax", "greedy", "swap", "table", "logged", "mixture", "python"]
 Positive = Annotated[float, Field(gt=0)]
 
 _SCORED = {"score", "model", "inputs", "allow_code", "top_k", "repeats"}
@@ -17,6 +17,7 @@ _KEYS: dict[str, set[str]] = {
     "uniform": {"repeats"},
     "softmax": _SCORED | {"temperature"},
     "greedy": _SCORED | {"epsilon"},
+    "swap": _SCORED - {"top_k", "repeats"} | {"epsilon"},
     "table": {"probabilities", "repeats"},
     "logged": {"conditional", "marginal"},
     "mixture": {"of"},
@@ -25,6 +26,7 @@ _KEYS: dict[str, set[str]] = {
 _NEEDS_ONE_OF = {
     "softmax": ("score", "model"),
     "greedy": ("score", "model"),
+    "swap": ("score", "model"),
     "table": ("probabilities",),
     "logged": ("conditional", "marginal"),
     "mixture": ("of",),
@@ -117,6 +119,8 @@ class PolicySpec(Section):
         needs = _NEEDS_ONE_OF.get(self.kind)
         if needs and not any(getattr(self, key) for key in needs):
             raise ValueError(f"kind {self.kind} needs {' or '.join(map(_key, needs))}.")
+        if self.kind == "swap" and "epsilon" not in self.model_fields_set:
+            raise ValueError("kind swap needs `epsilon`, the chance that two neighbours swap.")
         if self.score and self.model:
             raise ValueError("give `score` or `model`, not both.")
         if self.arm and self.is_grid:

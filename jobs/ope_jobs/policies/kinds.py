@@ -7,7 +7,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Rows, Slates
-from ope_core.policies import Greedy, Logged, Mixture, Policy, PositionTable, Softmax, Uniform
+from ope_core.policies import Greedy, Logged, Mixture, Policy, PositionTable, Softmax, Swap, Uniform
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.classes import load_class
 from ope_jobs.policies.models import model_scores
@@ -81,6 +81,11 @@ def _greedy(spec: PolicySpec, builder: Builder) -> Built:
     return Built(Greedy(scores, spec.epsilon[0], spec.repeats, spec.top_k), scored)
 
 
+def _swap(spec: PolicySpec, builder: Builder) -> Built:
+    scores, scored = _usable_scores(spec, builder)
+    return Built(Swap(scores, spec.epsilon[0]), scored)
+
+
 def _table(spec: PolicySpec, builder: Builder) -> Built:
     probabilities, scored = table_probabilities(builder.resource(spec), builder.batch)
     return Built(PositionTable(probabilities, spec.repeats), scored)
@@ -133,6 +138,7 @@ KINDS: dict[str, Callable[[PolicySpec, Builder], Built]] = {
     "uniform": _uniform,
     "softmax": _softmax,
     "greedy": _greedy,
+    "swap": _swap,
     "table": _table,
     "logged": _logged,
     "mixture": _mixture,
