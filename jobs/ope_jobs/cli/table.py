@@ -12,8 +12,8 @@ from ope_jobs.results.document import Result
 from ope_jobs.review.page.words import Lifts, ascii_signs, metric_title
 from ope_jobs.store.checks import failed
 
-_BESIDE = ("cdr", "dr", "rips", "iips", "ips")
-_BESIDE_EXPOSURE = ("pbm_dr", "pbm", "cdr", "rips")
+_BESIDE = ("cdr", "dr", "rips", "iips", "pi", "ips")
+_BESIDE_EXPOSURE = ("pbm_dr", "pbm", "cdr", "rips", "pi")
 _UNREMARKABLE = (
     *("slates", "used_slates", "impressions", "used_impressions"),
     *("clicks", "attributed_clicks"),

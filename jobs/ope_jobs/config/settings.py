@@ -21,6 +21,10 @@ class MetricSpec(Section):
         | None
     ) = None
     """`dcg` for 1/log2(l+1), `reciprocal` for 1/l, or one weight for each position."""
+    first_only: bool = False
+    """Only the topmost slot with a reward pays, as in success rate and MRR."""
+    level: Annotated[Literal["slot", "slate"], Keyword] = "slot"
+    """`slate` for one value for the whole slate, on any or all of its rows."""
     cap: Annotated[float, Field(gt=0)] | None = None
     """A reward counts for at most this much, either side of 0."""
     ratio: Annotated[list[Name], Field(min_length=2, max_length=2)] | None = None
@@ -36,6 +40,10 @@ class MetricSpec(Section):
             raise ValueError(f"a ratio takes no `{min(extra)}`. Give it to one of its two metrics.")
         if self.ratio and self.ratio[0] == self.ratio[1]:
             raise ValueError("`ratio` must name two different metrics.")
+        if self.level == "slate" and (self.first_only or self.position_weights):
+            raise ValueError(
+                "`level: slate` has no positions. Remove `first_only` and `position_weights`."
+            )
         return self
 
 

@@ -184,6 +184,15 @@ class Config(Section):
     def rewards(self) -> list[str]:
         return _unique(metric.reward for metric in self.metrics.values() if not metric.ratio)
 
+    def rewards_at(self, level: str) -> list[str]:
+        return _unique(m.reward for m in self.metrics.values() if m.level == level and not m.ratio)
+
+    @property
+    def slate_rewards(self) -> list[str]:
+        """Those that no metric reads by slot, and that are stored once for each slate."""
+        by_slot = [*self.rewards_at("slot"), *["click"] * bool(self.clicks)]
+        return [name for name in self.rewards_at("slate") if name not in by_slot]
+
     @property
     def context(self) -> list[str]:
         return _unique([*self.impressions.context, *self.user_features])

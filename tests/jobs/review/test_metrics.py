@@ -76,6 +76,7 @@ def test_a_ratio_is_the_same_metric_while_both_its_parts_are(tmp_path):
     ("spec", "words"),
     [
         ({"ratio": ["revenue", "click"]}, "Did you mean 'clicks'"),
+        ({"level": "slate", "first_only": True}, "no positions"),
         ({"ratio": ["revenue", "odd"]}, "no ratios"),
         ({"ratio": ["revenue", "revenue"]}, "two different"),
         ({"ratio": ["revenue", "clicks"], "cap": 3}, "takes no `cap`"),

@@ -18,6 +18,7 @@ from ope_jobs.night.extract.clicks import NO_TIME, Attribution, clicks_of_night
 from ope_jobs.night.extract.group import NO_ID
 from ope_jobs.night.extract.ledger import ELSEWHERE, Ledger, Rows
 from ope_jobs.night.extract.propensities import is_probability, read_propensities
+from ope_jobs.night.extract.slate_rewards import Amounts, blank_slates, on_top_slots
 from ope_jobs.night.extract.slots import RESERVED, Filled, Slots, order_slots
 from ope_jobs.night.extract.span import Span
 from ope_jobs.read.select import FAULT
@@ -143,22 +144,30 @@ class Assembler:
     ) -> dict[str, Array]:
         """The logged slots' rewards by stored name, also in the slates that are left out."""
         names, rows, rewards = self.layout.names("reward"), slots.rows, {}
+        whole, of_slates = self.config.slate_rewards, {}
         for stored, name in names.items():
             if name not in self.layout.click_rewards:
                 blank = np.isnan(arrow.to_numpy(rows[stored]))
-                ledger.count("blank_rewards", rows.owner[blank])
+                blanks = blank_slates(rows.owner, blank) if name in whole else rows.owner[blank]
+                ledger.count("blank_rewards", blanks)
                 rewards[name] = rows.amounts(stored)
+                if name in whole:
+                    shared = np.full(len(blank), name in self.layout.totals)
+                    of_slates[name] = Amounts(rows.owner, rewards[name], shared)
         used = ledger.used[rows.owner]
         ledger.account_rows(rows, ~used, "rejected")
         if self.config.clicks:
             clicks = clicks_of_night(Rows.of("clicks", batch["clicks"]), first, self.span, ledger)
             valued = {name: stored for stored, name in names.items() if stored in clicks}
-            rewards |= Attribution(self.config, clicks, slots, ledger, valued).rewards(weights)
+            attribution = Attribution(self.config, clicks, slots, ledger, valued)
+            rewards = attribution.rewards(weights) | rewards  # `click` may be the impressions'
+            of_slates |= {name: attribution.amounts(name) for name in whole if name in valued}
         if "click" in rewards.keys() - self.layout.totals:
             for name in self.layout.totals:
                 rewards[name] = _to_clicked(rewards[name], rewards["click"] > 0, rows.owner)
         for name, values in rewards.items():
             ledger.account(name, "credited", values[used])
+        rewards |= {name: on_top_slots(own, rows.owner, ledger) for name, own in of_slates.items()}
         return {stored: rewards[name] for stored, name in names.items()}
 
 

@@ -12,6 +12,7 @@ from ope_jobs.base import arrow, limits
 from ope_jobs.base.days import micros
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import ELSEWHERE, OUTCOMES, Ledger, Rows
+from ope_jobs.night.extract.slate_rewards import Amounts
 from ope_jobs.night.extract.slots import Slots, event_codes
 from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.traces import PAST_END, Fate
@@ -53,6 +54,7 @@ class Attribution:
         size, slot = len(self.slots.numbers), self._slot
         self._fates = self._first_fates()
         paid, copies = self._settle_repeats()
+        self._paid = paid
         rewards = {
             name: np.bincount(slot[paid], self._values[name][paid], size).astype(float)
             for name in self.columns
@@ -64,6 +66,24 @@ class Attribution:
         self._count()
         return rewards
 
+    def amounts(self, name: str) -> Amounts:
+        """The rows that paid a reward of the whole slate, once `rewards` has run."""
+        rows = np.flatnonzero(self._paid)
+        rows = rows[np.lexsort((self._values[name][rows], self._time[rows], self._slot[rows]))]
+        adds = self._of_slate | arrow.to_numpy(self.clicks["listed"], False)
+        return Amounts(self.clicks.owner[rows], self._values[name][rows], adds[rows])
+
+    @cached_property
+    def _of_slate(self) -> Array:
+        """Rows that name no slot and pay only rewards of the whole slate. They are no clicks."""
+        clicks, whole = self.clicks, self.config.slate_rewards
+        found = np.zeros(len(clicks.owner), dtype=bool)
+        for own in (own for name, own in self.columns.items() if name in whole):
+            found |= arrow.is_valid(clicks[own])
+        for own in (own for name, own in self.columns.items() if name not in whole):
+            found &= clicks.amounts(own) == 0
+        return found & ~self._has_position & ~arrow.is_valid(clicks["item"])
+
     @cached_property
     def _time(self) -> Array:
         return arrow.to_numpy(self.clicks["timestamp"], NO_TIME)
@@ -74,7 +94,7 @@ class Attribution:
 
     @cached_property
     def _is_click(self) -> Array:
-        return arrow.to_numpy(self.clicks["click"]) != 0
+        return (arrow.to_numpy(self.clicks["click"]) != 0) & ~self._of_slate
 
     @cached_property
     def _values(self) -> dict[str, Array]:
@@ -113,6 +133,7 @@ class Attribution:
         there = np.append(shown, -1)[self._at_position]
         agrees = ~arrow.is_valid(clicks["item"]) | (there == clicked)
         slot = np.where(self._has_position, np.where(agrees, self._at_position, -1), by_item)
+        slot = np.where(self._of_slate, arrow.lookup(slots.owner, clicks.owner), slot)
         return slot, twice & ~self._has_position
 
     @property
@@ -210,7 +231,7 @@ class Attribution:
         named = self._named.clip(-2, limits.SLOTS)
         for index, section in enumerate(self.config.click_sources):
             ledger.add("late_rows", section, "read", (self._source == index).sum())
-            own = used & (self._source == index)
+            own = used & (self._source == index) & ~self._of_slate
             placed = own & self._has_position
             ledger.add_counts("credited_slots", section, found[own & (self._slot >= 0)])
             ledger.add_counts("named_slots", section, named[placed])

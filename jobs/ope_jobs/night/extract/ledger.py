@@ -35,6 +35,7 @@ ROW_COUNTS = (
     "rejected_impressions",
     "malformed_impressions",
     "blank_rewards",
+    "conflicting_slate_rewards",
     "clicks",
     "attributed_clicks",
     "repeat_clicks",

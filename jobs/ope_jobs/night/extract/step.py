@@ -78,7 +78,9 @@ def _settings(config: Config) -> str:
     }
     inline = config.candidates.columns if config.candidates else {}
     arms, tolerated = config.logging.arm, config.gate.malformed_rows
-    return fingerprint(config.timezone, tables, inline, arms, tolerated)
+    return fingerprint(
+        config.timezone, tables, inline, arms, tolerated, *sorted(config.slate_rewards)
+    )
 
 
 def _write(

@@ -150,12 +150,14 @@ def _layout(config: Config, parts: dict[str, list[Part]]) -> Layout:
             features += _categories(parts[section], unsure)
     click_rewards = [name for name in config.rewards if _from_clicks(name, parts, config)]
     own = [name for name in config.rewards if name not in click_rewards]
+    totals = [name for name in own if _is_total(log, name)]
+    _check_levels(config, log, [*totals, *(name for name in click_rewards if name != "click")])
     return Layout(
         columns=config.stored_columns,
         categorical={"context": context, "candidate": features},
         click_rewards=click_rewards,
         by_user=[s for s in config.click_sources if _goes_by_user(parts[s], log)],
-        totals=[name for name in own if _is_total(log, name)],
+        totals=totals,
         candidates="listed" if listed else "catalogue" if candidates else "shown",
         slot_level=slot_level,
         has_marginals=all(find(part, "marginal_propensity") for part in parts["impressions"]),
@@ -170,6 +172,22 @@ def _categories(parts: list[Part], names: list[str]) -> list[str]:
     return [name for name in names if name in found]
 
 
+def _check_levels(config: Config, log: Part, summed: list[str]) -> None:
+    """`summed` are the rewards whose slots, once stored, no longer tell the slate's value."""
+    for name, metric in config.metrics.items():
+        if (metric.first_only or metric.level == "slate") and find(log, "slate_id") is None:
+            raise InputError(f"{missing(log, 'slate_id')} The metric {name!r} needs whole slates.")
+    for name in set(summed).intersection(config.rewards_at("slate"), config.rewards_at("slot")):
+        raise InputError(
+            f"The metrics read the reward {name!r} both by slot and with `level: slate`. Give its "
+            f"column a second name for one of them, as in `columns: {{whole_{name}: {name}}}`."
+        )
+
+
+def _names_slots(part: Part) -> bool:
+    return bool(find(part, "item") or find(part, "position"))
+
+
 def _is_total(part: Part, reward: str) -> bool:
     item, found = find(part, "item"), find(part, reward)
     return bool(item and found and is_list(part, item) and not is_list(part, found))
@@ -181,7 +199,7 @@ def _from_clicks(reward: str, parts: dict[str, list[Part]], config: Config) -> b
     for part in (part for table in holding for part in table):
         if reward != "click" and not find(part, reward):
             raise missing(part, reward)
-    if holding or (tables and reward == "click"):
+    if holding or (reward == "click" and any(_names_slots(table[0]) for table in tables)):
         return True
     if find(log, reward):
         return False
@@ -249,8 +267,11 @@ def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
 
 
 def _clicks(part: Part, config: Config, layout: Layout) -> DataFrame:
-    if not (find(part, "item") or find(part, "position")):
-        raise InputError(f"{missing(part, 'item')} A click needs an `item` or a `position`.")
+    if not (_names_slots(part) or any(find(part, name) for name in config.slate_rewards)):
+        raise InputError(
+            f"{missing(part, 'item')} A click needs an `item` or a `position`. For an outcome of "
+            "the whole slate, give its metric `level: slate`."
+        )
     ids = ["slate_id", "item", *["user"] * (part.section in layout.by_user)]
     wants = {
         **{name: Want(name, "id", required=False, nullable=True) for name in ids},
@@ -262,7 +283,12 @@ def _clicks(part: Part, config: Config, layout: Layout) -> DataFrame:
     for name in layout.click_rewards:
         if name != "click":
             wants[layout.stored("reward", name)] = Want(name, "amount", required=False)
-    return select(part, wants, origin=True)
+    frame = select(part, wants, origin=True)
+    if not config.slate_rewards:
+        return frame
+    lead = find(part, "item") or find(part, "position")
+    frame = frame.withColumn("listed", F.lit(bool(lead and is_list(part, lead))))
+    return frame if lead else frame.withColumn("click", F.lit(0.0))
 
 
 def _candidates(part: Part, config: Config, layout: Layout) -> DataFrame:

@@ -44,13 +44,22 @@ def reward_findings(config: Config, summary: Summary, layout: Layout) -> Iterato
             yield _uncredited(config, summary, name)
             if name in layout.click_rewards:
                 yield _copies(summary, name)
-        if name in layout.totals:
+        if name in layout.totals and name not in config.slate_rewards:
             message = (
                 f"Reward {name!r} is one total beside each slate's items. It was shared among the "
                 "clicked slots, or all where none is known to be. Arms' values and `ips` do not "
                 "depend on that, but the other estimates and position weights do. Log it by slot."
             )
             yield Finding(f"slate_total[{name}]", 1, None, 0, "warn", message)
+    if config.slate_rewards:
+        count = summary.counts["conflicting_slate_rewards"]
+        names = " or ".join(map(repr, config.slate_rewards))
+        message = (
+            f"{count:,} slates have rows that disagree on {names}, "
+            "and each counts with its topmost value. Log one value for a slate, or remove "
+            "`level: slate` if the rows are meant to add up."
+        )
+        yield Finding("conflicting_slate_rewards", count, None, 0, "warn", message)
 
 
 def _unsampled(summary: Summary, name: str) -> float:

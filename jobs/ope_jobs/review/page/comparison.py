@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from ope_core.estimators.base import OF_THE_SLATE
+from ope_core.estimators.pi import PI
 from ope_jobs.base.documents import where
 from ope_jobs.results.arms import AgainstArm
 from ope_jobs.results.document import EstimateRow, Omission
@@ -96,7 +98,9 @@ def _value(row: Interval | EstimateRow, scale: float, signed: bool = False) -> l
 
 
 def _omissions(omitted: list[Omission]) -> Iterator[str]:
-    shown = [row for row in omitted if row.estimator != "dr"]  # Cascade-DR's stand-in
+    # Cascade-DR's stand-in, and those that are for rewards of another level, are not missed.
+    other = (OF_THE_SLATE, *PI.not_for.values())
+    shown = [row for row in omitted if row.estimator != "dr" and row.reason not in other]
     for reason in dict.fromkeys(row.reason for row in shown):
         names = "; ".join(estimator_name(row.estimator) for row in where(shown, reason=reason))
         yield f"Left out ({names}): {reason}."

@@ -32,6 +32,7 @@ ESTIMATORS = {
     "snips": "IPS, normalised",
     "pbm_dr": "Exposure, doubly robust",
     "pbm": "Exposure-weighted",
+    "pi": "Pseudo-inverse",
     "dm": "Model alone",
 }
 
