@@ -98,5 +98,5 @@ def _facts(day: date, outputs: Outputs, roster: Roster) -> Facts:
         dated=slates.output.info["dated"],
         provisional=slates.is_provisional(day),
         whole_arms=slates.has_all_rewards,
-        rewards=slates.summary.traces.rewards,
+        rewards=slates.summary.rewards,
     )
