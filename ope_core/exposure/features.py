@@ -41,7 +41,7 @@ PRIORS = {
     "context × depth": 0.02,
     "saturation": 0.1,
     "trust": 0.1,
-    "appeal above": 0.5,
+    "appeal above": 1.5,
     "appeal nearby": 0.03,
     "rewards above": 0.05,
     "rewards elsewhere": 0.03,
@@ -57,6 +57,7 @@ class Layout:
 
     encoder: Encoder  # of the item features that are no policy's scores
     features: list[int]  # which those are
+    skewed: list[int]  # those among them that are read as logarithms, such as prices
     positions: int
     declared: bool  # whether the curve was given, so that the position terms only correct it
 
@@ -68,20 +69,22 @@ class Layout:
             for j in range(0 if table is None else table.shape[2])
             if table is not None and not any(_same(table[..., j], other) for other in scores)
         ]
-        plain = _only(sample, features)
+        numbers = [j for j in features if j not in sample.categorical_features]
+        skewed = [j for j in numbers if table is not None and _is_skewed(table[:2000, :, j])]
+        plain = _only(sample, features, skewed)
         encoder = Encoder.fit(plain)
         codes = np.broadcast_to(codes := item_codes(plain), (len(plain), *codes.shape[1:]))
         shown = pick_rows(codes, plain.items)[plain.shown]
         levels = Levels.fit(shown, LEVELS, max(COMMON * len(shown), 10))
         encoder = Encoder(**vars(encoder) | {"item_levels": levels})
-        return cls(encoder, features, int(sample.lengths.max()), declared)
+        return cls(encoder, features, skewed, int(sample.lengths.max()), declared)
 
 
 class Requests:
     """A batch of requests, encoded once for every slate that might be shown to them."""
 
     def __init__(self, layout: Layout, slates: Slates, logger_scores: Array) -> None:
-        self.layout, plain = layout, _only(slates, layout.features)
+        self.layout, plain = layout, _only(slates, layout.features, layout.skewed)
         numbers, hot = layout.encoder.context(plain)
         self._context = np.hstack([numbers, np.abs(numbers), hot]).T[:, :, None].copy()
         self._traits = np.hstack([numbers[:, :TRAITS], hot[:, :TRAITS]]).T[:, :, None]
@@ -195,10 +198,22 @@ def _same(column: Array, scores: Array) -> bool:
     return bool(known.any()) and np.array_equal(column[known], scores[known])
 
 
-def _only(slates: Slates, features: list[int]) -> Slates:
+def _is_skewed(column: Array) -> bool:
+    def skew(x: Array) -> float:
+        return abs(float(np.mean((x - x.mean()) ** 3) / x.std() ** 3))
+
+    values = column[np.isfinite(column)]
+    if not len(values) or values.min() <= 0 or np.ptp(values) <= 1e-6 * values.max():
+        return False
+    return skew(np.log(values)) < skew(values) / 2
+
+
+def _only(slates: Slates, features: list[int], skewed: list[int]) -> Slates:
     table = slates.item_features
-    if table is None or len(features) == table.shape[2]:
+    if table is None or (len(features) == table.shape[2] and not skewed):
         return slates
     categories = [k for k, j in enumerate(features) if j in slates.categorical_features]
-    table = table[0] if table.strides[0] == 0 else table
-    return slates.replace(item_features=table[..., features], categorical_features=categories)
+    table = (table[0] if table.strides[0] == 0 else table)[..., features]
+    logged = [features.index(j) for j in skewed]
+    table[..., logged] = np.log(np.maximum(table[..., logged], 1e-300))
+    return slates.replace(item_features=table, categorical_features=categories)

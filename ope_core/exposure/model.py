@@ -3,7 +3,8 @@
     log E[r_l] = appeal(item, request) + log θ_l + what the other items of the slate take away
 
 A first fit gives each item's appeal. A second adds the terms that are made of it: the appeal of
-the items above and below, and its product with the position.
+the items above and below, and its product with the position. It is a click that takes attention,
+whatever it pays, so all that is fitted to whether there was a reward, and its amount apart.
 """
 
 from collections.abc import Collection, Mapping
@@ -38,9 +39,7 @@ ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
 ROUNDS = 3
 FIRST_FIT = 20_000  # rewards that are enough for the first fit
 FEWEST_REWARDS = 10
-RARE = (
-    0.1  # of slates: first rewards that pay so seldom hardly hide each other, whatever their size
-)
+RARE = 0.1  # of slates: first rewards that pay so seldom hardly hide each other
 WIDEST = 3.0  # the log appeal that other terms are made of is kept within this of its mean
 
 
@@ -57,7 +56,7 @@ class Columns:
 class RewardModel:
     """One reward's model, on one set of scores."""
 
-    first: Array  # the coefficients of appeal in the first fit, about the average shown item
+    first: Array  # the coefficients of appeal in the first fit, which is of the commonest reward
     usual: Array  # (columns, positions) the logged mean of each term in the other items
     offset: Array  # (positions,) the log of a declared curve
     posterior: Posterior
@@ -66,10 +65,12 @@ class RewardModel:
     dispersion: float  # Σ u² (r − q̂)² over Σ u q̂, with u the down-sampling weight
     item_sd: float  # of an item's own log appeal, about what its features say
     size: float = 0.0  # if only a first reward pays, its mean. Then q̂ is given none above
+    amounts: bool = False  # whether the coefficients start with those of the reward's amount
 
     def predict(self, layout: Layout, columns: Columns) -> tuple[Array, Matrix]:
         """(n, L) q̂, and the design matrix, whose rows times q̂ are its gradients."""
         x = _matrix(layout, columns, self.first, self.typical, self.usual)
+        x = Matrix([*columns.appeal, *x.blocks]) if self.amounts else x
         eta = x.times(self.posterior.beta) + along(self.offset, columns.items)
         return np.exp(np.minimum(eta, np.log(self.largest))) * (columns.items >= 0), x
 
@@ -152,8 +153,10 @@ def fit_exposure(
         blocks, _ = scores.blocks(centred, about, sample.items)
         looking = [common[1], requests.depth(about, sample.n_slots)]
         columns = Columns(sample.items, [*common[0], *blocks], looking)
+        start = _start(layout, sample, columns, commonest, offset)
         return {
-            name: _fit(layout, sample, columns, name, offset, name in first_only) for name in usable
+            name: _fit(layout, sample, columns, name, offset, name in first_only, start)
+            for name in usable
         }
 
     def encode(offered: list[Array]) -> Scores:
@@ -193,31 +196,72 @@ def has_exposures(sample: Slates, policy: Policy) -> bool:
     )
 
 
-def _fit(
-    layout: Layout, sample: Slates, columns: Columns, reward: str, offset: Array, first_only: bool
-) -> RewardModel:
-    y = sample.rewards[reward]
-    weights = sample.shown * (sample.weights / sample.weights.mean())[:, None]
-    weights, size = (weights * at_risk(y), typical_size(y)) if first_only else (weights, 0.0)
-    typical = divide((weights * y).sum(axis=0), weights.sum(axis=0))[: layout.positions]
-    enough = int(np.searchsorted(np.count_nonzero(y, axis=1).cumsum(), FIRST_FIT)) + 1
+def _start(
+    layout: Layout, sample: Slates, columns: Columns, reward: str, offset: Array
+) -> tuple[Array, Array]:
+    """`_first_fit`, on as few slates as will do."""
+    paid, weights = 1.0 * (sample.rewards[reward] > 0), _weights(sample)
+    rates = _by_position(layout, paid, weights)
+    enough = int(np.searchsorted(paid.sum(axis=1).cumsum(), FIRST_FIT)) + 1
     head = Columns(columns.items[:enough], [block.head(enough) for block in columns.appeal], [])
-    first, positions = _first_fit(layout, head, y[:enough], weights[:enough], offset, typical)
+    return _first_fit(layout, head, paid[:enough], weights[:enough], offset, rates)
 
-    others = _others(columns, *_appeal(columns, first), typical).values
-    usual = divide((others * weights).sum(axis=1), weights.sum(axis=0))[:, : layout.positions]
-    x = _matrix(layout, columns, first, typical, usual)
-    start = np.concatenate(
-        [first, np.zeros(len(x.groups) - len(first) - len(positions)), positions]
+
+def _fit(
+    layout: Layout,
+    sample: Slates,
+    columns: Columns,
+    reward: str,
+    offset: Array,
+    first_only: bool,
+    begun: tuple[Array, Array],
+) -> RewardModel:
+    y, weights, (first, positions) = sample.rewards[reward], _weights(sample), begun
+    weights, size = (weights * at_risk(y), typical_size(y)) if first_only else (weights, 0.0)
+    typical = _by_position(layout, y, weights)
+    usual = _by_position(
+        layout, _others(columns, *_appeal(columns, first), typical).values, weights
     )
-    shift = along(offset, y)
-    start[0] += np.log(np.sum(weights * y) / np.sum(weights * np.exp(x.times(start) + shift)))
-    posterior = fit_poisson(x, y, weights, shift, PRIORS, start, tolerance=0.5)
-    dispersion = posterior.dispersion * float(sample.weights.mean())
+    x, shift = _matrix(layout, columns, first, typical, usual), along(offset, y)
+    amounts = bool(np.ptp(y[y > 0]) > 0)
+    target = 1.0 * (y > 0) if amounts else y
+    start = np.zeros(len(x.groups))
+    start[: len(first)], start[-len(positions) :] = first, positions
+    start[0] += np.log(np.sum(weights * target) / np.sum(weights * np.exp(x.times(start) + shift)))
+    posterior = fit_poisson(x, target, weights, shift, PRIORS, start, tolerance=0.5)
     item_sd = float(posterior.prior_sd[np.array(x.groups) == "id"].max(initial=PRIORS["id"]))
-    return RewardModel(
-        first, usual, offset, posterior, typical, float(y.max()), dispersion, item_sd, size
+    if amounts:
+        posterior = _with_amounts(posterior, Matrix(columns.appeal), y, weights * target)
+        x = Matrix([*columns.appeal, *x.blocks])
+    q = np.exp(np.minimum(x.times(posterior.beta) + shift, np.log(y.max())))
+    dispersion = np.sum((weights * (y - q)) ** 2) / np.sum(weights * q) * sample.weights.mean()
+    figures = float(y.max()), float(dispersion), item_sd, size
+    return RewardModel(first, usual, offset, posterior, typical, *figures, amounts)
+
+
+def _with_amounts(chance: Posterior, x: Matrix, y: Array, weights: Array) -> Posterior:
+    """The fit of E[r | r > 0] on the columns of appeal, and then `chance`, as one."""
+    from scipy.linalg import block_diag
+
+    level, start = np.log(np.sum(weights * y) / weights.sum()), np.zeros(len(x.groups))
+    amount = fit_poisson(x, y, weights, np.full(y.shape[1], level), PRIORS, start, tolerance=0.5)
+    amount.beta[0] += level
+    return Posterior(
+        np.append(amount.beta, chance.beta),
+        block_diag(amount.noise, chance.noise),
+        block_diag(amount.doubt, chance.doubt),
+        chance.dispersion,
+        np.append(amount.prior_sd, chance.prior_sd),
     )
+
+
+def _weights(sample: Slates) -> Array:
+    return sample.shown * (sample.weights / sample.weights.mean())[:, None]
+
+
+def _by_position(layout: Layout, values: Array, weights: Array) -> Array:
+    """(..., positions) the weighted mean of `values` (..., n, L)."""
+    return divide((weights * values).sum(axis=-2), weights.sum(axis=0))[..., : layout.positions]
 
 
 def _first_fit(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.data.arrays import Array
+from ope_core.data.arrays import Array, divide
 from ope_core.exposure.matrix import Matrix
 
 GRAM_CELLS = 6_000_000  # the curvature is taken from as many of the first slates as fill these
@@ -44,17 +44,19 @@ def fit_poisson(
 ) -> Posterior:
     """`y`, `weights` and `offset` are (n, L), with slates in random order.
 
-    It stops once a step gains less log likelihood than `tolerance`.
+    It stops once a full step gains less log likelihood than `tolerance`.
     """
     names, group = np.unique(x.groups, return_inverse=True)
     least = np.array([priors[name] for name in names]) ** 2
     head = slice(max(GRAM_CELLS // (len(group) * y.shape[1]), GRAM_SLATES))
+    if np.count_nonzero(weights[head]) < GRAM_SLATES:  # as where only rare rewards have weight
+        head = slice(min(8 * head.stop, len(y)))
     beta, eta, precision = start, x.times(start) + offset, 1 / least[group]
     mean, paid, gain = weights * _exp(eta), weights * y, np.inf
     for step in range(STEPS):
         if step < 2 or gain > 20 or step % 4 == 0:
             dispersion = max(np.sum((paid - mean) ** 2) / mean.sum(), 1e-3 * paid.max())
-            curvature = x.gram(mean[head]) * (mean.sum() / mean[head].sum() / dispersion)
+            curvature = x.gram(mean[head]) * divide(mean.sum() / dispersion, mean[head].sum())
         score = x.sums((paid - mean)[None])[0] / dispersion
         for _ in range(3 * (step < 8)):
             covariance = np.linalg.inv(curvature + np.diag(precision))
@@ -63,7 +65,7 @@ def fit_poisson(
             learnt = (np.bincount(group, ahead**2) + least) / (used + 1)
             precision = 1 / np.maximum(learnt, least)[group]
         move = np.linalg.solve(curvature + np.diag(precision), score - precision * beta)
-        shift = x.times(move)
+        shift, promised = x.times(move), move @ (score - precision * beta) / 2
         for size in 0.5 ** np.arange(20):
             moved = weights * _exp(eta + size * shift)
             gain = (size * np.sum(paid * shift) - moved.sum() + mean.sum()) / dispersion
@@ -71,7 +73,7 @@ def fit_poisson(
             if gain >= 0:
                 beta, eta, mean = beta + size * move, eta + size * shift, moved
                 break
-        if gain < tolerance:
+        if max(gain, promised * (size < 1)) < tolerance or gain < 0:
             break
     covariance = np.linalg.inv(curvature + np.diag(precision))
     values, vectors = np.linalg.eigh(curvature)

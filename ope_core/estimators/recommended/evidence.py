@@ -31,6 +31,7 @@ SHARPER = 8.0  # weights that pass their checks
 SHARPER_PAIRED = 1.5  # the same against a baseline, on slates that go on below their tested top
 SHARPER_THAN_SPENT = 1.5  # weights that fail them, where there is no baseline
 SHARPER_IF_BEATEN = 3.0  # at least, where the slot model predicts better than exposure's does
+SLIGHT = 0.05  # against a baseline, by over this share of the squared mean reward
 AGREEMENT = 0.995  # it must also lie in the interval, at this level, of weights that pass
 RANDOMISED = 0.002  # the least mean chance of another slate at which a logger counts as randomising
 MOSTLY_SEEN = (
@@ -131,8 +132,10 @@ def replaces(s: Jackknife, by_exposure: Spread, by_weights: Spread, spent: bool)
         needed = 0.0 if paired else SHARPER_THAN_SPENT
     else:
         needed = SHARPER_PAIRED if paired and len(s.tally.total("alpha")) > TOP else SHARPER
-    if "exposure/beaten" in s.tally and (gain := mean("exposure/beaten", s))[0] > 2 * s.se(gain):
-        needed = max(needed, SHARPER_IF_BEATEN)
+    if "exposure/beaten" in s.tally:
+        gain, slight = mean("exposure/beaten", s), SLIGHT * s.logged[0] ** 2 / s.slots
+        if gain[0] - 2 * s.se(gain) > slight * paired:
+            needed = max(needed, SHARPER_IF_BEATEN)
     (low, high), (least, most) = s.interval(by_exposure), s.interval(by_weights)
     lowest, highest = s.interval(by_weights, AGREEMENT)
     agrees = spent or lowest <= by_exposure.centre <= highest
