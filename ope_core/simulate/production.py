@@ -105,6 +105,7 @@ class Production:
     probabilities: the rankers' scores are click probabilities, not log odds.
     reranked: after the draw, the server lifts the first item of one topic to the top.
     topics_logged: whether the model can see the topics, of which `tiring` users tire.
+    revenue: a click pays the item's price, and cheap items are clicked more.
     """
 
     user: User = field(default=scanning)
@@ -118,6 +119,7 @@ class Production:
     probabilities: bool = False
     reranked: bool = False
     topics_logged: bool = True
+    revenue: bool = False
 
     def log(self, rng: np.random.Generator) -> Log:
         first, stride = rng.integers(1, self.catalogue, size=(2, self.n, 1))
@@ -128,6 +130,10 @@ class Production:
         quality = 0.4 * (rng.gumbel(size=self.catalogue) - 0.58)[ids]
         fit = pick(taste @ rng.normal(0, 0.28, (TASTES, self.catalogue)), ids)
         merit = quality + fit + 0.25 * rng.standard_normal(ids.shape)
+        prices = np.ones(ids.shape)
+        if self.revenue:
+            prices = rng.lognormal(0, 0.6, self.catalogue)[ids]
+            merit -= 0.6 * np.log(prices)
         bait = (rng.random(self.catalogue) < 0.04)[ids]
         appeal = sigmoid(self.base + intent + np.exp(0.3 * intent) * (merit - 1.5 * bait))
         scores = self._rankers(merit, bait, ids, topics, rng)
@@ -136,12 +142,12 @@ class Production:
             scores = {name: sigmoid(self.base + table) for name, table in scores.items()}
 
         popularity = quality + 0.6 * rng.standard_normal(self.catalogue)[ids]
-        features = np.stack([popularity, topics] if self.topics_logged else [popularity], axis=2)
+        features = [popularity, *[topics] * self.topics_logged, *[prices] * self.revenue]
         requests = blank(
             np.full(self.n, self.slots),
             context=taste[:, :-1],
             item_ids=ids,
-            item_features=features,
+            item_features=np.stack(features, axis=2),
             categorical_features=[1] * self.topics_logged,
         )
         logging = LOGGERS[self.logger](scores["live"])
@@ -152,12 +158,16 @@ class Production:
         def page(items: Array) -> Page:
             return Page(pick(appeal, items), pick(topics, items), intent)
 
-        tops = {name: np.argsort(-table, axis=1)[:, : self.slots] for name, table in scores.items()}
+        def value(table: Array) -> float:
+            top = np.argsort(-table, axis=1)[:, : self.slots]
+            return float((self.user(page(top)) * pick(prices, top)).sum(axis=1).mean())
+
+        clicks = _draw_clicks(self.user, page(slates.items), rng)
         return Log(
-            slates.replace(rewards=_draw_clicks(self.user, page(slates.items), rng)),
+            slates.replace(rewards=clicks * pick(prices, slates.items)),
             logging,
             {name: Greedy(table) for name, table in scores.items()},
-            {name: float(self.user(page(top)).sum(axis=1).mean()) for name, top in tops.items()},
+            {name: value(table) for name, table in scores.items()},
         )
 
     def _rankers(
@@ -198,6 +208,7 @@ WORLDS = {
     "cascade": Production(leaving, slots=20, candidates=60, base=-3.3),
     "variety": Production(tiring, "epsilon"),
     "small-catalogue": Production(leaving, "bucket", slots=8, candidates=24, catalogue=53),
+    "revenue": Production(leaving, "epsilon", base=-2.2, revenue=True),
     "rare-clicks": Production(base=-5.0),
     "fixed-cascade": Production(leaving, "fixed"),
     "fixed-grid": Production(grid, "fixed", slots=12),

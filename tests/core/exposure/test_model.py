@@ -87,6 +87,23 @@ def test_pooling_averages_the_noise_of_each_nights_fit_but_not_its_doubt():
     assert shrunk("doubt") > 0.85
 
 
+def test_a_click_takes_the_same_attention_whatever_it_pays():
+    log = world("revenue", 3000)
+    revenue = log.slates.rewards["reward"]
+    slates = log.slates.replace(rewards={"reward": revenue, "click": revenue > 0})
+    metrics = {name: Metric(name) for name in slates.rewards}
+    q = fit_q(
+        slates, log.policies, metrics, "zero", log.logging, needs=["exposure"], baseline="live"
+    )
+    found = tally_policies(
+        slates, log.policies, metrics, q, log.logging, estimators=["pbm_dr"], baseline="live"
+    )
+    paid, clicked = (q.exposure.rewards["better"][name].posterior.beta for name in metrics)
+    np.testing.assert_allclose(paid[-30:], clicked[-30:], atol=0.1)  # the terms of looking
+    estimate = report(found["better", "reward"], estimators=["pbm_dr"])["pbm_dr"]
+    assert estimate.lift_low < log.values["better"] - log.values["live"] < estimate.lift_high
+
+
 def test_a_rule_that_buries_items_by_a_million_is_no_worse_than_one_that_bars_them():
     log = world("fixed-grid", 3000)
     top = np.argsort(-log.logging.scores - log.policies["better"].scores, axis=1)
