@@ -29,7 +29,8 @@ OF_WEIGHTS = frozenset(
 # How many times narrower the interval by exposure must be, for it to replace that by weights.
 SHARPER = 8.0  # weights that pass their checks
 SHARPER_PAIRED = 1.5  # the same against a baseline, on slates that go on below their tested top
-SHARPER_THAN_SPENT = 1.5  # weights that fail them, where there is no baseline
+SHARPER_THAN_SPENT = 1.5  # weights that fail them, with no baseline and in a small log
+SMALL = 2000  # slates
 SHARPER_IF_BEATEN = 3.0  # at least, where the slot model predicts better than exposure's does
 SLIGHT = 0.05  # against a baseline, by over this share of the squared mean reward
 AGREEMENT = 0.995  # it must also lie in the interval, at this level, of weights that pass
@@ -115,7 +116,9 @@ def against_exposure(tally: Tally) -> tuple[str, ...]:
 def sums(batch: Batch) -> Terms:
     """How much better the weights' own model predicts the rewards than that of exposure does."""
     exposed, rival = batch.exposure, batch.whole_model
-    if exposed is None or exposed.shown is None or rival is None or batch.slates.viewed_only:
+    if exposed is None or exposed.shown is None or rival is None:
+        return {}
+    if batch.slates.viewed_only or batch.metric.kind != "slots":  # their q̂ mean different things
         return {}
     squares = (batch.rewards - exposed.shown) ** 2 - (batch.rewards - rival.shown) ** 2
     return {"exposure/beaten": dot(batch.alpha, squares)}
@@ -124,12 +127,12 @@ def sums(batch: Batch) -> Terms:
 def replaces(s: Jackknife, by_exposure: Spread, by_weights: Spread, spent: bool) -> bool:
     """Whether the lift by exposure is worth its assumptions, beside that by weights.
 
-    spent: the weights fail their checks. Their interval is still a fair one, so where it is about
-        as narrow the log is too small for exposure to add anything that could be tested.
+    spent: the weights fail their checks. In a small log, which cannot test the model of looking,
+        their estimate may still be the better one.
     """
     paired = "baseline/slates" in s.tally
     if spent:
-        needed = 0.0 if paired else SHARPER_THAN_SPENT
+        needed = 0.0 if paired or s.tally.total("slates") >= SMALL else SHARPER_THAN_SPENT
     else:
         needed = SHARPER_PAIRED if paired and len(s.tally.total("alpha")) > TOP else SHARPER
     if "exposure/beaten" in s.tally:
