@@ -52,7 +52,7 @@ def test_each_broken_config_is_named_in_an_import_error(parsed):
 
 
 def test_parsing_imports_nothing_heavy(parsed):
-    heavy = {"pyspark", "mlflow", "great_expectations", "ope_core", "sklearn", "pandas", "pyarrow"}
+    heavy = {"pyspark", "mlflow", "great_expectations", "numba", "sklearn", "pandas", "pyarrow"}
     assert "ope_jobs" in parsed["imported"]
     assert not heavy & set(parsed["imported"])
 

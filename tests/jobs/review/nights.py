@@ -18,7 +18,6 @@ from ope_core.q import fit_q
 from ope_core.scoring import tally_logged, tally_policies
 from ope_core.simulate.shop import Shop
 from ope_jobs.config import load_config
-from ope_jobs.night.extract.traces import Traces
 from ope_jobs.night.finish import Outputs, finish
 from ope_jobs.night.prepared import metrics_of
 from ope_jobs.night.validate.step import Validation
@@ -86,7 +85,7 @@ def store_night(config, number, slates=2000, blocked=False, only=(), failing=(),
     inputs = [{"section": "impressions", "location": "log", "version": None}]
     counts = {"slates": slates, "used_slates": slates, "unusable_propensities": 0}
     stored = SimpleNamespace(
-        summary=SimpleNamespace(counts=counts, arms=arms, traces=Traces()),
+        summary=SimpleNamespace(counts=counts, arms=arms, rewards={}),
         output=SimpleNamespace(info={"notes": [], "inputs": inputs, "dated": True}),
         layout=SimpleNamespace(slot_level=False),
         is_provisional=lambda _: False,
