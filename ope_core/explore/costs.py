@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ope_core.data.arrays import Array, divide, dot
-from ope_core.data.metrics import SIGN, Metric
+from ope_core.data.first_reward import linearised
+from ope_core.data.metrics import Metric
 from ope_core.explore.predictions import Fitted, Predictor, Setting
 from ope_core.exposure.poisson import Posterior
 
@@ -55,8 +56,9 @@ class Prices:
 
 
 def price(
-    setting: Setting, fitted: Fitted, metrics: Mapping[str, Metric], unseen_worth: float
-) -> dict[str, Prices]:
+    setting: Setting, fitted: Fitted, metrics: Mapping[str, Metric]
+) -> dict[str, tuple[Array, Array]]:
+    """By metric, the first two arguments of `prices_from`."""
     rewards = list(dict.fromkeys(metric.reward for metric in metrics.values()))
     earned: dict[str, list[list[Array]]] = {
         name: [[] for _ in setting.policies] for name in metrics
@@ -70,26 +72,35 @@ def price(
         requests = predictor.requests
         for at, found in enumerate(predictor.predict(rewards)):
             for name, metric in metrics.items():
-                p, alpha = found[metric.reward], metric.alpha(requests) * requests.weights[:, None]
-                terms = p.expected, p.seen, p.ordinary, p.high
-                earned[name][at].append(np.array([dot(alpha, q) for q in terms]))
+                p, first = found[metric.reward], fitted.of(metric.reward).size
+                slopes, offset, _ = linearised(metric.alpha(requests), p.expected, first)
+                alpha, terms = (
+                    slopes * requests.weights[:, None],
+                    (p.expected, p.seen, p.ordinary, p.high),
+                )
+                offsets = np.outer([1, 1, 0, 1], requests.weights * offset)
+                earned[name][at].append(np.array([dot(alpha, q) for q in terms]) + offsets)
                 gradients[name][at] += p.x.sums((alpha * p.seen)[None])[0]
     weight = float(setting.requests.weights[: BATCHES * size].sum())
     return {
-        name: _prices(
+        name: (
             np.array([np.hstack(batches) for batches in earned[name]]) / weight,
-            np.array(gradients[name]) / weight,
-            fitted.of(metric.reward).posterior,
-            SIGN[metric.better],
-            unseen_worth,
+            _of_fit(np.array(gradients[name]) / weight, fitted.of(metric.reward).posterior),
         )
         for name, metric in metrics.items()
     }
 
 
-def _prices(earned: Array, gradients: Array, fit: Posterior, sign: int, worth: float) -> Prices:
+def _of_fit(gradients: Array, fit: Posterior) -> Array:
+    """From the gradients (parts, p) of what the seen items earn."""
+    # The baseline's value is in the denominator too, so an error in the level cancels.
+    gradients = gradients - np.outer(divide(gradients[:, 0], gradients[0, 0]), gradients[0])
+    return np.vstack([fit.noise, fit.doubt]) @ gradients.T
+
+
+def prices_from(earned: Array, of_fit: Array, sign: int, worth: float) -> Prices:
     """earned: (parts, 4, n) each request's share of the value: expected, on the seen items, on the
-    ordinary unseen ones, and at most. gradients: (parts, p) of the second."""
+    ordinary unseen ones, and at most. of_fit: (k, parts) the fit's error, as independent terms."""
     expected, seen, ordinary, most = earned.sum(axis=2).T
     value = float(expected[0])
     cases = [expected, most, seen + worth * ordinary, seen]
@@ -97,10 +108,8 @@ def _prices(earned: Array, gradients: Array, fit: Posterior, sign: int, worth: f
         cases = [expected, seen, most + (1 - worth) * (most - seen), 2 * most - seen]
     table = sign * (1 - divide(np.column_stack(cases), value))
     table[0] = 0.0
-    # The baseline's value is in the denominator too, so an error in the level cancels.
-    gradients = gradients - np.outer(divide(gradients[:, 0], gradients[0, 0]), gradients[0])
     changes = earned[:, 0] - earned[0, 0]
     chance = np.linalg.qr((changes - changes.mean(axis=1, keepdims=True)).T, mode="r")
-    of_fit = np.vstack([fit.noise @ gradients.T, fit.doubt @ gradients.T, chance])
+    of_fit = np.vstack([of_fit, chance])
     errors = np.vstack([divide(of_fit, value), SCALE * table[:, 0], FORM * np.diag(table[:, 0])])
     return Prices(value, table, errors, sign * divide(expected - seen - ordinary, value))

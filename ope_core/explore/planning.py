@@ -7,17 +7,18 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.data.arrays import Array, divide, dot, floats
+from ope_core.data.arrays import Array, floats
 from ope_core.data.hashing import mix
-from ope_core.data.metrics import SIGN, Metric, as_sums
+from ope_core.data.metrics import SIGN, Metric
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.errors import InputError, nearest
 from ope_core.estimators.recommended.evidence import SHARPER, SHARPER_PAIRED
-from ope_core.explore.costs import Cost, Z, price
+from ope_core.explore.costs import Cost, Z
+from ope_core.explore.kinds import Foresight
 from ope_core.explore.parts import DESIGNS, Part, can_be_planned, parts_on_offer
-from ope_core.explore.precision import Errors, Precision
-from ope_core.explore.predictions import Setting, fit
+from ope_core.explore.precision import Errors
+from ope_core.explore.predictions import Setting
 from ope_core.explore.shares import Limits, best_shares, merit
 from ope_core.exposure.model import FEWEST_REWARDS, SAMPLE, declared_curve
 from ope_core.exposure.scorer import TOP
@@ -27,8 +28,6 @@ from ope_core.inference.sequential import Look
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.base import sized
 from ope_core.q.fitted import require_baseline
-from ope_core.report import on_policy
-from ope_core.scoring import tally_logged
 
 MOST_CANDIDATES = 10
 MOST_NIGHTS = 365
@@ -154,8 +153,6 @@ class Planner:
         assert live is not None
         logging, slates = logging or live, sized(slates, *policies.values(), logging)
         self.goal, self.primary = goal, next(iter(metrics))
-        slates, metrics = as_sums(slates, metrics)
-        metrics = {name: metric for name, metric in metrics.items() if metric.kind == "slots"}
         self.candidates = [name for name in policies if name != baseline]
 
         rows = np.argsort(mix(~slates.keys), kind="stable")[:SAMPLE]
@@ -174,28 +171,22 @@ class Planner:
         on_sample = [part.policy.take(rows) for part in self.parts]
         setting = Setting(sample, logging.take(rows), on_sample, len(candidates))
         curve = None if position_bias is None else declared_curve(position_bias, slates)
-        rewards = list(dict.fromkeys(metric.reward for metric in metrics.values()))
-        fitted = fit(setting, rewards, curve) if rewards else None
-        modelled = {k: m for k, m in metrics.items() if fitted and m.reward in fitted.rewards}
+        foresight = Foresight(slates, setting, metrics, curve, goal.unseen_worth)
+        self.prices = foresight.prices
         for name in (self.primary, *goal.tolerated_loss):
-            if name not in modelled:
+            if name not in self.prices:
                 raise InputError(
-                    f"The cost in {name!r} cannot be foreseen: that needs a sum over slots, "
-                    f"{FEWEST_REWARDS} slots with a reward, and no reward below 0"
+                    f"The cost in {name!r} cannot be foreseen: that needs a mean above 0, "
+                    f"{FEWEST_REWARDS} rewards, and no slot's reward below 0"
                 )
-        assert fitted is not None
-        self.prices = price(setting, fitted, modelled, goal.unseen_worth)
         metric, nights = metrics[self.primary], len(slates) / (traffic or len(slates))
-        self._precision = Precision(
-            setting, fitted, metric, _effective_size(slates, metric) / nights
-        )
+        self._precision = foresight.precision(self.primary, nights)
         own, primary = slice(1, len(candidates) + 1), self.prices[self.primary]
         cost = primary.table[own, 0]
         self._expected = -SIGN[metric.better] * cost
         self._largest = np.maximum(np.abs(cost), np.abs(cost + primary.strange[own]))
         self._sharper = SHARPER_PAIRED if slates.n_slots > TOP else SHARPER
-        logged = on_policy(tally_logged(slates, {"": metric})[""])
-        self._arm_sd = float(logged.se * nights**0.5 / primary.value)
+        self._arm_sd = foresight.arm_sd(self.primary, nights)
 
     def designs(self) -> list[Design]:
         """The best first. Of those that come out as the same logger, the first is kept."""
@@ -302,9 +293,3 @@ def _served(sample: Slates, logging: Policy) -> Slates:
             "on it. Declare the ranker that served them, after any re-ranking"
         )
     return served
-
-
-def _effective_size(slates: Slates, metric: Metric) -> float:
-    """The size of a log without down-sampling that is as precise."""
-    u, earned = slates.weights, dot(metric.alpha(slates), metric.rewards(slates))
-    return float(u.sum() * divide(u @ earned, u**2 @ earned)) or len(slates)

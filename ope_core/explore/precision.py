@@ -9,10 +9,12 @@ model. With w = e / e₀ capped, W the candidate's w less the baseline's, and x 
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from ope_core.data.arrays import Array, divide, pick
+from ope_core.data.first_reward import linearised
 from ope_core.data.metrics import Metric
 from ope_core.estimators.recommended.by_exposure import FORM, FORM_LEFT
 from ope_core.estimators.recommended.evidence import MOST_UNKNOWN, MOSTLY_SEEN, RANDOMISED
@@ -49,6 +51,14 @@ class Errors:
         return Z * self.sd(lifts) + self.stake
 
 
+class Foreseen(Protocol):
+    """The lifts' errors, for the parts' shares of the requests."""
+
+    def __call__(self, shares: Array) -> Errors: ...
+
+    def by_weights(self, shares: Array) -> Array: ...
+
+
 class Precision:
     """For nights of `traffic` slates like those of `setting`."""
 
@@ -60,6 +70,7 @@ class Precision:
         u, alpha = (requests.weights / requests.weights.sum())[:, None], metric.alpha(requests)
         found = [each[metric.reward] for each in predictor.predict([metric.reward])]
         sides = found[: candidates + 1]
+        alpha, offset, reached = linearised(alpha, found[0].expected, fitted.size)
 
         def at_slots(exposure: Array) -> Array:
             return np.array([pick(exposure, p.items).ravel() for p in found], dtype=np.float32)
@@ -89,12 +100,14 @@ class Precision:
         self._typical = (u * alpha * along(fitted.typical, alpha)).ravel()
         ids = np.array([p.ids.ravel() for p in sides])
         self._ids = np.unique(ids, return_inverse=True)[1].reshape(ids.shape)
-        self._value = float(self._earned[0].sum())
+        self._value = float(self._earned[0].sum() + u[:, 0] @ offset)
 
         posterior = fitted.posterior
         self._prior, self._item_sd = posterior.prior_sd**-2, fitted.item_sd
-        self._dispersion, self._traffic = posterior.dispersion, traffic
-        self._fitted = min(traffic, SAMPLE) / posterior.dispersion
+        # With `first_only`, a slot tells something only where there is no reward above it.
+        telling = float(np.average(reached, weights=u * found[0].expected))
+        self._dispersion, self._traffic = posterior.dispersion / telling, traffic
+        self._fitted = min(traffic, SAMPLE) / self._dispersion
         self._random = np.array([not policy.is_fixed for policy in policies])
 
     def __call__(self, shares: Array) -> Errors:

@@ -85,9 +85,12 @@ class Setting:
         return [*scores_of(self.requests, self.logging), *scores_of(self.requests, policy)]
 
 
-def fit(setting: Setting, rewards: Sequence[str], curve: Array | None) -> Fitted | None:
+def fit(
+    setting: Setting, rewards: Sequence[str], curve: Array | None, first_only: Collection[str] = ()
+) -> Fitted | None:
     sample, rankers = setting.requests, setting.rankers
-    if (model := fit_exposure(sample, {MODEL: rankers}, rewards, rankers, None, curve)) is None:
+    model = fit_exposure(sample, {MODEL: rankers}, rewards, rankers, None, curve, first_only)
+    if model is None:
         return None
     head = setting.take(slice(RANGED))
     events = max(int(np.count_nonzero(head.requests.rewards[reward])) for reward in rewards)

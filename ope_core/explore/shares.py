@@ -12,7 +12,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.explore.costs import Prices
-from ope_core.explore.precision import Precision
+from ope_core.explore.precision import Foreseen
 
 STEPS = 24
 LEAN = 6  # the power of the mean of the candidates' widths
@@ -49,7 +49,7 @@ def merit(half_widths: Array) -> tuple[int, float]:
     ) else 0.0
 
 
-def best_shares(precision: Precision, lifts: Array, limits: Limits, among: Array) -> Array:
+def best_shares(precision: Foreseen, lifts: Array, limits: Limits, among: Array) -> Array:
     """(parts,) for those marked `among`, the baseline with them. `lifts` are the expected ones."""
 
     def improved(shares: Array, steps: int) -> tuple[tuple[int, float], Array]:
