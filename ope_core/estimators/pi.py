@@ -1,4 +1,4 @@
-"""The pseudo-inverse (Swaminathan et al., "Off-policy evaluation for slate recommendation", 2017).
+"""The pseudo-inverse (Swaminathan et al., 2017).
 
     V = E_n[r E_π[1_s]ᵀ Γ⁺ 1_s],    Γ = E₀[1_s 1_sᵀ]
 
