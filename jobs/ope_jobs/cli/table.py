@@ -112,10 +112,13 @@ def _remarks(result: Result) -> Iterator[str]:
     unsupported = set()
     for verdict in result.verdicts:
         if verdict.verdict == "unsupported" and verdict.policy not in unsupported:
-            unsupported.add(verdict.policy)
-            yield f"Do not trust {verdict.policy}: {' '.join(verdict.reasons[:2])}"
+            own = where(result.verdicts, policy=verdict.policy)
+            if wholly := all(row.verdict == "unsupported" for row in own):
+                unsupported.add(verdict.policy)
+            what = verdict.policy if wholly else f"{verdict.policy} on {verdict.metric}"
+            yield f"Do not trust {what}: {' '.join(verdict.reasons[:2])}"
     primary = where(result.verdicts, metric=result.verdicts[0].metric) if result.verdicts else []
-    trusted = [row for row in primary if row.policy not in (*unsupported, result.baseline)]
+    trusted = [r for r in primary if r.verdict != "unsupported" and r.policy != result.baseline]
     for assumed in dict.fromkeys(row.assumed for row in trusted if row.evidence != "weights"):
         rows = where(trusted, assumed=assumed)
         names = ", ".join(row.policy for row in rows)

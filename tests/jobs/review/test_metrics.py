@@ -3,6 +3,9 @@
 import pytest
 
 from ope_jobs.base.errors import InputError
+from ope_jobs.cli.table import result_table
+from ope_jobs.results.document import range_result
+from ope_jobs.results.history import History
 from ope_jobs.store.series import Setup
 from tests.jobs.review.nights import POLICIES, configure, day, one, store_night
 
@@ -54,12 +57,14 @@ def test_a_ratio_is_pooled_segmented_forecast_and_held_against_its_arm(review, t
 
 
 def test_a_ratio_with_nothing_to_divide_by_is_reviewed_with_its_reason(review, tmp_path):
-    store_night(configure(tmp_path, metrics=RATIO | PARTS), 0, slates=400, worth=0)
+    store_night(config := configure(tmp_path, metrics=RATIO | PARTS), 0, slates=400, worth=0)
     found = review("--json", "--out", tmp_path / "page.html").json
     verdict = one(found["verdicts"], policy="new", metric="per_click")
     assert (verdict["verdict"], verdict["estimate"]) == ("unsupported", None)
     assert "too near 0" in verdict["reasons"][0]
     assert "Arm control has no value of per_click" in " ".join(found["notes"])
+    table = result_table(range_result(History(config), day(0), day(0)))
+    assert "Do not trust new on per_click" in table
 
 
 def test_a_ratio_is_the_same_metric_while_both_its_parts_are(tmp_path):
