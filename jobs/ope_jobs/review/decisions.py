@@ -12,6 +12,7 @@ from ope_jobs.results.guardrails import Guardrail
 from ope_jobs.results.headline import Headline, basis, headline, share, verdict_of
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.statistics import detectable_lift, nights_needed
+from ope_jobs.review.exploring import to_explore
 
 ADVICE = {
     "test": "Worth an A/B test",
@@ -62,6 +63,8 @@ class Decision:
     outdated: str | None
     """Why the result is not about today's policy and traffic, if it is not."""
     to_settle: ToSettle | None
+    to_explore: str | None
+    """What exploring would do for it, if it has no verdict."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +136,7 @@ def _decide(pool: Pool, policy: str, guardrails: list[Guardrail], asked: date) -
         ],
         outdated=outdated or None,
         to_settle=None if outdated else _to_settle(pool, policy, metric),
+        to_explore=None if outdated else to_explore(pool, policy, metric),
     )
 
 

@@ -79,6 +79,7 @@ def card(review: Review, row: Decision) -> Card:
     trusted = row.verdict != "unsupported"
     lift, interval = Lifts.of([row]).texts(row) if trusted else ("", "")
     reasons = list(_reasons(review, row)) if trusted else row.reasons[:2]
+    reasons += filter(None, [row.to_explore])
     advice = badge(row.advice, ADVICE[row.advice])
     return Card(row.policy, advice, lift, row.metric, interval, reasons)
 
