@@ -106,7 +106,9 @@ class Precision:
         self._prior, self._item_sd = posterior.prior_sd**-2, fitted.item_sd
         # With `first_only`, a slot tells something only where there is no reward above it.
         telling = float(np.average(reached, weights=u * found[0].expected))
-        self._dispersion, self._traffic = posterior.dispersion / telling, traffic
+        of_amounts = fitted.dispersion / float(requests.weights.mean())
+        dispersion = of_amounts if fitted.amounts else posterior.dispersion
+        self._dispersion, self._traffic = dispersion / telling, traffic
         self._fitted = min(traffic, SAMPLE) / self._dispersion
         self._random = np.array([not policy.is_fixed for policy in policies])
 
