@@ -23,6 +23,7 @@ COMMANDS = {
     "check": "test a config against the real columns",
     "run": "evaluate a night, or a range of nights",
     "review": "write the review page from stored nights",
+    "plan": "compare ways to explore within a budget",
     "ui": "open MLflow's UI on the embedded store",
     "airflow": "find the DAG files, or start an embedded Airflow",
     "step": "run one step of a night",
