@@ -1,9 +1,8 @@
 """Select typed columns from a part. A value that cannot be read marks its row; it is no null."""
 
 import json
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Literal
 
 from pyspark.sql import Column, DataFrame
@@ -13,8 +12,7 @@ from pyspark.sql import types as T
 from ope_jobs.base.errors import InputError
 from ope_jobs.config.sources import Impressions
 from ope_jobs.read import values
-from ope_jobs.read.columns import Found, find, is_list, missing
-from ope_jobs.read.dates import NUMERIC, SPELLED, DateStyle
+from ope_jobs.read.columns import find, is_list, missing
 from ope_jobs.read.failures import explained
 from ope_jobs.read.formats import BROKEN, FILE
 from ope_jobs.read.parts import Part
@@ -26,7 +24,6 @@ FAULT = "fault"
 """Null, or JSON that says what is wrong with the row, and holds the row."""
 EMPTY_LIST = "the list of items is empty"
 SKIPPED = "the event is marked as not to be learnt from"
-SAMPLE_ROWS = 1000
 
 _SPARK_TYPES = {"time": "timestamp", "position": "int", "id": "string", "text": "string"}
 _PROBLEMS = {
@@ -38,11 +35,6 @@ _PROBLEMS = {
     "score": "is not a number. See `{section}.decimal` and `{section}.categorical`",
     "text": "is not in the file's encoding. Set `{section}.encoding`",
 }
-_NUMBER = re.compile(
-    r"[-+\u2212]?(?!0\d)[\d.,]*\d(?:[\d.,]|[ '\xa0\u202f\u2019](?=\d{3}))*(e[-+]?\d+)?"
-    r"|[-+]?inf(inity)?",
-    re.I,
-)
 
 
 @dataclass(frozen=True)
@@ -131,81 +123,6 @@ def describe_fault(fault: str) -> str:
     report = json.loads(fault)
     cause, file = report["cause"], local_path(report["file"]) or report["file"]
     return f"{file}: {cause['problem']}. It holds {cause['value']!r}, in {report['row']:.300}"
-
-
-def categories(part: Part, names: Sequence[str]) -> list[str]:
-    """Those of the named columns that hold categories. In text formats, a sample decides."""
-    undecided, result = {}, []
-    for name in names:
-        found = find(part, name)
-        if found is None:
-            raise missing(part, name)
-        kind = found.kind.elementType if isinstance(found.kind, T.ArrayType) else found.kind
-        if name in part.source.categorical:
-            result.append(name)
-        elif part.is_text:
-            undecided[name] = found
-        elif not isinstance(kind, T.NumericType | T.BooleanType):
-            result.append(name)
-    for name, cells in zip(undecided, sample(part, list(undecided.values())), strict=True):
-        filled = [cell for cell in map(str.lower, cells) if cell not in values.BLANKS]
-        numbers = sum(cell in values.TRUTHS or bool(_NUMBER.fullmatch(cell)) for cell in filled)
-        if not filled or numbers < 0.9 * len(filled):
-            result.append(name)
-    return result
-
-
-def sample(part: Part, columns: Sequence[Found]) -> list[list[str]]:
-    """Each column's values in the first rows, as text, with lists flattened."""
-    if not columns:
-        return []
-    with explained(part.label):
-        whole = part.frame.where(F.col(BROKEN).isNull())
-        rows = whole.select(*(found.column for found in columns)).limit(SAMPLE_ROWS).collect()
-    result = []
-    for index in range(len(columns)):
-        lists = (row[index] if isinstance(row[index], list) else [row[index]] for row in rows)
-        cells = [str(cell).strip() for cells in lists for cell in cells if cell is not None]
-        unpacked = (re.split(r",\s*", c[1:-1]) if c[:1] + c[-1:] == "[]" else [c] for c in cells)
-        result.append([cell for cells in unpacked for cell in cells])
-    return result
-
-
-def with_date_style(parts: list[Part]) -> list[Part]:
-    """One source's parts, each told how its times are written where that is not ISO 8601.
-
-    Days and months are told apart by a number above 12: in the part itself, or else in the others.
-    """
-    spelled, orders = set(), {}
-    for index, part in enumerate(parts):
-        found = None if part.dialect.format == "dsjson" else find(part, "timestamp")
-        if not found or found.kind != T.StringType() or part.source.time_format:
-            continue
-        cells = sample(part, [found])[0]
-        if any(re.match(SPELLED, cell) for cell in cells):
-            spelled.add(index)
-        if any(re.match(NUMERIC, cell) for cell in cells):
-            orders[index] = _date_orders(part, found)
-    shared = {"day_first", "month_first"}.intersection(*orders.values())
-
-    def style(index: int) -> DateStyle:
-        options = orders.get(index, set())
-        if len(options) > 1 and len(shared) == 1:
-            options &= shared
-        if len(options) == 1:
-            return next(iter(options))
-        return "named_months" if index in spelled else "iso"
-
-    return [replace(part, dates=style(index)) for index, part in enumerate(parts)]
-
-
-def _date_orders(part: Part, found: Found) -> set[DateStyle]:
-    """The orders of day and month that fit the whole column."""
-    a, b = (F.regexp_extract(F.trim(found.column), NUMERIC, n).try_cast("int") for n in (1, 2))
-    with explained(part.label):
-        first, second = part.frame.select(a.alias("a"), b.alias("b")).groupBy().max().collect()[0]
-    fits: dict[DateStyle, bool] = {"day_first": second <= 12, "month_first": first <= 12}
-    return {order for order, possible in fits.items() if possible}
 
 
 def _one_row_per_item(frame: DataFrame, lists: list[str], lead: str) -> DataFrame:

@@ -16,7 +16,8 @@ from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.read.parts import open_parts
-from ope_jobs.read.select import Want, describe_fault, select, with_date_style
+from ope_jobs.read.samples import with_date_style
+from ope_jobs.read.select import Want, describe_fault, select
 
 DEFAULTS = Config.model_construct()
 WANTS = {

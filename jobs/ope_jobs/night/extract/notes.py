@@ -9,7 +9,7 @@ from ope_jobs.base.text import fold
 from ope_jobs.config import Config
 from ope_jobs.read.columns import find
 from ope_jobs.read.parts import Part
-from ope_jobs.read.select import sample
+from ope_jobs.read.samples import sample
 from ope_jobs.read.values import HAS_OFFSET
 
 

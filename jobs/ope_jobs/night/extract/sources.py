@@ -12,7 +12,7 @@ from ope_jobs.read.columns import find
 from ope_jobs.read.dsjson import Events
 from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import Part, open_parts
-from ope_jobs.read.select import with_date_style
+from ope_jobs.read.samples import with_date_style
 
 
 def open_sources(
