@@ -1,6 +1,7 @@
 """Every kind of policy in one night, each against a plain loop."""
 
 from datetime import timedelta
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
@@ -112,6 +113,20 @@ def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_pat
         verdict = row(result, "verdicts", policy=name)
         assert verdict["verdict"] == "unsupported"
         assert says in verdict["reasons"][0]
+
+
+def test_a_lift_over_the_baseline_is_taken_on_the_slates_that_both_can_score(ope, tmp_path):
+    shown, listed = softmax_log(300)
+    listed["base"] = (listed["live"] / 2).where(listed["slate_id"] != "r0-0")
+    listed["gappy"] = listed["new"].where(listed["slate_id"] != "r0-1")
+    policies = {name: {"kind": "softmax", "score": name} for name in ("new", "gappy", "base")}
+    path = write_softmax(tmp_path, shown, listed, policies=policies, baseline="base")
+    result = ope("run", path, "--date", DAY, "--json").json
+    for name, lost in (("new", ["r0-0"]), ("gappy", ["r0-0", "r0-1"])):
+        kept = shown[~shown["slate_id"].isin(lost)]
+        own, base = (looped_rips(kept, listed, softmax_of(itemgetter(c))) for c in (name, "base"))
+        found = row(result, "estimates", policy=name, estimator="rips")
+        assert (found["value"], found["lift"]) == pytest.approx((own, own - base))
 
 
 def test_a_logged_policy_needs_no_candidates(ope, tmp_path):
