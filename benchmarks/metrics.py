@@ -1,7 +1,7 @@
 """Coverage and width of the lift's interval for each kind of metric, in simulation.
 
-    python benchmarks/metrics.py short --logs 60 --slates 4000
-    python benchmarks/metrics.py production --logs 18
+    python benchmarks/metrics.py short --logs 40 --slates 4000
+    python benchmarks/metrics.py production --logs 16
 
 Widths are medians, as a multiple of that of a 50/50 A/B test on as many slates.
 """
@@ -158,7 +158,7 @@ def show(found: dict[tuple[str, str], list[tuple]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shape", choices=["short", "production"])
-    parser.add_argument("--logs", type=int, default=18)
+    parser.add_argument("--logs", type=int, default=16)
     parser.add_argument("--slates", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1000)
     parser.add_argument("--metrics", nargs="+", choices=METRICS, default=list(METRICS))
