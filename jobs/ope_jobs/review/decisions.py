@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from typing import cast
 
 from ope_core.data.metrics import SIGN
 from ope_core.inference.verdicts import Verdict
@@ -182,7 +181,7 @@ def _to_settle(pool: Pool, policy: str, metric: str) -> ToSettle | None:
     detectable = share(detectable_lift(estimate, pool.comparisons, look), base)
     if not detectable:  # no reward to take a share of, or the logging policy itself
         return None
-    standing = cast(float, result.choice.get("standing_error", 0.0))
+    standing = result.choice.get("standing_error", 0.0)
     totals = {
         lift: nights_needed(estimate, nights, pool.comparisons, look, lift * base, standing)
         for lift in sorted(set(pool.config.review.lifts))

@@ -70,8 +70,9 @@ def by_exposure(s: Jackknife) -> ByExposure:
     expected = np.sqrt(s.tally.total("exposure/variance")) / s.weight
     sampling = np.maximum(s.se(values), np.pad(expected, [(0, 0), (0, 1)]))
     top, notes = _misfit_at_top(s)
-    allowance = _fit_variance(s, sampling, expected) + _standing_variance(s, values[0])
-    allowance += _revealed(s, values, sampling) + np.array([top**2, top**2, 0.0])
+    standing = _standing_variance(s, values[0]) + _revealed(s, values, sampling)
+    standing += np.array([top**2, top**2, 0.0])
+    allowance = _fit_variance(s, sampling, expected) + standing
     se = np.sqrt(sampling**2 + allowance)
     k = int(se[:, LIFT].argmin())
 
@@ -95,6 +96,7 @@ def by_exposure(s: Jackknife) -> ByExposure:
         model="looking × appeal",
         modelled_mass=left,
         allowance=float(allowance[k, LIFT] ** 0.5),
+        standing_error=float(standing[k, LIFT] ** 0.5),
         ladder=[
             AtCap(cap=cap, value=float(value), rmse=float(error))
             for cap, value, error in zip(CAPS, values[0, :, VALUE], se[:, VALUE], strict=True)

@@ -50,6 +50,7 @@ class Choice(TypedDict, total=False):
     model: str | None
     modelled_mass: float
     allowance: float
+    standing_error: float
     ladder: list[AtCap]
     reason: str
 

@@ -67,6 +67,12 @@ def test_the_nights_advised_find_the_lift_four_times_in_five(horizon, lift):
     assert 0.79 < found.mean() < 0.85
 
 
+def test_no_number_of_nights_settles_a_lift_within_the_standing_error():
+    """Of a variance of 1, 0.36 stays. 2.8 √(0.64 / n + 0.36) is 2 at n = 4.3, and never 1.6."""
+    assert nights_needed(lift_with(1.0), 1, 1, ONCE, lift=2, standing=0.6) == 5
+    assert nights_needed(lift_with(1.0), 1, 1, ONCE, lift=1.6, standing=0.6) is None
+
+
 def night(day, error, margin=0.1, lift=0.2, measured=0.2, noise=0.0, **flags):
     gap = Interval(error, 0.05, error - margin, error + margin)
     row = AgainstArm(1, 0.05, 0.9, 1.1, "recommended", lift, gap, abs(error) <= margin, noise)
