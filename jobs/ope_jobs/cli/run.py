@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
     first, last = day_range(args)
     config = load_config(args.config)
-    only = [target for name in args.policy for target in _targets(config, name)]
+    only = [target for name in args.policy for target in named_targets(config, name)]
     if not (only or args.stored):
         _redo_provisional(config, first)
     nights = run_nights(config, first, last, only, args.stored)
@@ -97,7 +97,7 @@ def _redo_provisional(config: "Config", before: date) -> None:
             print(f"ope: {redact_text(str(error))}", file=sys.stderr)
 
 
-def _targets(config: "Config", name: str) -> list[str]:
+def named_targets(config: "Config", name: str) -> list[str]:
     if name in config.policies:
         return list(config.policies[name].expand(name))
     if name in config.targets:

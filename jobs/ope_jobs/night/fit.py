@@ -41,7 +41,7 @@ def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
             folder.write("ranks.arrow", arrow.to_ipc(_ranks(slates)))
         preparer = Preparer(shape_for(slates, folder), roster.targets, roster.resources)
         batch = Batch(
-            preparer.shape, _sample(slates, sample_size(q_model, bool(config.logging.policy)))
+            preparer.shape, fit_sample(slates, sample_size(q_model, bool(config.logging.policy)))
         )
         totals = Totals()
         # With a policy for each logging arm there is no one logger, and the fit does without.
@@ -108,7 +108,7 @@ def q_model_of(config: Config) -> Any:
     )
 
 
-def _sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
+def fit_sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
     """In the order of the slates' keys, so that the fit does not depend on the partitioning."""
     summary, catalogue = slates.summary, slates.catalogue
     width = summary.most_candidates if catalogue is None else len(catalogue)

@@ -11,7 +11,7 @@ from ope_core.exposure.model import SAMPLE
 from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, PermanentError
 from ope_jobs.night.extract.step import stored_slates
-from ope_jobs.night.fit import _sample
+from ope_jobs.night.fit import fit_sample
 from ope_jobs.night.pipeline import NightRun
 from ope_jobs.night.prepared import LOGGER, Prepared, Preparer
 from ope_jobs.night.slates import StoredSlates
@@ -32,7 +32,7 @@ class Log:
 def read_log(roster: Roster, first: date, last: date) -> Log:
     config, notes = roster.config, list[str]()
     nights = _nights(roster, first, last, notes)
-    samples = [_sample(night, max(SAMPLE // len(nights), 1)) for night in nights]
+    samples = [fit_sample(night, max(SAMPLE // len(nights), 1)) for night in nights]
     rows = by_pinned(pa.Table.from_batches(samples).combine_chunks().to_batches()[0])[0]
     totals, preparer = Totals(), Preparer(nights[-1].shape, roster.targets, roster.resources)
     sample = preparer.prepare(Batch(preparer.shape, rows), config.logging.policy, totals)

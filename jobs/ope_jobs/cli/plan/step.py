@@ -11,7 +11,7 @@ from ope_jobs.base.progress import progress
 from ope_jobs.cli.plan.block import config_block, live_name
 from ope_jobs.cli.plan.document import DesignRow, Plan
 from ope_jobs.cli.plan.log import read_log
-from ope_jobs.cli.run import _targets
+from ope_jobs.cli.run import named_targets
 from ope_jobs.config import Config
 from ope_jobs.night.prepared import metrics_of
 from ope_jobs.policies.roster import Roster
@@ -22,7 +22,9 @@ _BUDGETS = (0.25, 0.5, 2, 4)  # times the one given
 def make_plan(
     config: Config, first: date, last: date, goal: Goal, only: Sequence[str], plot: Path
 ) -> Plan:
-    names = [target for name in only for target in _targets(config, name)] or list(config.targets)
+    names = [target for name in only for target in named_targets(config, name)] or list(
+        config.targets
+    )
     _check(config, names)
     log = read_log(Roster.fetch(config, names), first, last)
 
