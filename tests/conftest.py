@@ -3,11 +3,15 @@
 import json
 import os
 import shutil
+import sys
 from dataclasses import dataclass
 
 import pytest
 
 from ope_jobs.cli import main
+
+# PySpark takes a main module without a file, as xdist's workers have, for its doctests, and exits.
+vars(sys.modules["__main__"]).setdefault("__file__", __file__)
 
 
 @pytest.fixture(scope="session")
