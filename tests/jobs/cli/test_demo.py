@@ -29,7 +29,7 @@ def test_the_demo_lands_near_the_truth_and_a_rerun_recomputes_nothing(ope, home)
     record = home / "store/demo_shop/2026-03-02/record.json"
     stored, again = record.read_text(), ope(*SMALL)
     assert (again.status, record.read_text()) == (0, stored)
-    assert "truth" in again.out and "ope ui" in again.out
+    assert "true lift" in again.out and "ope ui" in again.out
     assert again.out.splitlines()[-1] == f"The review page: {found['page']}"
 
 

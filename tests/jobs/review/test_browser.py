@@ -69,7 +69,7 @@ def test_the_page_answers_first_and_draws_what_it_says(browser, review, tmp_path
     page, refused = visit(browser, url, url)
     snap(page, "page")
     expect(page.locator("h1")).to_have_text("“new” is worth an A/B test")
-    for text in ("Track record", "Breaks a guardrail", "more nights", "1 night blocked"):
+    for text in ("Track record", "Breaks a guardrail", "To settle one of", "1 night blocked"):
         expect(page.locator("header").get_by_text(text)).to_be_in_viewport()
 
     for policy, side in (("new", 1), ("bargains", -1)):
