@@ -124,7 +124,7 @@ def test_the_review_is_in_the_store_and_once_in_mlflow(week):
 def test_a_review_fails_once_for_a_policy_that_is_not_cleared_or_for_no_night(week):
     for name in ("required", "no night"):
         assert week.runs[name]["tasks"] == {"review": ["failed", 1]}
-    assert "No stored night" in week.alerts[0][1]
+    assert "holds no finished night" in week.alerts[0][1]
     assert "new is not cleared" in week.alerts[-1][1]
     assert (week.store / "reviews" / "2026-03-02_2026-03-04_new" / "review.html").exists()
 
