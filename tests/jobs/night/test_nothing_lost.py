@@ -10,14 +10,13 @@ import pytest
 
 from ope_jobs.config import load_config
 from ope_jobs.night.pipeline import NightRun
-from ope_jobs.results.document import result_document
-from ope_jobs.results.pool import Pool
 from ope_jobs.store.tracking import connect
 from tests.jobs.logs import (
     DAY,
     looped_rips,
     softmax_log,
     softmax_of,
+    stored_result,
     value,
     write_softmax,
 )
@@ -36,7 +35,7 @@ class Night:
         self.new = pytest.approx(looped_rips(shown, listed, softmax_of(lambda c: c["new"])))
 
     def stored(self):
-        return value(result_document(Pool.load(load_config(self.path), DAY, DAY)))
+        return value(stored_result(self.path, DAY, DAY))
 
     def tracked(self):
         runs = [run.data for run in connect().search_runs(["1"])]
@@ -115,7 +114,7 @@ def test_a_full_disk_leaves_the_last_result(ope, tmp_path, small_disk):
 def test_a_store_from_a_later_format_is_refused_and_left_alone(ope, tmp_path, home):
     manifest = home / "store/test" / str(DAY) / "slates.json"
     manifest.parent.mkdir(parents=True)
-    manifest.write_text('{"format": 2}')
+    manifest.write_text('{"format": 99}')
     run = ope("run", write_softmax(tmp_path, *softmax_log(5)), "--date", DAY)
-    assert (run.status, manifest.read_text()) == (2, '{"format": 2}')
+    assert (run.status, manifest.read_text()) == (2, '{"format": 99}')
     assert "Upgrade" in run.err
