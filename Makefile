@@ -5,6 +5,8 @@ INSTALLED := .venv/.installed
 PACKAGE := --constraint constraints.txt --editable '.[airflow,dev]'
 # Workers run side by side, each with one Spark session for all its tests and one numerical thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+SIMULATIONS := estimators/test_evidence.py estimators/test_ratio.py estimators/test_recommended.py \
+  explore/test_kinds.py explore/test_planning.py exposure/test_model.py
 
 .PHONY: help install demo test test-fast test-slow lint format clean
 
@@ -19,10 +21,11 @@ demo: $(INSTALLED) ## Evaluate a simulated week, and write its review page
 test: $(INSTALLED) ## Run the tests; ARGS go to pytest
 	$(PYTEST) $(ARGS)
 
-test-fast: $(INSTALLED) ## Run the tests that need neither Spark nor a server
-	$(PYTEST) tests/core tests/jobs/config tests/jobs/results/test_statistics.py $(ARGS)
+test-fast: $(INSTALLED) ## Run the tests that need no Spark, server or long simulation
+	$(PYTEST) tests/core tests/jobs/config tests/jobs/results/test_statistics.py \
+	  $(SIMULATIONS:%=--ignore tests/core/%) $(ARGS)
 
-test-slow: $(INSTALLED) ## Run the backfill under the real scheduler, which make test leaves out
+test-slow: $(INSTALLED) ## Run the long tests that make test leaves out
 	$(BIN)/pytest -m slow $(ARGS)
 
 lint: $(INSTALLED) ## Check style, types, layers, the Dockerfile and the compose file
