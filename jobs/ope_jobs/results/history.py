@@ -45,6 +45,7 @@ class History:
         self._store, self._records = Store(config), dict(known)
         self._points: dict[date, list[Point]] = {}
         self._pools: dict[tuple[date, date, bool], Pool] = {}
+        self._tested: dict[tuple[date, date], tuple[Selection, dict[str, Shift]]] = {}
 
     @cached_property
     def days(self) -> list[date]:
@@ -98,9 +99,11 @@ class History:
         """Those that cut into the range. A short range is tested with the nights before it."""
         if first == last:
             return {}
-        nights = self._nights(min(first, self.window_start(last)), last)
-        selection = Selection(self.config, nights, fetched=self._fetched)
-        found = find_shifts(selection, self.points)
+        span = min(first, self.window_start(last)), last
+        if span not in self._tested:  # every window that ends on one day tests the same nights
+            selection = Selection(self.config, self._nights(*span), fetched=self._fetched)
+            self._tested[span] = selection, find_shifts(selection, self.points)
+        selection, found = self._tested[span]
         return {
             policy: shift
             for policy, shift in found.items()
