@@ -14,6 +14,7 @@ from typing import Any
 
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import PermanentError, nearest
+from ope_jobs.base.progress import allow_display
 from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.output import guard_stdout, print_json
 
@@ -66,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = getattr(args, "json", False)
     _log_to_stderr()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with guard_stdout(as_json):
+    with guard_stdout(as_json), allow_display():
         try:
             return int(args.run(args))
         except KeyboardInterrupt:

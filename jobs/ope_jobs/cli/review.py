@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.progress import busy
 from ope_jobs.base.text import plain
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
@@ -39,9 +40,10 @@ def run(args: argparse.Namespace) -> int:
 
     config = load_config(args.config)
     first, last = day_range(args) if args.first or args.last else (None, args.date)
-    review = make_review(config, first, last, args.require)
-    page = review_paths(args.out or default_page(review))[".html"]
-    write_review(review, page)
+    with busy("writing the review"):
+        review = make_review(config, first, last, args.require)
+        page = review_paths(args.out or default_page(review))[".html"]
+        write_review(review, page)
     if args.json:
         print_json(review)
     print(review_summary(review, page), file=sys.stderr if args.json else sys.stdout)

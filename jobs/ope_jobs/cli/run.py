@@ -5,8 +5,10 @@ import sys
 from datetime import date
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, nearest
-from ope_jobs.base.progress import log
+from ope_jobs.base.progress import expecting, log
+from ope_jobs.base.progress.gauges import night_steps
 from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
@@ -40,7 +42,8 @@ def run(args: argparse.Namespace) -> int:
     only = [target for name in args.policy for target in named_targets(config, name)]
     if not (only or args.stored):
         _redo_provisional(config, first)
-    nights = run_nights(config, first, last, only, args.stored)
+    with expecting(night_steps(days_between(first, last), args.stored)):
+        nights = run_nights(config, first, last, only, args.stored)
 
     from ope_jobs.cli.table import result_table
     from ope_jobs.results.document import range_result
@@ -60,7 +63,6 @@ def run_nights(
     config: "Config", first: date, last: date, only: list[str], stored: bool = False
 ) -> "dict[date, Record | None]":
     """In a range, a night that is empty or blocked is reported, and the others go on."""
-    from ope_jobs.base.days import days_between
     from ope_jobs.night.pipeline import NightRun
     from ope_jobs.store.retention import expire
 
@@ -92,7 +94,8 @@ def _redo_provisional(config: "Config", before: date) -> None:
     for day in closed_since(config, before):
         log.info("%s was provisional and has closed, so it is evaluated again", day)
         try:
-            run_nights(config, day, day, [])
+            with expecting(night_steps([day])):
+                run_nights(config, day, day, [])
         except InputError as error:
             print(f"ope: {redact_text(str(error))}", file=sys.stderr)
 

@@ -3,6 +3,7 @@
 import argparse
 from dataclasses import asdict
 
+from ope_jobs.base.progress import busy
 from ope_jobs.base.text import plain
 from ope_jobs.cli.arguments import add_config, add_json, iso_day
 from ope_jobs.cli.output import columns, print_json
@@ -23,7 +24,8 @@ def run(args: argparse.Namespace) -> int:
 
     from ope_jobs.cli.check.preflight import preflight
 
-    report = preflight(config, args.date)
+    with busy("trying the first rows"):
+        report = preflight(config, args.date)
     if args.json:
         print_json(asdict(report))
         return 0

@@ -8,9 +8,11 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
-from ope_jobs.base.progress import log, progress
+from ope_jobs.base.progress import busy, expecting, log, progress
+from ope_jobs.base.progress.gauges import Step, night_steps
 from ope_jobs.cli.arguments import add_json
 from ope_jobs.cli.output import columns, print_json
 
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from ope_jobs.results.headline import Headline
 
 _FIRST = date(2026, 3, 2)
+_DAG_SHARE = 6  # in nights run directly, as it starts Airflow and a second Spark
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ope_jobs.base.days import days_between
     from ope_jobs.cli.demo.logs import true_values, write_demo
     from ope_jobs.cli.review import review_summary
     from ope_jobs.config import load_config
@@ -47,14 +49,16 @@ def run(args: argparse.Namespace) -> int:
     if not (1 <= args.nights <= 366 and 100 <= args.slates <= 1_000_000):
         raise InputError("--nights must be from 1 to 366, and --slates from 100 to 1,000,000.")
     last = _FIRST + timedelta(days=args.nights - 1)
-    path = write_demo(ope_home() / "demo", _FIRST, args.nights, args.slates)
+    with busy("simulating the logs"):
+        path = write_demo(ope_home() / "demo", _FIRST, args.nights, args.slates)
     log.info("Simulated %s to %s. The config is %s", _FIRST, last, path)
     _evaluate(path, last, not args.no_airflow)
 
     config = load_config(path)
-    review = make_review(config, _FIRST, last)
-    write_review(review, page := default_page(review))
-    truth = true_values(config, days_between(_FIRST, last), args.slates)
+    with busy("writing the review"):
+        review = make_review(config, _FIRST, last)
+        write_review(review, page := default_page(review))
+        truth = true_values(config, days_between(_FIRST, last), args.slates)
     rows = [
         _Row(
             row.policy,
@@ -87,13 +91,16 @@ def _evaluate(path: Path, last: date, airflow: bool) -> None:
         log.info("Airflow is not installed (the extra `airflow`), so the last night runs directly.")
         airflow = False
     direct = last - timedelta(days=airflow)
-    if direct >= _FIRST:
-        run_nights(load_config(path), _FIRST, direct, [])
-    if airflow:
-        from ope_jobs.airflow.once import run_nightly
+    steps = night_steps(days_between(_FIRST, direct))
+    by_dag = Step(str(last), "through the Airflow DAG", _DAG_SHARE)
+    with expecting([*steps, by_dag] if airflow else steps):
+        if direct >= _FIRST:
+            run_nights(load_config(path), _FIRST, direct, [])
+        if airflow:
+            from ope_jobs.airflow.once import run_nightly
 
-        with progress(f"{last} through the Airflow DAG"):
-            run_nightly(path, last)
+            with progress(by_dag.label):
+                run_nightly(path, last)
 
 
 def _beside_truth(rows: list[_Row]) -> list[str]:

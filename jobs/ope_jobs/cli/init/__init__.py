@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from ope_jobs.base.errors import InputError
+from ope_jobs.base.progress import busy
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +22,8 @@ def run(args: argparse.Namespace) -> int:
     from ope_jobs.cli.init.write import draft_config
 
     folder = args.out.resolve().parent if args.out else Path.cwd()
-    text = draft_config(args.path, args.clicks, args.candidates, folder)
+    with busy("looking at the logs"):
+        text = draft_config(args.path, args.clicks, args.candidates, folder)
     if args.out:
         folder.mkdir(parents=True, exist_ok=True)
         args.out.write_text(text, encoding="utf-8")

@@ -7,7 +7,7 @@ from pathlib import Path
 from ope_core.explore.planning import MOST_CANDIDATES, Design, Goal, Planner
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError
-from ope_jobs.base.progress import progress
+from ope_jobs.base.progress import busy, progress
 from ope_jobs.cli.plan.block import config_block, live_name
 from ope_jobs.cli.plan.document import DesignRow, Plan
 from ope_jobs.cli.plan.log import read_log
@@ -26,7 +26,8 @@ def make_plan(
         config.targets
     )
     _check(config, names)
-    log = read_log(Roster.fetch(config, names), first, last)
+    with busy("reading the nights"):
+        log = read_log(Roster.fetch(config, names), first, last)
 
     def row(design: Design, budget: float) -> DesignRow:
         return DesignRow.of(design, budget, config_block(config, design.parts))

@@ -4,7 +4,6 @@ import hashlib
 import json
 import multiprocessing
 import signal
-import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from functools import cache
@@ -15,12 +14,11 @@ from ope_core.simulate.ltr import Judgements
 from ope_core.simulate.production_study import ProductionSetting, calls
 from ope_core.simulate.study import Run, Setting, replicate
 from ope_jobs.base.code import code_digest
-from ope_jobs.base.progress import log
+from ope_jobs.base.progress import counting, log
 from ope_jobs.store.nights import fingerprint
 
 FORMAT = 1
 CHUNK = 5  # seeds a task
-REPORT_SECONDS = 10
 
 AnySetting = Setting | ProductionSetting
 Task = tuple[AnySetting, list[int]]
@@ -36,17 +34,14 @@ def run_settings(
     for setting in files:
         missing = [seed for seed in seeds if seed not in done[setting]]
         tasks += [(setting, missing[i : i + CHUNK]) for i in range(0, len(missing), CHUNK)]
-    total, finished = sum(len(chunk) for _, chunk in tasks), 0
+    total = sum(len(chunk) for _, chunk in tasks)
     log.info("study: %d runs to do, %d kept from before", total, len(files) * len(seeds) - total)
 
-    reported = time.monotonic()
-    for setting, runs in _execute(tasks, jobs, ltr):
-        _append(files[setting], runs)
-        done[setting] |= {run["seed"]: run for run in runs}
-        finished += len(runs)
-        if time.monotonic() - reported > REPORT_SECONDS:
-            log.info("study: %d of %d runs done", finished, total)
-            reported = time.monotonic()
+    with counting("study", total, "runs") as advance:
+        for setting, runs in _execute(tasks, jobs, ltr):
+            _append(files[setting], runs)
+            done[setting] |= {run["seed"]: run for run in runs}
+            advance(len(runs))
     return {setting: [done[setting][seed] for seed in seeds] for setting in files}
 
 
