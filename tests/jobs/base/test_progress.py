@@ -40,7 +40,7 @@ def run(args):
                     log.info("a policy named [bold red]v2[/] :smile: \\x1b[2J")
                     earlier.warning("from a library")
                     subprocess.run(["sh", "-c", "echo from Java >&2"])
-                    print("from a model")
+                    print("from a model", flush=True)
                     if os.read(int(sys.argv[1]), 1) == b"!":
                         raise OSError("the disk is full")
     print_json({"status": "ok"}) if args.json else print("the table")
