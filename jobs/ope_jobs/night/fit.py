@@ -18,6 +18,7 @@ from ope_jobs.night.prepared import Preparer, metrics_of
 from ope_jobs.night.slates import StoredSlates, sample
 from ope_jobs.night.totals import Totals
 from ope_jobs.policies.roster import Roster
+from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.batch import Batch, Shape, by_pinned
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 
@@ -115,7 +116,7 @@ def fit_sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
     depth = 2 + len(slates.layout.columns["candidate"])
     wanted = min(most, max(100, _SAMPLE_CELLS // (width * depth)))
     size = summary.slates(slates.config, "used")
-    rows = slates.arrays(sample(slates.logged(slates.used), size, wanted)).toArrow()
+    rows = to_arrow(slates.arrays(sample(slates.logged(slates.used), size, wanted)))
     if not len(rows):
         raise InputError("No slate of the logging arm is usable. See the gate's warnings.")
     return by_pinned(rows.sort_by("key").combine_chunks().to_batches()[0])[0]
@@ -126,7 +127,7 @@ def _ranks(slates: StoredSlates) -> pa.Table:
     table = slates.catalogue
     if table is None:
         items = slates.logged(slates.used).select(F.explode("candidate_items").alias("item"))
-        table = items.distinct().limit(limits.CATALOGUE + 1).toArrow()
+        table = to_arrow(items.distinct().limit(limits.CATALOGUE + 1))
     if len(table) > limits.CATALOGUE:
         raise InputError(
             f"`q_model: paper` learns from item ids, and there are over {limits.CATALOGUE:,}. "

@@ -10,6 +10,7 @@ from pyspark.sql import DataFrame
 
 from ope_core.inference.tally import Tally
 from ope_jobs.base.redact import redact_text
+from ope_jobs.spark.versions import partition_count, to_arrow
 from ope_jobs.store.tallies import Key
 
 _SCHEMA = "key string, data binary"
@@ -60,9 +61,10 @@ def total(frame: DataFrame, count: Count, *, many: bool = False) -> Totals:
     Where each partition has `many` tallies, it receives each of them once.
     """
     parts = frame.mapInArrow(partial(_count_partition, count), _SCHEMA)
-    if frame._jdf.rdd().getNumPartitions() > (1 if many else _DIRECT):
+    partitions = partition_count(frame)
+    if partitions is None or partitions > (1 if many else _DIRECT):
         parts = parts.repartition(_DIRECT, "key").mapInArrow(_merge, _SCHEMA)
-    return Totals.from_arrow(parts.toArrow().to_batches())
+    return Totals.from_arrow(to_arrow(parts).to_batches())
 
 
 def _count_partition(count: Count, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -17,6 +17,7 @@ from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import open_parts
 from ope_jobs.read.select import FAULT, Want, describe_fault, select
 from ope_jobs.spark.session import session
+from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.batch import Batch
 
 _ROWS = 5_000_000
@@ -34,7 +35,7 @@ def fetch_table(spec: PolicySpec, config: Config) -> Resource:
         "probability": Want("probability", "number"),
     }
     frame = reduce(DataFrame.unionByName, (select(part, wants) for part in parts))
-    rows, where = frame.distinct().limit(_ROWS + 1).toArrow(), parts[0].label
+    rows, where = to_arrow(frame.distinct().limit(_ROWS + 1)), parts[0].label
     if not 0 < len(rows) <= _ROWS:
         raise InputError(f"{where} must have from 1 to {_ROWS:,} rows.")
     items, positions, shares, faults = (rows[name].combine_chunks() for name in [*wants, FAULT])

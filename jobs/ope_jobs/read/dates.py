@@ -5,6 +5,8 @@ from typing import Literal
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
+from ope_jobs.spark.versions import try_cast
+
 DateStyle = Literal["iso", "named_months", "day_first", "month_first"]
 """What a column holds beside ISO 8601 and epoch times. The last two take named months too."""
 NUMERIC = r"^(\d\d?)[-/.](\d\d?)[-/.]\d{4}\b"
@@ -35,7 +37,7 @@ def as_iso(written: Column, style: DateStyle) -> Column:
             F.concat(second, F.lit("-"), a),
             by_order.get(style, F.when(a == b, by_order["day_first"])),
         )
-        of_twelve = hour.try_cast("int") % 12 + F.when(half == "pm", 12).otherwise(0)
+        of_twelve = try_cast(hour, "int") % 12 + F.when(half == "pm", 12).otherwise(0)
         hours = F.when(half == "", hour).otherwise(of_twelve.cast("string"))
         clock = F.when(hour == "", "").otherwise(F.concat(F.lit(" "), hours, rest, F.upper(zone)))
         return F.concat(year, F.lit("-"), date, clock)

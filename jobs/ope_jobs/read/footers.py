@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 from pyspark.sql import types as T
-from pyspark.sql.pandas.types import from_arrow_type
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.text import fold
 from ope_jobs.read.failures import explained
 from ope_jobs.read.sniff import Dialect
 from ope_jobs.spark.files import Entry, Files, spark_path
+from ope_jobs.spark.versions import spark_type
 
 _TAIL_BYTES = 2**16
 _THREADS = 16  # object stores answer slowly, but many requests at once
@@ -171,7 +171,7 @@ def _readable(kind: pa.DataType) -> T.DataType | None:
         return None
     try:
         wide = pa.type_for_alias(_WIDER[str(kind)]) if str(kind) in _WIDER else kind
-        return from_arrow_type(wide, prefer_timestamp_ntz=True)
+        return spark_type(wide)
     except TypeError:
         return None
 

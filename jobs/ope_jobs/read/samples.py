@@ -13,6 +13,7 @@ from ope_jobs.read.dates import NUMERIC, SPELLED, DateStyle
 from ope_jobs.read.failures import explained
 from ope_jobs.read.formats import BROKEN
 from ope_jobs.read.parts import Part
+from ope_jobs.spark.versions import try_cast
 
 SAMPLE_ROWS = 1000
 
@@ -91,7 +92,7 @@ def with_date_style(parts: list[Part]) -> list[Part]:
 
 def _date_orders(part: Part, found: Found) -> set[DateStyle]:
     """The orders of day and month that fit the whole column."""
-    a, b = (F.regexp_extract(F.trim(found.column), NUMERIC, n).try_cast("int") for n in (1, 2))
+    a, b = (try_cast(F.regexp_extract(F.trim(found.column), NUMERIC, n), "int") for n in (1, 2))
     with explained(part.label):
         first, second = part.frame.select(a.alias("a"), b.alias("b")).groupBy().max().collect()[0]
     fits: dict[DateStyle, bool] = {"day_first": second <= 12, "month_first": first <= 12}

@@ -158,7 +158,7 @@ def _convert(column: Column, kind: T.DataType, want: Want, part: Part) -> tuple[
         return value, value.isNull() & ~(blank & F.lit(want.nullable))
     value = values.number(column, kind, part.dialect.decimal, part.dialect.grouped)
     if want.kind == "position":
-        value = F.when(value == F.rint(value), value.try_cast("int"))
+        value = F.when((value == F.rint(value)) & (F.abs(value) < 2**31), value.cast("int"))
         return value, value.isNull() & ~(blank & F.lit(want.nullable))
     infinite = F.lit(False) if want.kind == "score" else F.abs(value) == float("inf")
     return value, infinite | (value.isNull() & ~blank)

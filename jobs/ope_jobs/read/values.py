@@ -9,6 +9,7 @@ from pyspark.sql import types as T
 
 from ope_jobs.config.sources import Source
 from ope_jobs.read.dates import DateStyle, as_iso
+from ope_jobs.spark.versions import try_cast
 
 BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-")
 TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
@@ -48,7 +49,7 @@ def text(column: Column, kind: T.DataType, from_text_file: bool) -> Column:
         return F.hex(column)
     if isinstance(kind, T.FloatType | T.DoubleType):
         exact = 2.0 ** (24 if isinstance(kind, T.FloatType) else 53)  # past it, digits are lost
-        whole = F.when(F.abs(column) <= exact, column.try_cast("long").cast("string"))
+        whole = F.when(F.abs(column) <= exact, column.cast("long").cast("string"))
         return F.when(column == F.rint(column), whole).otherwise(column.cast("string"))
     return column.cast("string")
 
@@ -57,7 +58,7 @@ def identifier(column: Column, kind: T.DataType, from_text_file: bool) -> Column
     """As `text`, but an id that was a float before it was text, such as '7.0', is whole again."""
     if not isinstance(kind, T.StringType):
         return text(column, kind, from_text_file)
-    whole = text(column.try_cast("double"), T.DoubleType(), from_text_file)
+    whole = text(try_cast(column, "double"), T.DoubleType(), from_text_file)
     plain = text(column, kind, from_text_file)
     dotted = F.when(column.rlike(_WHOLE_FLOAT), whole).when(~column.rlike(_ROUNDED), plain)
     return F.when(column.contains("."), dotted).otherwise(plain)
@@ -66,7 +67,9 @@ def identifier(column: Column, kind: T.DataType, from_text_file: bool) -> Column
 def number(column: Column, kind: T.DataType, decimal: str, grouped: bool) -> Column:
     """Unless `grouped`, 1,234 beside decimal points and 1.234 beside commas are not read."""
     if not isinstance(kind, T.StringType):
-        return column.try_cast("double")
+        return (
+            column.cast("double") if isinstance(kind, T.NumericType) else try_cast(column, "double")
+        )
     digits = F.translate(trimmed(column), "\u2212", "-")
     other, start = "," if decimal == "." else ".", r"^[-+]?[1-9]\d{0,2}"
     marks = _THOUSANDS + other
@@ -81,7 +84,9 @@ def number(column: Column, kind: T.DataType, decimal: str, grouped: bool) -> Col
     else:
         options = [plain, F.when(in_groups, ungrouped)]
     truth = F.create_map(*(F.lit(part) for pair in TRUTHS.items() for part in pair))
-    return F.coalesce(*(text.try_cast("double") for text in options), F.try_element_at(truth, word))
+    return F.coalesce(
+        *(try_cast(text, "double") for text in options), F.try_element_at(truth, word)
+    )
 
 
 def time(column: Column, kind: T.DataType, source: Source, dates: DateStyle) -> Column:
@@ -102,11 +107,11 @@ def time(column: Column, kind: T.DataType, source: Source, dates: DateStyle) -> 
         iso = F.coalesce(as_iso(written, dates), iso)
     # Spark wants seconds before an offset.
     padded = F.regexp_replace(iso, r"(?<=[T ]\d\d:\d\d)(?= ?[-+ZUG])", ":00")
-    parsed = F.coalesce(*(t.try_cast("timestamp") for t in (F.translate(iso, ",", "."), padded)))
+    parsed = F.coalesce(*(try_cast(t, "timestamp") for t in (F.translate(iso, ",", "."), padded)))
     if zone != "UTC":
         local = F.to_utc_timestamp(parsed, zone)
         parsed = F.when(iso.rlike(HAS_OFFSET), parsed).otherwise(local)
-    epoch = _epoch(F.translate(written, ",", ".").try_cast("double"), source.time_unit)
+    epoch = _epoch(try_cast(F.translate(written, ",", "."), "double"), source.time_unit)
     return F.when(iso.rlike(r"^\d{4}-\d\d?-\d"), parsed).otherwise(epoch)
 
 

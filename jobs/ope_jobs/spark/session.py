@@ -19,8 +19,11 @@ def session(spark: Spark, input_bytes: int | None = None) -> "SparkSession":
     """The running session, or a new one, tuned for a step that reads `input_bytes`."""
     from pyspark.sql import SparkSession
 
+    from ope_jobs.spark.versions import batch_settings
+
     running = SparkSession.getActiveSession() or _start(spark, input_bytes)
-    for key, value in job_settings(input_bytes, running.sparkContext.defaultParallelism).items():
+    tuned = job_settings(input_bytes, running.sparkContext.defaultParallelism)
+    for key, value in (tuned | batch_settings(running.version)).items():
         if key not in spark.settings:
             running.conf.set(key, value)
     return running

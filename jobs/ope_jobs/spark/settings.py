@@ -22,6 +22,7 @@ _EVERYWHERE = {
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
+    "spark.sql.ansi.enabled": "true",  # else SQL in a config turns what it cannot read into nulls
     # These three are Spark's defaults, but a cluster's own may differ and would lose rows unseen.
     "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.files.ignoreMissingFiles": "false",
@@ -34,8 +35,6 @@ _EVERYWHERE = {
     # With pruning, a CSV row that has too few or too many cells passes unnoticed.
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
-    "spark.sql.execution.arrow.maxRecordsPerBatch": "0",
-    "spark.sql.execution.arrow.maxBytesPerBatch": str(24 * MIB),
     # The default of 4,096 rows is sized for flat rows, not for slates with their candidates.
     "spark.sql.parquet.columnarReaderBatchSize": "1024",
     "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused

@@ -23,6 +23,7 @@ from ope_jobs.read.failures import explained
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
 from ope_jobs.spark.session import session
+from ope_jobs.spark.versions import to_arrow
 
 _ROWS = 5000
 
@@ -57,7 +58,7 @@ def preflight(config: Config, day: date | None) -> Report:
         source = sources(config).get(section, config.impressions)
         location = redact_text(source.table or ", ".join(source.paths.values()))
         with explained(location):
-            head = frame.withColumn("unreadable", is_unreadable()).limit(_ROWS).toArrow()
+            head = to_arrow(frame.withColumn("unreadable", is_unreadable()).limit(_ROWS))
         bad = head.filter(head["unreadable"])[FAULT]
         if len(bad):
             problem = f"{len(bad):,} of the first {len(head):,} rows of `{section}` cannot be read."

@@ -14,6 +14,7 @@ from ope_jobs.night.extract.ledger import NOT_SLATES, REASONS
 from ope_jobs.night.extract.plan import group_tables
 from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.tables import Tables
+from ope_jobs.spark.versions import to_arrow
 
 _ROWS, _TRIED, _SHOWN, _SLOTS = 5000, 300, 3, 12
 _CLICKS_EXPECTED = 100  # slates, among which some should have a click
@@ -66,7 +67,7 @@ def preview(tables: Tables, config: Config, span: Span) -> tuple[list[Slate], li
     if not ids:
         return [], [f"The impressions have no slate on {span.day}."]
     grouped = group_tables(tables, config, span, only=list(ids)[:_TRIED])
-    batches = [grouped.assembler.assemble(batch) for batch in grouped.rows.toArrow().to_batches()]
+    batches = [grouped.assembler.assemble(batch) for batch in to_arrow(grouped.rows).to_batches()]
     slates = [slate for batch in batches for slate in _slates(batch, config, tables.layout)]
     clicks = Counter[str]()
     for batch in batches:

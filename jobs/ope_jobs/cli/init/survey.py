@@ -16,6 +16,7 @@ from ope_jobs.read.formats import BROKEN
 from ope_jobs.read.listing import Days
 from ope_jobs.read.parts import open_parts
 from ope_jobs.spark.session import session
+from ope_jobs.spark.versions import to_arrow
 
 _ID = r"_?(id|uuid|key)"
 _SLATES = "slate|request|req|query|page_?view|impression|event|ranking|list|search|srch|rec"
@@ -71,7 +72,7 @@ class Survey:
         with explained(part.label):
             whole = part.frame.where(F.col(BROKEN).isNull())
             columns = (column.alias(f"c{at}") for at, column in enumerate(texts.values()))
-            table = whole.select(*columns).limit(size).toArrow().rename_columns(list(texts))
+            table = to_arrow(whole.select(*columns).limit(size)).rename_columns(list(texts))
         lists = {name: table[name].combine_chunks().flatten().to_pandas() for name in listed}
         rows = table.drop_columns(listed).to_pandas()
         top_level, complete = part.frame.columns, len(table) < size

@@ -9,6 +9,7 @@ from ope_jobs.base.arrow import hash_text, id_order
 from ope_jobs.base.errors import InputError
 from ope_jobs.night.extract.slots import RESERVED
 from ope_jobs.read.select import FAULT, describe_fault
+from ope_jobs.spark.versions import to_arrow
 
 
 def keyed(frame: DataFrame, key: str, section: str, tolerated: float) -> tuple[DataFrame, int]:
@@ -33,7 +34,7 @@ def keyed(frame: DataFrame, key: str, section: str, tolerated: float) -> tuple[D
 
 def collect_catalogue(frame: DataFrame) -> pa.Table:
     """The candidates of every slate, in the order of their ids."""
-    table = frame.limit(limits.CATALOGUE + 1).toArrow().combine_chunks()
+    table = to_arrow(frame.limit(limits.CATALOGUE + 1)).combine_chunks()
     if not 0 < len(table) <= limits.CATALOGUE:
         raise InputError(
             f"`candidates` has no slate_id, so it is one catalogue, which must have from 1 to "

@@ -8,7 +8,6 @@ from typing import Any
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
 from ope_jobs.base.arrow import to_ipc
 from ope_jobs.base.errors import InputError
@@ -25,6 +24,7 @@ from ope_jobs.night.extract.traces import worst_files
 from ope_jobs.read.failures import explained
 from ope_jobs.spark.files import spark_path
 from ope_jobs.spark.session import session
+from ope_jobs.spark.versions import arrow_schema, ddl, spark_schema
 from ope_jobs.spark.warm_up import Work, beside, first_job
 from ope_jobs.store.nights import Folder, Output, Store, fingerprint
 
@@ -88,8 +88,8 @@ def _write(
 ) -> dict[str, Any]:
     layout, grouped = tables.layout, group_tables(tables, config, span)
     groups, assembler = grouped.rows, grouped.assembler
-    nothing = pa.RecordBatch.from_pylist([], to_arrow_schema(groups.schema, timezone="UTC"))
-    schema = from_arrow_schema(assembler.assemble(nothing).schema)
+    nothing = pa.RecordBatch.from_pylist([], arrow_schema(groups.schema))
+    schema = spark_schema(assembler.assemble(nothing).schema)
     # Most values are scores, for which Parquet would build a dictionary only to give it up.
     writer = groups.mapInArrow(assembler, schema).write.option("parquet.enable.dictionary", False)
     with beside(meanwhile):
@@ -108,7 +108,7 @@ def _write(
         folder.write("catalogue.arrow", to_ipc(catalogue))
     return {
         "layout": asdict(layout),
-        "schema": schema.toDDL(),
+        "schema": ddl(schema),
         "summary": asdict(summary),
         "notes": tables.notes,
         "dated": tables.dated,

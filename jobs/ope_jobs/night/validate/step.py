@@ -24,6 +24,7 @@ from ope_jobs.night.validate.scan import Scan
 from ope_jobs.night.validate.slots import built_in, slot_table, users_own
 from ope_jobs.night.validate.suite import Suites
 from ope_jobs.policies.roster import Roster
+from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.checks import Check
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 from ope_jobs.store.tallies import dump_tallies
@@ -166,7 +167,7 @@ def _slot_checks(suites: Suites, slates: StoredSlates) -> list[Check]:
     config, summary = slates.config, slates.summary
     wanted = _SAMPLED_SLOTS // max(summary.longest, 1)
     some = sample(slates.logged(slates.frame), summary.slates(config), wanted)
-    table = slot_table(slates, some).toArrow().to_pandas()
+    table = to_arrow(slot_table(slates, some)).to_pandas()
     checks = suites.expect("slots", table, built_in(slates))
     if config.gate.expectations:
         whole = slot_table(slates, slates.used)

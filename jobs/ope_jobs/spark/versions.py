@@ -1,0 +1,103 @@
+"""What differs between Spark 3.5 and Spark 4, and between a classic session and Spark Connect.
+
+Every other module uses only what all four have, and comes here for the rest.
+"""
+
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+from pyspark.sql.pandas import types as conversions
+
+_BATCH_BYTES = 24 * 2**20
+_BATCH_ROWS = 4096
+
+
+def major(version: str) -> int:
+    return int(version.partition(".")[0])
+
+
+def is_connect(spark: SparkSession) -> bool:
+    """Whether the session is a client of a server, with no JVM of its own."""
+    return not hasattr(spark, "_jsparkSession")
+
+
+def batch_settings(version: str) -> dict[str, str]:
+    """Bounds on the Arrow batches that workers get. Spark 3.5 can count only their rows."""
+    if major(version) < 4:
+        return {"spark.sql.execution.arrow.maxRecordsPerBatch": str(_BATCH_ROWS)}
+    return {
+        "spark.sql.execution.arrow.maxRecordsPerBatch": "0",
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(_BATCH_BYTES),
+    }
+
+
+def try_cast(column: Column, kind: str) -> Column:
+    """The column as the SQL type `kind`, or null where a value does not fit, in any ANSI mode."""
+    if hasattr(Column, "try_cast"):
+        return column.try_cast(kind)
+    # Spark 3.5 has it as SQL syntax alone, and only a lambda can apply SQL to a Column.
+    cast = F.expr(f"_ope_value -> try_cast(_ope_value AS {kind})")
+    return F.call_function("transform", F.array(column), cast)[0]
+
+
+def to_arrow(frame: DataFrame) -> pa.Table:
+    """All of a frame's rows, on the driver."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+    old: Any = frame
+    schema = arrow_schema(frame.schema)
+    if is_connect(frame.sparkSession):
+        client = old.sparkSession.client
+        batches = client.to_table(old._plan.to_proto(client))[0].to_batches()
+    else:
+        batches = old._collect_as_arrow()
+    return pa.Table.from_batches(batches).cast(schema) if batches else schema.empty_table()
+
+
+def arrow_schema(schema: T.StructType) -> pa.Schema:
+    """The schema of the batches that `mapInArrow` hands over, in a session whose zone is UTC."""
+    try:
+        return conversions.to_arrow_schema(schema, timezone="UTC")
+    except TypeError:  # before it took a zone, it always gave UTC
+        return conversions.to_arrow_schema(schema)
+
+
+def spark_type(kind: pa.DataType) -> T.DataType:
+    """Raises TypeError where Spark has none."""
+    if pa.types.is_fixed_size_binary(kind):
+        return T.BinaryType()
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return T.ArrayType(spark_type(kind.value_type), kind.value_field.nullable)
+    if pa.types.is_struct(kind):
+        return spark_schema(pa.schema(kind))
+    return conversions.from_arrow_type(kind, prefer_timestamp_ntz=True)
+
+
+def spark_schema(schema: pa.Schema) -> T.StructType:
+    return T.StructType([T.StructField(f.name, spark_type(f.type), f.nullable) for f in schema])
+
+
+def ddl(schema: T.StructType) -> str:
+    """The schema as text that `spark.read.schema` takes. `StructType.toDDL` needs a JVM."""
+
+    def written(kind: T.DataType) -> str:
+        if isinstance(kind, T.StructType):
+            return f"struct<{fields(kind, ':')}>"
+        if isinstance(kind, T.ArrayType):
+            return f"array<{written(kind.elementType)}>"
+        if isinstance(kind, T.MapType):
+            return f"map<{written(kind.keyType)},{written(kind.valueType)}>"
+        return kind.simpleString()
+
+    def fields(struct: T.StructType, mark: str) -> str:
+        return ",".join(f"`{f.name.replace('`', '``')}`{mark}{written(f.dataType)}" for f in struct)
+
+    return fields(schema, " ")
+
+
+def partition_count(frame: DataFrame) -> int | None:
+    """None under Spark Connect, which does not tell."""
+    return None if is_connect(frame.sparkSession) else frame._jdf.rdd().getNumPartitions()
