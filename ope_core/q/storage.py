@@ -11,6 +11,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.errors import InputError
+from ope_core.q.trust import sort_types
 
 FORMAT = 1
 
@@ -44,7 +45,7 @@ def dumps(model: Any) -> bytes:
 
 
 def loads(data: bytes, classes: Iterable[type]) -> Any:
-    """The inverse of `dumps`, which builds no class but `classes` and scikit-learn's."""
+    """The inverse of `dumps`, which builds only `classes` and scikit-learn's estimators."""
     known = {cls.__name__: cls for cls in classes}
 
     def build(node: Any) -> Any:
@@ -75,25 +76,21 @@ def _dump_regressor(regressor: Any) -> bytes:
     from skops.io import dumps
 
     data = dumps(regressor)
-    trusted_types(data)
+    _trusted_types(data)
     return data
 
 
 def _load_regressor(data: bytes) -> Any:
     from skops.io import loads
 
-    return loads(data, trusted=trusted_types(data))
+    return loads(data, trusted=_trusted_types(data))
 
 
-def trusted_types(data: bytes) -> list[str]:
-    """The types that a skops file needs, provided that they are all scikit-learn's own."""
-    from skops.io import get_untrusted_types
-
-    types = get_untrusted_types(data=data)
-    plain = ("numpy.dtype", "functools.partial")
-    if foreign := [name for name in types if not name.startswith("sklearn.") and name not in plain]:
+def _trusted_types(data: bytes) -> list[str]:
+    inert, others = sort_types(data)
+    if others:
         raise InputError(
-            f"q_model holds {', '.join(foreign)}, which cannot be stored without running code "
-            "on loading; use a regressor made of scikit-learn's own classes"
+            f"q_model holds {', '.join(others)}, which cannot be stored without running code "
+            "on loading; use a regressor made of scikit-learn's own estimators"
         )
-    return types
+    return inert
