@@ -10,8 +10,8 @@ from ope_core.data.first_reward import linearised
 from ope_core.data.metrics import Metric
 from ope_core.explore.predictions import Fitted, Predictor, Setting
 from ope_core.exposure.poisson import Posterior
+from ope_core.inference.jackknife import Z
 
-Z = 1.96
 BATCH, BATCHES = 20_000, 3  # the slots on which each part is priced
 # The sd of a change that only a model vouches for, as a share of it: alike for all, and its own.
 SCALE, FORM = 0.15, 0.05

@@ -14,7 +14,7 @@ from ope_core.data.slates import Slates
 from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.errors import InputError, nearest
 from ope_core.estimators.recommended.evidence import SHARPER, SHARPER_PAIRED
-from ope_core.explore.costs import Cost, Z
+from ope_core.explore.costs import Cost
 from ope_core.explore.kinds import Foresight
 from ope_core.explore.parts import DESIGNS, Part, can_be_planned, parts_on_offer
 from ope_core.explore.precision import Errors
@@ -23,7 +23,7 @@ from ope_core.explore.shares import Limits, best_shares, merit
 from ope_core.exposure.model import FEWEST_REWARDS, SAMPLE, declared_curve
 from ope_core.exposure.scorer import TOP
 from ope_core.exposure.served import as_served
-from ope_core.inference.jackknife import LEVEL
+from ope_core.inference.jackknife import LEVEL, Z
 from ope_core.inference.sequential import Look
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.base import sized

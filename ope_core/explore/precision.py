@@ -18,11 +18,11 @@ from ope_core.data.first_reward import linearised
 from ope_core.data.metrics import Metric
 from ope_core.estimators.recommended.by_exposure import FORM, FORM_LEFT
 from ope_core.estimators.recommended.evidence import MOST_UNKNOWN, MOSTLY_SEEN, RANDOMISED
-from ope_core.explore.costs import Z
 from ope_core.explore.predictions import Fitted, Predictor, Setting
 from ope_core.exposure.model import SAMPLE, along
 from ope_core.exposure.scorer import CAPS, UNKNOWN
 from ope_core.exposure.scores import EDGE
+from ope_core.inference.jackknife import Z
 
 CELLS = 30_000_000  # parts × slots × columns from which the expectations are taken
 FEWEST = 300  # and the fewest requests

@@ -6,6 +6,7 @@ an estimate with the logging arm's mean.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ope_core.errors import InputError
 from ope_core.inference.tally import BUCKETS, Tally
 
 LEVEL = 0.95
+Z = NormalDist().inv_cdf((1 + LEVEL) / 2)
 
 Sums = Callable[[str], Array]  # a tally's sums by name, with a leading axis of replicates
 Formula = Callable[[Sums], Array]
@@ -32,7 +34,7 @@ def logged(s: Sums) -> Array:
 class Estimate:
     """A value and its lift over the logging arm, each with a standard error and a 95% interval.
 
-    The intervals are wider than ±1.96 se where rewards are rare, weights heavy or users few.
+    The intervals are wider than ±Z se where rewards are rare, weights heavy or users few.
     """
 
     value: float

@@ -6,10 +6,10 @@ from typing import NotRequired, TypedDict
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
+from ope_core.inference.jackknife import Z
 from ope_core.simulate.study import Run
 
 RESAMPLES = 1000
-Z = 1.96
 
 
 class Figure(TypedDict):
@@ -45,7 +45,7 @@ def summarise(runs: Sequence[Run]) -> Summary:
     """By estimator, and for the verdicts where `recommended` was run.
 
     relative_mse is against the value on the logged contexts, over that of the paper's Cascade-DR.
-    coverage is of the population's value, and width is the mean half-width over 1.96 times the
+    coverage is of the population's value, and width is the mean half-width over Z times the
     root MSE against that value. false_better is among the runs whose true lift is at most 0.
     """
     seeds = len(runs)

@@ -8,6 +8,7 @@ from typing import ClassVar, TypedDict
 import numpy as np
 
 from ope_core.evaluation import evaluate
+from ope_core.inference.jackknife import Z
 from ope_core.simulate.production import CLEAR, WORLDS
 
 
@@ -70,7 +71,7 @@ def calls(setting: ProductionSetting, seed: int) -> list[Call]:
             lift=result["recommended"].lift / base,
             low=result["recommended"].lift_low / base,
             high=result["recommended"].lift_high / base,
-            ab_test=float(1.96 * 2 * totals.std() / setting.n**0.5 / base),
+            ab_test=float(Z * 2 * totals.std() / setting.n**0.5 / base),
             verdict=result.verdict,
             evidence=result.evidence,
         )

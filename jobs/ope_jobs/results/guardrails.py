@@ -11,9 +11,10 @@ from math import copysign
 from typing import Literal
 
 from ope_core.data.metrics import SIGN, Better
+from ope_core.inference.jackknife import Z
 from ope_jobs.results.headline import Headline, headline
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import ALPHA, Interval, Quantities, Z
+from ope_jobs.results.statistics import ALPHA, Interval, Quantities
 
 Status = Literal["held", "broken", "unproven", "unsupported", "unevaluated"]
 

@@ -6,11 +6,11 @@ from statistics import fmean
 
 import numpy as np
 
+from ope_core.inference.jackknife import Z
 from ope_core.inference.shift import latest_change
 from ope_jobs.results.headline import Headline
 from ope_jobs.results.nightly import Point
 from ope_jobs.results.selection import Selection, Shift
-from ope_jobs.results.statistics import Z
 from ope_jobs.store.record import Record
 
 ALPHA = 0.02  # for all the policies and metrics of a review together

@@ -7,7 +7,7 @@ from math import sqrt
 from statistics import NormalDist
 
 from ope_core.data.arrays import Array
-from ope_core.inference.jackknife import LEVEL, Estimate
+from ope_core.inference.jackknife import LEVEL, Estimate, Z
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally
 from ope_core.report import PolicyResult, on_policy
@@ -15,7 +15,6 @@ from ope_core.report import PolicyResult, on_policy
 POWER = 0.8
 ALPHA = 1 - LEVEL
 _quantile = NormalDist().inv_cdf
-Z = _quantile(1 - ALPHA / 2)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ import numpy as np
 from ope_core.data.arrays import Array, divide
 from ope_core.estimators.recommended.capped import AtCap, Choice, Chosen
 from ope_core.exposure.scorer import CAPS, UNKNOWN
-from ope_core.inference.jackknife import Formula, Jackknife, Spread, Sums, Uncertain, mean
+from ope_core.inference.jackknife import Formula, Jackknife, Spread, Sums, Uncertain, Z, mean
 from ope_core.inference.tally import Tally
 
 FORM = 0.06  # the sd of the model's form, as a share of the lift
@@ -59,7 +59,7 @@ def curve_of(tally: Tally) -> Curve | None:
     weight, *columns = tally.common["exposure/curve"][:, : len(tally.total("alpha"))]
     theta, sd, _ = divide(columns, weight)
     declared = bool(tally.total("exposure/declared") == tally.total("slates"))
-    low, high = (theta * np.exp(z * sd * (not declared)) for z in (-1.96, 1.96))
+    low, high = (theta * np.exp(z * sd * (not declared)) for z in (-Z, Z))
     return Curve(tuple(theta.tolist()), tuple(low.tolist()), tuple(high.tolist()), declared)
 
 

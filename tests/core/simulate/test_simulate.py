@@ -97,7 +97,7 @@ def test_the_summary_by_hand():
         if name != "mse"
     }
     assert figures == pytest.approx(
-        {"relative_mse": 0.25, "coverage": 2 / 3, "width": 2 / 1.96 / 3}
+        {"relative_mse": 0.25, "coverage": 2 / 3, "width": 2 / 1.959964 / 3}
     )
     assert (summary["false_better"]["value"], summary["false_better"]["of"]) == (0.5, 2)
     assert summary["lift_coverage"]["value"] == pytest.approx(1 / 3)
