@@ -9,12 +9,12 @@ from ope_jobs.airflow.links import run_url
 from ope_jobs.base.documents import as_json
 from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
+from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.runs import log, replacing_run
 from ope_jobs.review.decisions import Requirement
 from ope_jobs.review.step import make_review, write_review
-from ope_jobs.store.nights import Folder, Store, fingerprint
-from ope_jobs.store.tracking import connect, experiment_id
+from ope_jobs.store.nights import Folder, Store
 
 _PAGE = "review.html"
 
@@ -44,9 +44,9 @@ def publish_review(
 
 
 def _track(config: Config, name: str, files: str, required: Requirement | None) -> str:
-    client = connect()
-    experiment, key = experiment_id(client, config.name), fingerprint("review", name)
-    with replacing_run(client, experiment, key, f"review {name}") as run_id:
+    experiment = Experiment.of(config)
+    client, key = experiment.client, experiment.key("review", name)
+    with replacing_run(experiment, key, f"review {name}") as run_id:
         client.log_artifacts(run_id, files)
         if required:
             log(client, run_id, tags={"required": required.policy, "met": required.met})

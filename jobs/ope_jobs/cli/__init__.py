@@ -15,7 +15,7 @@ from typing import Any
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import PermanentError, nearest
 from ope_jobs.base.progress import allow_display
-from ope_jobs.base.redact import redact_text
+from ope_jobs.base.redact import redact_text, redacting
 from ope_jobs.cli.output import guard_stdout, print_json
 
 COMMANDS = {
@@ -69,7 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with guard_stdout(as_json), allow_display():
         try:
-            return int(args.run(args))
+            with redacting():
+                return int(args.run(args))
         except KeyboardInterrupt:
             status, message = 130, "Stopped. What had finished is kept."
         except PermanentError as error:
@@ -87,7 +88,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _unexpected(error: Exception) -> str:
-    lines = [line for line in str(error).splitlines() if line.strip() and line[0] not in " \t"]
+    text = redact_text(str(error))  # before it is cut, which could leave half a password
+    lines = [line for line in text.splitlines() if line.strip() and line[0] not in " \t"]
     summary = "\n".join(dict.fromkeys(lines[:2] + lines[-1:]))[:1500]
     return (
         f"{type(error).__name__}: {summary}\nFinished steps are kept, so run it again once the "

@@ -39,21 +39,21 @@ def run(args: argparse.Namespace) -> int:
             print(f"  Leaderboard of {name}: {url}")
         sys.stdout.flush()
         if not args.no_browser and _has_screen():
-            webbrowser.open(next(iter(boards.values()), address))
+            webbrowser.open(next(reversed(boards.values()), address))
         services.wait_until("Ctrl-C", lambda: False, seconds=float("inf"))
     return 0
 
 
 def _leaderboards(address: str) -> dict[str, str]:
-    """By experiment, the newest first."""
+    """By surface. One that has moved is shown in the newer experiment."""
     from ope_jobs.base.text import plain
-    from ope_jobs.night.track.leaderboard import VIEW_TAG, view_path
+    from ope_jobs.night.track.leaderboard import leaderboards
     from ope_jobs.store.tracking import connect
 
     return {
-        plain(experiment.name): f"{address}/{view_path(experiment.experiment_id)}"
-        for experiment in connect().search_experiments()
-        if VIEW_TAG in experiment.tags
+        plain(surface): f"{address}/{path}"
+        for experiment in connect().search_experiments(order_by=["creation_time"])
+        for surface, path in leaderboards(experiment).items()
     }
 
 

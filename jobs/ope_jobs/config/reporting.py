@@ -39,5 +39,7 @@ class Review(Section):
 
 
 class Tracking(Section):
+    experiment: Annotated[str, Field(min_length=1, max_length=250)] | None = None
+    """Default: `name`. Surfaces may share one. On Databricks, a path such as /Shared/ope."""
     tag_model_versions: bool = False
     """Tag each policy's verdict on the registered model version that gave its scores."""

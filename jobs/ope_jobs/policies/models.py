@@ -10,23 +10,27 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.q.storage import trusted_types
+from ope_core.q.trust import sort_types
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.home import quiet_libraries
-from ope_jobs.base.redact import redact_text
+from ope_jobs.base.redact import redact_text, redact_uri
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.resource import Resource
 from ope_jobs.store.batch import Batch
 from ope_jobs.store.tracking import connect, tracking_uri
 
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
 _REGISTERED = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))")
 _WRONG_URI = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE", "NOT_FOUND")
+_SCORING = ("predict", "predict_proba", "predict_log_proba", "decision_function", "score_samples")
 _GIVE_SCORES = "Log a model that gives probabilities or scores, and not labels."
 
 
@@ -49,15 +53,14 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
     from mlflow.exceptions import MlflowException
 
     uri = str(spec.model)
-    identity = {"uri": redact_text(uri)}
+    identity = {"uri": redact_uri(uri)}
     try:
         if match := _REGISTERED.fullmatch(uri):
             name, alias, number = match.groups()
             if alias:
                 number = client.get_model_version_by_alias(name, alias).version
             elif number == "latest":
-                versions = client.get_registered_model(name).latest_versions
-                number = max((int(found.version) for found in versions), default=1)
+                number = _latest_version(client, name)
             uri = f"models:/{name}/{number}"
             identity = {"uri": uri, "name": name, "version": str(number)}
         # MLflow resolves `models:/` against its global store, not against a client's.
@@ -70,7 +73,8 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
     except MlflowException as error:
         if error.error_code not in _WRONG_URI:
             raise
-        raise InputError(f"the model {identity['uri']} cannot be fetched: {error}") from None
+        why = redact_text(str(error))  # it is stored as the policy's failure
+        raise InputError(f"the model {identity['uri']} cannot be fetched: {why}") from None
     if "MLmodel" not in files:
         raise InputError(f"{identity['uri']} holds no MLmodel file. Give an MLflow model's URI.")
     buffer, digest = io.BytesIO(), hashlib.sha256()
@@ -83,6 +87,21 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
         if _load(spec, resource).behind_labels:  # so nights scored by its labels do not pool
             digest.update(b"probabilities")
     return Resource(identity | {"digest": digest.hexdigest()[:16]}, resource.payload)
+
+
+def _latest_version(client: "MlflowClient", name: str) -> int:
+    """Unity Catalog has no `latest_versions`, and its search neither sorts nor knows an escape."""
+    registered = client.get_registered_model(name).name
+    quote = '"' if "'" in registered else "'"
+    numbers, token = [], None
+    while True:
+        page = client.search_model_versions(f"name={quote}{registered}{quote}", page_token=token)
+        numbers += [int(found.version) for found in page if found.status in ("READY", None)]
+        if not (token := page.token):
+            break
+    if not numbers:
+        raise InputError(f"the model {name} has no version. Register one.")
+    return max(numbers)
 
 
 def model_scores(spec: PolicySpec, resource: Resource, batch: Batch) -> Array:
@@ -181,7 +200,7 @@ def _load(spec: PolicySpec, resource: Resource) -> _Model:
             with suppress(NotImplementedError):  # not every flavour gives its own model
                 raw = served.get_raw_model()
         else:
-            raw = _load_data_only(Path(folder.name), about.flavors)
+            raw = _load_data_only(Path(folder.name), about.flavors, method)
             predict = getattr(raw, method)
         scores = None
         if method == "predict" and hasattr(raw, "classes_"):  # MLflow's default gives labels
@@ -190,18 +209,22 @@ def _load(spec: PolicySpec, resource: Resource) -> _Model:
     return _loaded[key]
 
 
-def _load_data_only(folder: Path, flavors: dict[str, Any]) -> Any:
+def _load_data_only(folder: Path, flavors: dict[str, Any], method: str) -> Any:
     """MLflow's loaders trust any type or module that a model names, so read the file here."""
     import skops.io
 
     flavor = flavors.get("sklearn", {})
+    remedy = "Log it as scikit-learn in the skops format, which needs MLflow 3"
     if flavor.get("serialization_format") == "skops":
         data = (folder / Path(flavor["pickled_model"]).name).read_bytes()
-        with suppress(InputError):
-            return skops.io.loads(data, trusted=trusted_types(data))
+        inert, others = sort_types(data)
+        others += [f"the method {method}"] * (method not in _SCORING)
+        if not others:
+            return skops.io.loads(data, trusted=inert)
+        remedy = f"It uses {', '.join(others)}. Build it of scikit-learn's estimators alone"
     raise InputError(
-        "loading the model would run its code or a pickle. Log it as scikit-learn in the skops "
-        "format, or set `allow_code: true` if you trust it."
+        f"loading the model would run its code or a pickle. {remedy}, or set `allow_code: true` "
+        "if you trust it."
     )
 
 

@@ -10,8 +10,10 @@ from ope_core.inference.tally import Tally
 from ope_jobs.base.documents import Settings
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.layout import MEASURABLE, USED
+from ope_jobs.base.redact import redact_uri
 from ope_jobs.config import Config
 from ope_jobs.store.checks import Check, failed
+from ope_jobs.store.harmless import harmless_config, harmless_policy
 from ope_jobs.store.nights import Output, Store
 from ope_jobs.store.series import Series, Setup, Sources
 from ope_jobs.store.tallies import Key, load_tallies
@@ -133,7 +135,8 @@ def read_record(config: Config, day: date, output: Output) -> Record:
     try:
         info = dict(output.info) if output.format > 1 else _from_format_1(config, day, output)
         info["checks"] = [Check(**check) for check in info["checks"]]
-        info["setup"] = Setup(**info["setup"])
+        info["setup"] = _setup(**info["setup"])
+        info["inputs"] = [e | {"location": redact_uri(e["location"])} for e in info["inputs"]]
         info["policies"] = {name: _policy(**found) for name, found in info["policies"].items()}
         return Record(**info, day=day, output=output)
     except (KeyError, TypeError, AttributeError):
@@ -142,8 +145,14 @@ def read_record(config: Config, day: date, output: Output) -> Record:
         ) from None
 
 
-def _policy(setup: Settings | None = None, **found: Any) -> StoredPolicy:
-    return StoredPolicy(**found, setup=Setup(**setup) if setup else None)
+def _setup(config: Settings, **sources: Any) -> Setup:
+    """Format 1 hid fewer values. They must not reach a review, nor set its nights apart."""
+    return Setup(harmless_config(config), **sources)
+
+
+def _policy(spec: Settings, setup: Settings | None = None, **found: Any) -> StoredPolicy:
+    own = _setup(**setup) if setup else None
+    return StoredPolicy(**found, spec=harmless_policy(spec), setup=own)
 
 
 def _from_format_1(config: Config, day: date, output: Output) -> dict[str, Any]:

@@ -11,9 +11,9 @@ from pathlib import PurePath
 from typing import Any, TypeAlias
 
 from ope_jobs.base.documents import Settings
-from ope_jobs.base.redact import redact
 from ope_jobs.config import Config
-from ope_jobs.config.base import Section
+from ope_jobs.config.policies import PolicySpec
+from ope_jobs.store.harmless import harmless_config, harmless_policy
 from ope_jobs.store.nights import fingerprint
 
 Sources: TypeAlias = Sequence[Mapping[str, str]]
@@ -27,9 +27,9 @@ _LOCATIONS = {"model", "probabilities", "file"}  # their digests say which they 
 _COLUMNS = ("score", "inputs", "conditional", "marginal")
 
 
-def settings_of(section: Section) -> Settings:
-    found: Settings = redact(section.model_dump(mode="json", exclude_defaults=True, by_alias=True))
-    return found
+def settings_of(section: Config | PolicySpec) -> Settings:
+    found = section.model_dump(mode="json", exclude_defaults=True, by_alias=True)
+    return harmless_policy(found) if isinstance(section, PolicySpec) else harmless_config(found)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import pytest
 
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
-from ope_jobs.base.redact import redact
 from ope_jobs.config import load_config
 
 GOOD = """\
@@ -90,13 +89,4 @@ def test_a_grid_is_one_policy_for_each_value(tmp_path):
     assert {name: spec.temperature for name, spec in targets.items()} == {
         "007 temperature=0.5": [0.5],
         "007 temperature=2.0": [2.0],
-    }
-
-
-def test_secrets_are_hidden():
-    settings = {"spark.hadoop.fs.s3a.secret.key": "hush", "spark.executor.cores": "2"}
-    paths = ["s3a://id:hush@bucket/logs", "abfs://logs?sv=1&sig=hush"]
-    assert redact({"settings": settings, "paths": paths}) == {
-        "settings": {"spark.hadoop.fs.s3a.secret.key": "***", "spark.executor.cores": "2"},
-        "paths": ["s3a://id:***@bucket/logs", "abfs://logs?sv=1&sig=***"],
     }

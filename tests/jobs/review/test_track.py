@@ -1,10 +1,13 @@
 import os
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from ope_jobs.base.errors import InputError
 from ope_jobs.base.services import Services, answer
+from ope_jobs.night.track.leaderboard import leaderboards
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.night import track_night
 from ope_jobs.store.tracking import connect, experiment_id
@@ -152,7 +155,7 @@ def test_the_model_version_is_tagged_only_on_request_and_by_the_latest_nights(ho
 
     night(configure(tmp_path, mlflow={"tag_model_versions": True}, **model), 0)
     tags = client.get_model_version("ranker", "1").tags
-    assert tags["ope.shop.new.verdict"] == "better"
+    assert tags["ope.shop.new.verdict"] == tags["ope__shop__new__verdict"] == "better"
     assert tags["ope.shop.new.window"] == "2 Mar to 10 Mar 2026, 2 nights"
 
 
@@ -192,3 +195,54 @@ def test_workers_that_make_the_experiment_at_once_get_the_same_one(home):
     with ThreadPoolExecutor(len(clients)) as pool:
         made = set(pool.map(experiment_id, clients, ["shop"] * len(clients)))
     assert made == {clients[0].get_experiment_by_name("shop").experiment_id}
+
+
+def test_surfaces_share_an_experiment_and_one_moves_between_nights(home, tmp_path):
+    def live(experiment):
+        found = connect().search_runs([connect().get_experiment_by_name(experiment).experiment_id])
+        return Counter(run.data.tags["surface"] for run in found), found
+
+    night(configure(tmp_path, **ONE), 0)
+    guest = configure(tmp_path, name="search", mlflow={"experiment": "shop"}, **ONE)
+    for slates in (500, 600):
+        night(guest, 0, slates=slates)
+    night(configure(tmp_path, mlflow={"experiment": "shop"}, **ONE), 0, slates=500)
+    assert live("shop")[0] == {"shop": 3, "search": 3}
+    assert description().count("**new**") == 2
+    assert leaderboards(connect().get_experiment_by_name("shop")).keys() == {"shop", "search"}
+
+    night(configure(tmp_path, mlflow={"experiment": "/Shared/../ope"}, **ONE), 1)
+    counts, moved = live("/Shared/../ope")
+    (run,) = [run for run in moved if "trend" in run.data.tags]
+    assert (counts, run.data.tags["window"]) == ({"shop": 3}, "2 Mar to 3 Mar 2026, 2 nights")
+    assert run.info.artifact_uri.startswith((home / "artifacts/_Shared_.._ope").as_uri())
+    assert live("shop")[0] == {"shop": 3, "search": 3}
+
+
+def test_databricks_is_not_asked_for_an_experiment_that_is_no_path(monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "databricks")
+    with pytest.raises(InputError, match=r"mlflow\.experiment"):
+        experiment_id(None, "shop")
+
+
+def test_a_registry_with_the_rules_of_unity_catalog(home, tmp_path, monkeypatch):
+    """The real registry, made to refuse what Unity Catalog's documentation says that it does."""
+    from mlflow.entities.model_registry import RegisteredModel
+    from mlflow.exceptions import MlflowException
+    from mlflow.store.model_registry.sqlalchemy_store import SqlAlchemyStore
+
+    def set_tag(store, name, version, tag, real=SqlAlchemyStore.set_model_version_tag):
+        keys = {tag.key, *store.get_model_version(name, version).tags}
+        if set(tag.key) & set(".,-=/:") or len(keys) > 50:
+            raise MlflowException.invalid_parameter_value("refused")
+        real(store, name, version, tag)
+
+    for version in ("v1", "v2"):
+        register(tmp_path / version, 0.3)
+    monkeypatch.setattr(SqlAlchemyStore, "set_model_version_tag", set_tag)
+    monkeypatch.setattr(RegisteredModel, "latest_versions", property(lambda _: None))
+    grid = {"kind": "softmax", "model": "models:/ranker/latest", "temperature": list(range(1, 9))}
+    sections = ONE | {"policies": {"new-v2": grid}, "mlflow": {"tag_model_versions": True}}
+    night(configure(tmp_path, **sections), 0, slates=300)
+    tags = connect().get_model_version("ranker", "2").tags
+    assert (len(tags), sum(key.endswith("__verdict") for key in tags)) == (50, 8)

@@ -7,9 +7,10 @@ import yaml
 from ope_core.explore.parts import Part
 from ope_jobs.base.documents import Settings
 from ope_jobs.config import Config
+from ope_jobs.config.base import Section
 from ope_jobs.config.policies import PolicySpec
+from ope_jobs.store.harmless import without_passwords
 from ope_jobs.store.nights import fingerprint
-from ope_jobs.store.series import settings_of
 
 _OF_SCORES = ("score", "model", "inputs", "allow_code")
 
@@ -34,13 +35,13 @@ def config_block(config: Config, parts: Sequence[tuple[Part, float]]) -> str:
     # The nights of a ranker that is retrained daily must still pool, until the design changes.
     series = [spec.series for spec in specs]
     named = {"series": f"plan-{fingerprint(mixed, series)[:8]}"} if any(series) else {}
-    logging = {**settings_of(config.logging), "policy": {"kind": "mixture", **named, "of": mixed}}
+    logging = {**_written(config.logging), "policy": {"kind": "mixture", **named, "of": mixed}}
     if len(config.logging.arm) == 1:
         logging["arm"] = config.logging.arm[0]
     block: dict[str, object] = {"logging": logging}
     if not config.baseline:
         added = {**config.policies, live_name(config): live}
-        block["policies"] = {name: _tidy(settings_of(spec)) for name, spec in added.items()}
+        block["policies"] = {name: _tidy(_written(spec)) for name, spec in added.items()}
     block["baseline"] = live_name(config)
     if config.accept == "weights":
         block["accept"] = "exposure"
@@ -55,12 +56,18 @@ def _source(config: Config, live: PolicySpec, part: Part) -> PolicySpec:
 
 
 def _as_part(spec: PolicySpec, part: Part) -> Settings:
-    own = {k: v for k, v in _tidy(settings_of(spec)).items() if k not in ("arm", "series")}
+    own = {k: v for k, v in _tidy(_written(spec)).items() if k not in ("arm", "series")}
     if part.kind in ("baseline", "candidate", "logger"):
         return own
     found = {key: own[key] for key in _OF_SCORES if key in own}
     found |= {key: x for key in ("epsilon", "top_k") if (x := getattr(part.policy, key))}
     return {"kind": "swap" if part.kind == "swap" else "greedy", **found}
+
+
+def _written(section: Section) -> Settings:
+    """The block is pasted into the config, so a class's arguments must stay as they are."""
+    found = section.model_dump(mode="json", exclude_defaults=True, by_alias=True)
+    return dict(without_passwords(found))
 
 
 def _tidy(settings: Settings) -> Settings:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ope_jobs.cli.study.result import Study
+from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.runs import log, log_metrics, replacing_run
-from ope_jobs.store.nights import fingerprint
-from ope_jobs.store.tracking import connect, experiment_id
+from ope_jobs.store.tracking import connect, experiment_id, is_databricks
 
 EXPERIMENT = "ope_study"
 
@@ -17,7 +17,8 @@ def log_study(result: Study, files: list[Path]) -> str:
     from mlflow.entities import Metric
 
     client = connect()
-    experiment = experiment_id(client, EXPERIMENT)
+    place = f"/Shared/{EXPERIMENT}" if is_databricks() else EXPERIMENT
+    experiment = Experiment(client, experiment_id(client, place), EXPERIMENT, is_own=True)
     params = {
         "generator": result["generator"],
         "seeds": result["seeds"],
@@ -33,7 +34,7 @@ def log_study(result: Study, files: list[Path]) -> str:
             "slates": result["production_slates"],
         }
     name, now = f"{result['generator']}, {result['seeds']} seeds", int(time.time() * 1000)
-    with replacing_run(client, experiment, fingerprint(params), name) as run_id:
+    with replacing_run(experiment, experiment.key(params), name) as run_id:
         log(client, run_id, params=params)
         points = (Metric(label, value, now, step) for label, value, step in _metrics(result))
         log_metrics(client, run_id, points)

@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from ope_jobs.base.days import day_bounds
-from ope_jobs.base.redact import redact_text
+from ope_jobs.base.redact import redact_uri
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
 from ope_jobs.read.listing import Days, list_source
@@ -54,7 +54,7 @@ def lineage(config: Config, span: Span) -> list[Input]:
             inputs.append(
                 {
                     "section": section,
-                    "location": redact_text(source.paths[arm]),
+                    "location": redact_uri(source.paths[arm]),
                     "files": len(files),
                     "bytes": sum(file.size for file in files),
                     "version": fingerprint([(file.path, file.version) for file in files]),

@@ -1,12 +1,14 @@
 """What makes MLflow's run table readable: names that say the result, and a saved view."""
 
 import json
+import re
 from collections.abc import Mapping
-from itertools import islice
+from itertools import accumulate, islice
 from typing import TYPE_CHECKING
 
 from ope_jobs.base.documents import where
 from ope_jobs.config import Config
+from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.results.guardrails import Guardrail
 from ope_jobs.review.decisions import ADVICE, Decision
@@ -14,15 +16,17 @@ from ope_jobs.review.page import markdown_text
 from ope_jobs.review.page.words import Lifts
 
 if TYPE_CHECKING:
-    from mlflow import MlflowClient
+    from mlflow.entities import Experiment as MlflowExperiment
 
 Standings = Mapping[str, Mapping[str, str]]
 """By policy, the best first: its decision as tags."""
 
 _DESCRIPTION = "mlflow.note.content"
 _LEADERS, _BRIEF = 4, 60
-_VIEW = "leaderboard"
-VIEW_TAG = f"mlflow.sharedViewState.{_VIEW}"
+_DESCRIPTION_LIMIT = 4800  # of the 5,000 characters that an experiment's tag holds
+_VIEW, _TITLE = "leaderboard", "Leaderboard"
+_VIEWS = "mlflow.sharedViewState."
+_LINE = re.compile(rf"\[{_TITLE}[^\]]*\]\(#/experiments/\w+/runs\?viewStateShareKey={_VIEW}")
 _WIDTHS = {
     "advice": 210,
     "lift": 130,
@@ -34,11 +38,17 @@ _WIDTHS = {
 _NAME_LIMIT = 150  # MLflow stores 250 characters of a run's name
 
 
-def view_path(experiment: str) -> str:
-    """The leaderboard's place in the MLflow UI."""
-    return (
-        f"#/experiments/{experiment}/runs?viewStateShareKey={_VIEW}&workflowType=machine_learning"
-    )
+def leaderboards(experiment: "MlflowExperiment") -> dict[str, str]:
+    """By surface, the place of its leaderboard in the MLflow UI."""
+    keys = (tag.removeprefix(_VIEWS) for tag in experiment.tags if tag.startswith(_VIEWS + _VIEW))
+    return {
+        key.partition("-")[2] or experiment.name: _view_path(experiment.experiment_id, key)
+        for key in sorted(keys)
+    }
+
+
+def _view_path(experiment: str, key: str) -> str:
+    return f"#/experiments/{experiment}/runs?viewStateShareKey={key}&workflowType=machine_learning"
 
 
 def summary(decision: Decision) -> str:
@@ -62,35 +72,45 @@ def standing(decision: Decision, guardrails: list[Guardrail]) -> dict[str, str]:
     }
 
 
-def publish_leaderboard(
-    client: "MlflowClient", experiment: str, config: Config, standings: Standings
-) -> None:
+def publish_leaderboard(experiment: Experiment, config: Config, standings: Standings) -> None:
     """The saved view, and the standings in the description, unless a team has written its own."""
-    found = client.get_experiment(experiment)
-    view = json.dumps(_view(safe_name(config.primary_metric)))
-    saved = {"name": "Leaderboard", "createdAt": found.creation_time or 0, "state": view}
-    wanted = {VIEW_TAG: json.dumps(saved)}
-    link = f"[Leaderboard]({view_path(experiment)})"
-    if (found.tags.get(_DESCRIPTION) or link).startswith(link):
-        wanted[_DESCRIPTION] = f"{link}: {_description(standings)}"
-    for key, value in wanted.items() - found.tags.items():
-        client.set_experiment_tag(experiment, key, value)
+    found, surface = experiment.client.get_experiment(experiment.id), experiment.surface
+    key = _VIEW if experiment.is_own else f"{_VIEW}-{surface}"
+    name = _TITLE if experiment.is_own else f"{_TITLE} of {surface}"
+    view = json.dumps(_view(surface, safe_name(config.primary_metric)))
+    saved = {"name": name, "createdAt": found.creation_time or 0, "state": view}
+    wanted = {_VIEWS + key: json.dumps(saved)}
+    description = found.tags.get(_DESCRIPTION) or ""
+    if not description or _LINE.match(description):
+        link = f"[{markdown_text(name)}]({_view_path(experiment.id, key)})"
+        lines = [line for line in description.split("\n") if _LINE.match(line)]
+        lines = [line for line in lines if not line.startswith(link)]
+        wanted[_DESCRIPTION] = _description([f"{link}: {_leaders(standings)}", *lines])
+    for tag, value in wanted.items() - found.tags.items():
+        experiment.client.set_experiment_tag(experiment.id, tag, value)
 
 
-def _description(standings: Standings) -> str:
-    """MLflow shows its first line above every page of the experiment."""
+def _leaders(standings: Standings) -> str:
     leaders = (
         f"**{markdown_text(policy[:_BRIEF])}** {tags['advice']}"
         + f" ({markdown_text(tags['lift'][:_BRIEF])})" * (tags["verdict"] != "unsupported")
         for policy, tags in islice(standings.items(), _LEADERS)
     )
-    return (
-        f"{' · '.join(leaders) or 'the latest nights are blocked.'}\n\nA night's run holds "
-        "`review.html` and a run for each candidate. A trend run has one step a day."
+    return " · ".join(leaders) or "the latest nights are blocked."
+
+
+def _description(lines: list[str]) -> str:
+    """A line for each surface, as many as fit. MLflow shows the first above every page."""
+    sizes = accumulate(len(line) + 2 for line in lines)
+    fitting = [line for line, size in zip(lines, sizes, strict=True) if size <= _DESCRIPTION_LIMIT]
+    closing = (
+        "A night's run holds `review.html` and a run for each candidate. A trend run has one step "
+        "a day."
     )
+    return "\n\n".join([*sorted(fitting), closing])
 
 
-def _view(metric: str) -> dict[str, object]:
+def _view(surface: str, metric: str) -> dict[str, object]:
     """The state of MLflow's run page, in the form in which its UI saves one."""
     columns = {f"tags.`{name}`": width for name, width in _WIDTHS.items()}
     own = {"deleted": False, "isGenerated": False}
@@ -103,7 +123,7 @@ def _view(metric: str) -> dict[str, object]:
     ]
     section = {"uuid": "ope", "name": "Lift, and estimate with A/B arm", "display": True, **own}
     return {
-        "searchFilter": "tags.rank LIKE '%'",
+        "searchFilter": f"tags.rank LIKE '%' AND tags.surface = '{surface}'",
         "orderByKey": "tags.`rank`",
         "orderByAsc": True,
         "selectedColumns": list(columns),

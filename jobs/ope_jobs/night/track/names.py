@@ -11,4 +11,14 @@ def safe_name(text: str) -> str:
     tidy = re.sub(r"[^A-Za-z0-9_. -]|^[. ]|[. ]$", "_", text)[:_MAX_LENGTH]
     if tidy == text and text:
         return text
-    return f"{tidy}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+    return f"{tidy}-{_digest(text)}"
+
+
+def catalog_name(text: str) -> str:
+    """The same for Unity Catalog, which refuses `.,-=/:`. `__` is kept for joining names."""
+    tidy = "_".join(re.findall(r"[A-Za-z0-9]+", text[:_MAX_LENGTH]))
+    return text if tidy == text and text else f"{tidy}_{_digest(text)}".lstrip("_")
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:6]

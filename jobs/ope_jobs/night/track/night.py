@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING
 
 from ope_jobs.base.documents import as_json, where
 from ope_jobs.base.progress import log as messages
+from ope_jobs.base.redact import redacting
 from ope_jobs.base.text import plain
 from ope_jobs.config import Config
+from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.leaderboard import standing, summary
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.runs import create_run, flat, live_runs, log
@@ -18,9 +20,7 @@ from ope_jobs.results.pool import Pool
 from ope_jobs.review.decisions import ADVICE, decisions
 from ope_jobs.review.document import Review, review_of
 from ope_jobs.review.step import review_files
-from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.record import Record
-from ope_jobs.store.tracking import connect, experiment_id
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -31,27 +31,27 @@ _RECORD = "ope.record"
 _FIELDS = ("se", "low", "high", "lift", "lift_low", "lift_high", "error")
 
 
+@redacting()
 def track_night(config: Config, record: Record) -> str:
     """Log the night in place of its earlier runs. Returns the parent run's id.
 
     The new runs get their `day` tag only when all are written, and the old ones are deleted only
     after that. So a failure leaves the last good night, and the next attempt tidies up.
     """
-    client = connect()
-    experiment = experiment_id(client, config.name)
-    key = fingerprint("night", record.day)
-    runs = live_runs(client, experiment, key)
+    experiment = Experiment.of(config)
+    client, key = experiment.client, experiment.key("night", record.day)
+    runs = live_runs(experiment, key)
     history = History(config, keep=True)
     if not any(run.data.tags.get(_RECORD) == record.output.token for run in runs):
         history, review = rereading(lambda: _review(config, record))
-        _write(client, experiment, key, Pool(config, {record.day: record}), review)
-        runs = live_runs(client, experiment, key)
+        _write(experiment, key, Pool(config, {record.day: record}), review)
+        runs = live_runs(experiment, key)
     whole = [run for run in runs if run.data.tags.get(_RECORD) == record.output.token]
     parent = str(whole[-1].info.run_id)
     for run in reversed(runs):
         if parent not in (run.info.run_id, run.data.tags.get(_PARENT)):
             client.delete_run(run.info.run_id)
-    rereading(lambda: track_trends(client, experiment, config, history))
+    rereading(lambda: track_trends(experiment, config, history))
     return parent
 
 
@@ -63,21 +63,21 @@ def _review(config: Config, record: Record) -> tuple[History, Review]:
     return history, review
 
 
-def _write(client: "MlflowClient", experiment: str, key: str, night: Pool, review: Review) -> None:
+def _write(experiment: Experiment, key: str, night: Pool, review: Review) -> None:
     (record,) = filter(None, night.nights.values())
-    result = result_of(night)
+    client, result = experiment.client, result_of(night)
     day = record.day.isoformat()
     ranking = decisions(night, result.guardrails, baseline=True)
     # One night is one of many looks, so its advice is that of all nights so far.
     advice = {row.policy: {"advice": ADVICE[row.advice]} for row in review.decisions}
     title = day if record.usable else f"{day} {record.status}"
-    parent = create_run(client, experiment, key, title).info.run_id
+    parent = create_run(experiment, key, experiment.title(title)).info.run_id
     _log_parent(client, parent, record, result)
     _log_review(client, parent, review)
     policies, children = {policy.policy: policy for policy in result.policies}, {}
     for rank, row in reversed(list(enumerate(ranking, 1))):  # MLflow lists the newest first
         policy = policies[row.policy]
-        child = create_run(client, experiment, key, summary(row), {_PARENT: parent}).info.run_id
+        child = create_run(experiment, key, summary(row), {_PARENT: parent}).info.run_id
         children[row.policy] = child
         _log_child(client, child, policy, record, result)
         tags = standing(row, result.guardrails) | advice.get(row.policy, {})

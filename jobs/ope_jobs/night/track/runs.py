@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from ope_jobs.base.documents import FORMAT
+from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.names import safe_name
 
 if TYPE_CHECKING:
@@ -18,31 +19,28 @@ _KEY = "ope.key"
 _TEXT_LIMIT = 5000  # MLflow cuts params at 6,000 characters and tags at 8,000
 
 
-def live_runs(client: "MlflowClient", experiment: str, key: str) -> list["Run"]:
+def live_runs(experiment: Experiment, key: str) -> list["Run"]:
     """The runs with that key, oldest first."""
     runs: list[Run] = []
-    token = None
+    token, condition = None, f"tags.`{_KEY}` = '{key}'"
     while True:
-        page = client.search_runs([experiment], f"tags.`{_KEY}` = '{key}'", page_token=token)
+        page = experiment.client.search_runs([experiment.id], condition, page_token=token)
         runs += page
         if not (token := page.token):
             return sorted(runs, key=lambda run: (run.info.start_time, run.info.run_id))
 
 
-def create_run(
-    client: "MlflowClient", experiment: str, key: str, name: str, tags: Mapping[str, str] = {}
-) -> "Run":
+def create_run(experiment: Experiment, key: str, name: str, tags: Mapping[str, str] = {}) -> "Run":
     """A run that `live_runs` finds, stamped with the format of what it will hold."""
-    return client.create_run(
-        experiment, tags={_KEY: key, "ope.format": str(FORMAT), **tags}, run_name=name
-    )
+    tags = {_KEY: key, "ope.format": str(FORMAT), **experiment.tags, **tags}
+    return experiment.client.create_run(experiment.id, tags=tags, run_name=name)
 
 
 @contextmanager
-def replacing_run(client: "MlflowClient", experiment: str, key: str, name: str) -> Iterator[str]:
+def replacing_run(experiment: Experiment, key: str, name: str) -> Iterator[str]:
     """The id of a new run. Once the block has filled it, earlier runs with its key are deleted."""
-    earlier = live_runs(client, experiment, key)
-    run_id = create_run(client, experiment, key, name).info.run_id
+    client, earlier = experiment.client, live_runs(experiment, key)
+    run_id = create_run(experiment, key, experiment.title(name)).info.run_id
     yield run_id
     client.set_terminated(run_id)
     for run in earlier:

@@ -13,6 +13,7 @@ from filelock import FileLock
 from ope_jobs.base.days import day_bounds
 from ope_jobs.base.home import ope_home
 from ope_jobs.config import Config
+from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.leaderboard import publish_leaderboard, standing
 from ope_jobs.night.track.names import safe_name
 from ope_jobs.night.track.registry import tag_model_versions
@@ -36,9 +37,9 @@ _FIELDS = ("low", "high", "lift", "lift_low", "lift_high")
 _STANDING = ("rank", "verdict", "advice", "lift", "interval", "evidence", "guardrails", "window")
 
 
-def track_trends(client: "MlflowClient", experiment: str, config: Config, known: History) -> None:
+def track_trends(experiment: Experiment, config: Config, known: History) -> None:
     """Make the trend runs say what the store says. `known` may save reading it again."""
-    key = fingerprint("trend")
+    client, key = experiment.client, experiment.key("trend")
     with FileLock(ope_home() / f"trend-{config.name}.lock"):
         history, points = History(config, keep=True), defaultdict(list)
         history = known if _tokens(known) == _tokens(history) else history
@@ -47,20 +48,20 @@ def track_trends(client: "MlflowClient", experiment: str, config: Config, known:
         assert history.latest is not None
         pool = history.window(history.latest)  # so that a backfill does not set the standing back
         standings = _standings(pool)
-        found, kept = live_runs(client, experiment, key), set()
+        found, kept = live_runs(experiment, key), set()
         for policy in dict.fromkeys([*points, *standings]):
             own = [run for run in found if run.data.tags.get(_POLICY) == fingerprint(policy)]
             run = next((r for r in reversed(own) if _held(r, points[policy]) is not None), None)
             if run is None:
                 tags = {_POLICY: fingerprint(policy)}
-                run = create_run(client, experiment, key, f"{policy} (trend)", tags)
+                run = create_run(experiment, key, experiment.title(f"{policy} (trend)"), tags)
             _extend(client, run, points[policy], config.timezone)
-            _retag(client, run, standings.get(policy, {}) | {"trend": policy})
+            _retag(client, run, standings.get(policy, {}) | {"trend": policy} | experiment.tags)
             kept.add(run.info.run_id)
         for run in found:
             if run.info.run_id not in kept:
                 client.delete_run(run.info.run_id)
-        publish_leaderboard(client, experiment, config, standings)
+        publish_leaderboard(experiment, config, standings)
         if config.mlflow.tag_model_versions:
             tag_model_versions(client, pool, standings)
 

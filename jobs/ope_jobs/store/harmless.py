@@ -1,0 +1,141 @@
+"""What of a config may be stored, logged to MLflow and shown in the review.
+
+The keys of the schema say what their values are. Where users choose the keys, as in Spark's
+settings, a value is kept only if it is known to be harmless.
+"""
+
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+from ope_jobs.base.documents import Settings
+from ope_jobs.base.redact import HIDDEN, SECRET_NAME, redact_uri
+
+_DEPLOYMENT = ("spark", "store", "schedule", "mlflow")
+"""No result depends on these sections, so what is hidden in them needs no digest."""
+_SWITCH_OR_VARIABLE = re.compile(r"true|false|\$\{\w+\}", re.I)
+_TUNING = re.compile(
+    r"spark\.(?:(?:driver|executor|task|memory|shuffle|default|dynamicAllocation|speculation"
+    r"|python\.worker|network|cores)|sql\.(?:shuffle|adaptive|files|execution|autoBroadcast\w+"
+    r"|broadcastTimeout|parquet))(?:\.[\w.]+)?"
+)
+_QUANTITY = re.compile(r"-?\d{1,12}(?:\.\d+)?(?:[kmgt]i?b?|b|ms|s|min|h|d)?", re.I)
+_NAMING = re.compile(
+    r"spark\.(?:master|app\.name|serializer|submit\.deployMode|jars\.packages|local\.dir|yarn\.queue"
+    r"|kubernetes\.(?:namespace|container\.image)|sql\.(?:extensions|session\.timeZone"
+    r"|catalog\.\w+(?:\.type)?)|hadoop\.fs\.\w+\.impl)"
+)
+_SUBMIT_OPTIONS = re.compile(
+    r"--(?:master|deploy-mode|name|packages|queue|num-executors|total-executor-cores"
+    r"|(?:driver|executor)-(?:memory|cores))"
+)
+_OPTION = re.compile(r"--[a-z]+(?:-[a-z]+)*|-c")
+_SQL_WITH_KEY = re.compile(r"aes_(?:en|de)crypt\s*\(|\bsecret\s*\(", re.I)
+_HIDDEN_IN_FORMAT_1 = re.compile(
+    r"secret|passw|token|credential|[._-]key\b|apikey|\.sas\b|extraJava", re.I
+)
+"""Text under such keys, anywhere. Today's config must read alike to pool with those records."""
+_DIGESTED = re.compile(r"\*\*\*(?:[0-9a-f]{8})?")
+
+
+def harmless_config(config: Settings) -> Settings:
+    """It changes nothing the second time, so it also suits what a record holds."""
+    found = dict(config)
+    for name in found.keys() & _DEPLOYMENT:
+        found[name] = {key: _deployed(key, value) for key, value in found[name].items()}
+    if "policies" in found:
+        found["policies"] = _policies(found["policies"])
+    logging = found["logging"] = dict(found.get("logging", {}))
+    if "policy" in logging:
+        logging["policy"] = harmless_policy(logging["policy"])
+    if "policies" in logging:
+        logging["policies"] = _policies(logging["policies"])
+    return {key: without_passwords(value) for key, value in found.items() if key in config}
+
+
+def harmless_policy(spec: Settings) -> Settings:
+    """A hidden argument leaves a digest, so that policies which differ in it do not pool."""
+    found, columns = dict(spec), spec.get("inputs", [])
+
+    def argument(name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: argument(key, item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [argument(name, item) for item in value]
+        if value is None or isinstance(value, bool):
+            return value
+        if isinstance(value, str):
+            if SECRET_NAME.search(name) or name.lower() == "pwd":
+                return HIDDEN
+            return value if value in columns else _digest(value)
+        return _digest(repr(value)) if re.search(r"secret|passw|pwd|pin$", name, re.I) else value
+
+    if "args" in found:
+        found["args"] = argument("args", found["args"])
+    if "of" in found:
+        found["of"] = [harmless_policy(part) for part in found["of"]]
+    return dict(without_passwords(found))
+
+
+def _policies(specs: Settings) -> Settings:
+    return {name: harmless_policy(spec) for name, spec in specs.items()}
+
+
+def without_passwords(value: Any, name: str = "") -> Any:
+    """Without what is plainly secret, which is enough for the keys of the schema."""
+    if isinstance(value, dict):
+        return {key: without_passwords(item, key) for key, item in value.items()}
+    if isinstance(value, list):
+        return [without_passwords(item) for item in value]
+    if not isinstance(value, str) or _DIGESTED.fullmatch(value):
+        return value
+    if _HIDDEN_IN_FORMAT_1.search(name):
+        return HIDDEN
+    return _digest(value) if _SQL_WITH_KEY.search(value) else redact_uri(value)
+
+
+def _deployed(key: str, value: Any) -> Any:
+    if key == "spark_submit":
+        return list(_command(value))
+    if isinstance(value, dict):
+        return {name: item if _is_harmless(name, item) else HIDDEN for name, item in value.items()}
+    return value
+
+
+def _is_harmless(setting: str, value: object) -> bool:
+    text = str(value)
+    if _SWITCH_OR_VARIABLE.fullmatch(text) or _NAMING.fullmatch(setting):
+        return True
+    tuning = _TUNING.fullmatch(setting) and not SECRET_NAME.search(setting)
+    return bool(tuning and _QUANTITY.fullmatch(text))
+
+
+def _command(words: Sequence[str]) -> Iterator[str]:
+    for before, word in zip([None, *words], words, strict=False):
+        option, _, value = word.partition("=")
+        if before is None:
+            yield word if len(word.split()) == 1 and not value else HIDDEN
+        elif _OPTION.fullmatch(word):
+            yield word
+        elif _OPTION.fullmatch(option):
+            yield f"{option}={_option_value(option, value)}"
+        else:
+            yield _option_value(before, word)
+
+
+def _option_value(option: str, value: str) -> str:
+    setting, equals, rest = value.partition("=")
+    if option in ("--conf", "-c") and equals:
+        return value if _is_harmless(setting, rest) else f"{setting}={HIDDEN}"
+    return value if _SUBMIT_OPTIONS.fullmatch(option) else HIDDEN
+
+
+@lru_cache(maxsize=4096)
+def _digest(text: str) -> str:
+    """Slow and short, so that it is of little use for guessing a password."""
+    if _DIGESTED.fullmatch(text):
+        return text
+    data = text.encode(errors="surrogatepass")
+    return HIDDEN + hashlib.pbkdf2_hmac("sha256", data, b"slate-ope", 20_000, 4).hex()
