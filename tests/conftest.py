@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import pytest
 
 from ope_jobs.cli import main
+from tests.jobs import s3
 
 # PySpark takes a main module without a file, as xdist's workers have, for its doctests, and exits.
 vars(sys.modules["__main__"]).setdefault("__file__", __file__)
+s3.keep_sdks_at_home()
 
 
 @pytest.fixture(scope="session")
@@ -46,6 +48,17 @@ def home(tmp_path, monkeypatch, empty_mlflow_db):
     for name in [name for name in os.environ if name.startswith("MLFLOW_TRACKING")]:
         monkeypatch.delenv(name)
     return folder
+
+
+@pytest.fixture(scope="session")
+def s3_endpoint():
+    with s3.server() as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def bucket(s3_endpoint):
+    return s3.Bucket.create(s3_endpoint)
 
 
 @dataclass

@@ -16,6 +16,7 @@ from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.track.night import track_night
 from ope_jobs.night.validate.step import Validation, has_old_norms, validate
 from ope_jobs.policies.roster import Roster
+from ope_jobs.spark.files import staging
 from ope_jobs.spark.session import tasks_done
 from ope_jobs.spark.warm_up import Work, import_libraries
 from ope_jobs.store.checks import messages
@@ -41,11 +42,14 @@ class NightRun:
     def run(self, *, stored: bool = False) -> Record:
         """All steps. With `stored`, start from the stored slates and not from the raw logs."""
         self._meanwhile = import_libraries
-        with self._night.lock():
-            for step in STEPS:
-                if step != "extract" or not stored:
-                    self.step(step)
-            return self.record
+        try:
+            with self._night.lock():
+                for step in STEPS:
+                    if step != "extract" or not stored:
+                        self.step(step)
+                return self.record
+        finally:
+            staging.clear()
 
     def step(self, name: str) -> None:
         """One of STEPS. A blocked night is recorded and tracked, and then raises BlockedError."""

@@ -13,7 +13,6 @@ from ope_jobs.base.layout import MEASURABLE, USED, Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
 from ope_jobs.night.extract.summary import Summary
-from ope_jobs.spark.files import spark_path
 from ope_jobs.spark.session import session
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Output
@@ -49,10 +48,11 @@ class StoredSlates:
     @cached_property
     def frame(self) -> DataFrame:
         """Every slate of the day, also those left out."""
-        folder = f"{self.output.folder.path}/slates"
-        size = sum(entry.size for entry in self.output.folder.files.children(folder))
-        reader = session(self.config.spark, size).read.schema(self.output.info["schema"])
-        return reader.parquet(spark_path(folder)).where(~F.col("outcome").isin(*NOT_SLATES))
+        folder = self.output.folder.below("slates")
+        size = sum(entry.size for entry in folder.files.children(folder.path))
+        spark = session(self.config.spark, size)
+        reader = spark.read.schema(self.output.info["schema"])
+        return reader.parquet(folder.read_by(spark)).where(~F.col("outcome").isin(*NOT_SLATES))
 
     @property
     def used(self) -> DataFrame:

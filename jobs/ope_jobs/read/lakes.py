@@ -6,6 +6,7 @@ from urllib.parse import unquote
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.spark.files import Entry, Files, local_path
+from ope_jobs.spark.files.clouds import Access
 
 _DELTA = "_delta_log"
 _SIGNS = {
@@ -30,8 +31,8 @@ _HARMLESS_FEATURES = {
 class LiveFiles:
     """Lists folders, but inside a Delta table only what its log names."""
 
-    def __init__(self, files: Files) -> None:
-        self._files = files
+    def __init__(self, files: Files, access: Access | None = None) -> None:
+        self._files, self._options = files, access.for_delta if access else {}
         self._tables: dict[str, dict[str, dict[str, Entry]]] = {}
         """By table and by folder, the entries by path."""
         self._probed: set[str] = set()
@@ -73,7 +74,7 @@ class LiveFiles:
             return
         self._probed.add(folder)
         if self._files.find(f"{folder}/{_DELTA}"):
-            self._tables[folder] = _delta_tree(folder)
+            self._tables[folder] = _delta_tree(folder, self._options)
             return
         for sign, kind in _SIGNS.items():
             if self._files.find(f"{folder}/{sign}"):
@@ -83,9 +84,9 @@ class LiveFiles:
                 )
 
 
-def _delta_tree(root: str) -> dict[str, dict[str, Entry]]:
+def _delta_tree(root: str, options: dict[str, str]) -> dict[str, dict[str, Entry]]:
     tree: dict[str, dict[str, Entry]] = defaultdict(dict)
-    for name, size, modified in _delta_files(root):
+    for name, size, modified in _delta_files(root, options):
         folder, steps = root, PurePosixPath(name).parts
         for depth, step in enumerate(steps, start=1):
             path, is_folder = f"{folder}/{step}", depth < len(steps)
@@ -94,7 +95,7 @@ def _delta_tree(root: str) -> dict[str, dict[str, Entry]]:
     return tree
 
 
-def _delta_files(root: str) -> list[tuple[str, int, int]]:
+def _delta_files(root: str, options: dict[str, str]) -> list[tuple[str, int, int]]:
     """The live files' paths below the root, their sizes and their times."""
     import pyarrow as pa
     from deltalake import DeltaTable
@@ -104,7 +105,7 @@ def _delta_files(root: str) -> list[tuple[str, int, int]]:
         return InputError(f"The Delta table {root} {what}. {_CATALOG} {remedy}".strip())
 
     try:
-        table = DeltaTable(str(local_path(root) or root))
+        table = DeltaTable(str(local_path(root) or root), storage_options=options or None)
         metadata, features = table.metadata(), set(table.protocol().reader_features or [])
         if unknown := features - _HARMLESS_FEATURES:
             raise refuse(f"needs the reader feature {min(unknown)!r}")

@@ -8,9 +8,11 @@ from datetime import date
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.text import fold
 from ope_jobs.config import Config
+from ope_jobs.config.settings import Spark
 from ope_jobs.config.sources import Source
 from ope_jobs.read.lakes import LiveFiles
 from ope_jobs.spark.files import Entry, Files, files_at, local_path
+from ope_jobs.spark.files.choice import cloud_access
 
 DATE_KEYS = ("date", "dt", "ds", "day", "event_date", "log_date", "partition_date")
 _DATE = re.compile(r"((?:19|20)\d\d)[-/]?(\d\d)[-/]?(\d\d)(?:[T ].*|-?\d\d)?")
@@ -38,13 +40,11 @@ class Listing:
 
 
 def list_source(config: Config, source: Source, days: Days) -> dict[str | None, Listing]:
-    return {
-        arm: _list(files_at(path, config.spark), path, days, source)
-        for arm, path in source.paths.items()
-    }
+    return {arm: _list(config.spark, path, days, source) for arm, path in source.paths.items()}
 
 
-def _list(files: Files, location: str, days: Days, source: Source) -> Listing:
+def _list(spark: Spark, location: str, days: Days, source: Source) -> Listing:
+    files = files_at(location, spark)
     found = files.find(location)
     if not found:
         raise InputError(f"{location}: no such file or folder. {_hint(files, location)}")
@@ -54,7 +54,8 @@ def _list(files: Files, location: str, days: Days, source: Source) -> Listing:
     else:
         base = re.split(r"[\[{*?]", _plain(location))[0].rpartition("/")[0]
         found = [entry for entry in found if not _hidden(entry)]
-    keys, live = (fold(source.partition),) if source.partition else DATE_KEYS, LiveFiles(files)
+    keys = (fold(source.partition),) if source.partition else DATE_KEYS
+    live = LiveFiles(files, None if local_path(location) else cloud_access(location, spark))
     leaves = [
         leaf for entry in found if live.holds(entry) for leaf in _walk(live, entry, base, keys)
     ]
@@ -78,7 +79,7 @@ def _list(files: Files, location: str, days: Days, source: Source) -> Listing:
 
 
 def _plain(location: str) -> str:
-    return str(local_path(location) or location)
+    return str(local_path(location) or re.sub(r"(?<=[^:/])//+", "/", location))
 
 
 def _hidden(entry: Entry) -> bool:

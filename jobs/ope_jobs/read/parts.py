@@ -8,16 +8,18 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from ope_jobs.base.errors import EmptyDayError, InputError, nearest
-from ope_jobs.base.text import LEGACY_ENCODING, fold
+from ope_jobs.base.text import LEGACY_ENCODING
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
 from ope_jobs.read.dates import DateStyle
 from ope_jobs.read.failures import explained
 from ope_jobs.read.footers import by_schema
 from ope_jobs.read.formats import BROKEN, FILE, READERS
-from ope_jobs.read.listing import DATE_KEYS, Days, Listing, list_source
+from ope_jobs.read.listing import Days, Listing, list_source
+from ope_jobs.read.partitions import date_column, within
 from ope_jobs.read.sniff import Dialect, sniff
-from ope_jobs.spark.files import Entry, files_at, spark_path
+from ope_jobs.spark.files import Entry, Files, LocalFiles, files_at, spark_path
+from ope_jobs.spark.files.staging import Stage
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,34 @@ def open_listing(
 ) -> list[Part]:
     label = source.paths[arm]
     files = files_at(label, config.spark)
+    stage = Stage.needed(spark, files, label)
+    if stage is None:
+        return _open_files(spark, files, section, source, arm, listing)
+    copies = replace(listing, base=str(stage.path(listing.base)), files=stage.fetch(listing.files))
+    # Messages name the files that the user knows.
+    below = F.substring_index(FILE, f"/{stage.name}/", -1)
+    original = F.regexp_replace(below, "^([^/]+)/", "$1://")
+    try:
+        parts = _open_files(spark, LocalFiles(), section, source, arm, copies)
+    except InputError as error:
+        raise type(error)(stage.originals(str(error))) from None
+    return [
+        replace(
+            part, label=stage.originals(part.label), frame=part.frame.withColumn(FILE, original)
+        )
+        for part in parts
+    ]
+
+
+def _open_files(
+    spark: SparkSession,
+    files: Files,
+    section: str,
+    source: Source,
+    arm: str | None,
+    listing: Listing,
+) -> list[Part]:
+    label = source.paths[arm]
     by_dialect: dict[Dialect, list[Entry]] = defaultdict(list)
     for file in listing.files:
         by_dialect[sniff(files, file, source)].append(file)
@@ -90,12 +120,6 @@ def open_listing(
             frame = READERS[dialect.format](reader, list(map(spark_path, paths)), dialect)
         parts.append(_filtered(Part(section, source, name, frame, dialect, arm)))
     return parts
-
-
-def date_column(spark: SparkSession, source: Source) -> str | None:
-    """The column by which a catalog table is partitioned into days."""
-    partitions = [c.name for c in spark.catalog.listColumns(str(source.table)) if c.isPartition]
-    return source.partition or next((name for name in partitions if fold(name) in DATE_KEYS), None)
 
 
 def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> Part:
@@ -116,11 +140,7 @@ def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> P
     if key:
         if key not in frame.columns:
             raise InputError(f"{label} has no column {key!r}. {nearest(key, frame.columns)}")
-        digits = F.substring(F.replace(frame[key].cast("string"), F.lit("-"), F.lit("")), 1, 8)
-        first, last = (day.isoformat().replace("-", "") for day in (days.first, days.last))
-        if days.snapshot:
-            first = last = frame.where(digits <= last).agg(F.max(digits)).collect()[0][0]
-        frame = frame.where(digits.between(first, last))
+        frame = within(frame, key, days)
     frame = frame.withColumns({FILE: F.lit(label), BROKEN: F.lit(None).cast("string")})
     return Part(section, source, label, frame, Dialect("parquet"))
 

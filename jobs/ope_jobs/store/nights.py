@@ -3,6 +3,10 @@
 A step writes into a folder of its own that nothing points to. It then replaces the manifest
 `<step>.json`, which names that folder. So a reader finds the last finished output or the new one,
 wherever the writer was stopped.
+
+That also holds if the lock fails. A run publishes only while all that it has read is still
+published. And it removes only what can never be published again: the output that it replaced,
+what a run under the same file lock left, and what has been abandoned for a day.
 """
 
 import hashlib
@@ -11,27 +15,34 @@ import re
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from functools import cache
+from functools import cached_property
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
-from filelock import FileLock, Timeout
 from pydantic import BaseModel
 
 from ope_jobs.base.code import code_digest
 from ope_jobs.base.documents import FORMAT, as_json
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
-from ope_jobs.base.progress import log
 from ope_jobs.config import Config
-from ope_jobs.spark.files import Files, files_at, local_path
+from ope_jobs.spark.files import Entry, Files, LocalFiles, files_at, local_path, spark_path
+from ope_jobs.spark.files.staging import Stage
+from ope_jobs.store.locks import NightLock, OvertakenError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 Step = Literal["slates", "validation", "model", "estimates", "record"]
-_REMOTE_GRACE_SECONDS = 86400  # no lock spans machines there, so another writer may be at work
+_ABANDONED = 86400  # seconds
+_BEGAN = "%Y%m%dT%H%M%SZ"
+
+
+class DamagedError(InputError):
+    """A manifest cannot be read."""
 
 
 def fingerprint(*parts: Any) -> str:
@@ -56,6 +67,23 @@ class Folder:
 
     def write(self, name: str, data: bytes) -> None:
         self.files.write(f"{self.path}/{name}", data)
+
+    def below(self, name: str) -> "Folder":
+        return Folder(self.files, f"{self.path}/{name}")
+
+    @contextmanager
+    def written_by(self, spark: "SparkSession") -> Iterator["Folder"]:
+        """The folder in which this session can write an output, and read it back."""
+        if stage := Stage.needed(spark, self.files, self.path):
+            with stage.output(self.path) as copy:
+                yield Folder(LocalFiles(), str(copy))
+        else:
+            yield self
+
+    def read_by(self, spark: "SparkSession") -> str:
+        """The path at which this session can read a published folder's files."""
+        stage = Stage.needed(spark, self.files, self.path)
+        return spark_path(str(stage.fetch_output(self.path)) if stage else self.path)
 
 
 @dataclass(frozen=True)
@@ -101,20 +129,10 @@ class Night:
     day: date
 
     def output(self, step: Step) -> Output | None:
-        path = f"{self.folder.path}/{step}.json"
-        try:
-            manifest = json.loads(self.folder.files.read(path))
-            if manifest["format"] > FORMAT:
-                raise InputError(f"{path} has format {manifest['format']}. Upgrade slate-ope.")
-            folder = Folder(self.folder.files, f"{self.folder.path}/{manifest['folder']}")
-            keys = ("format", "fingerprint", "version", "created", "info")
-            return Output(folder, *(manifest[key] for key in keys))
-        except FileNotFoundError:
-            return None
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is damaged. Remove it and run the night again.") from None
+        output = self._read(step)
+        if self._lock.is_held:
+            self._lock.seen.setdefault(step, output.token if output else None)
+        return output
 
     def require(self, step: Step) -> Output:
         output = self.output(step)
@@ -131,57 +149,94 @@ class Night:
             stored, key = self.output(step), digest and fingerprint(digest, code_digest())
             if stored and stored.fingerprint == key and self.folder.files.find(stored.folder.path):
                 return stored
-            name = f"{step}-{uuid.uuid4().hex[:12]}"
-            folder = Folder(self.folder.files, f"{self.folder.path}/{name}")
+            began = datetime.now(UTC)
+            name = f"{step}-{began:{_BEGAN}}-{self._lock.place}-{uuid.uuid4().hex[:8]}"
+            folder = self.folder.below(name)
             try:
                 manifest = {
                     "format": FORMAT,
                     "version": version("slate-ope"),
-                    "created": datetime.now(UTC).isoformat(timespec="seconds"),
+                    "created": began.isoformat(timespec="seconds"),
                     "fingerprint": key or name,
                     "folder": name,
                     "info": as_json(build(folder)),
                 }
                 document = json.dumps(manifest, indent=1, allow_nan=False).encode()
+                self._confirm()
             except BaseException:
-                folder.files.remove(folder.path)
+                with suppress(OSError):  # a later run sweeps it, and the first error says more
+                    folder.files.remove(folder.path)
                 raise
             self.folder.write(f"{step}.json", document)
-            self._sweep(step, keep=name)
-            return self.require(step)
+            self._lock.seen[step] = name
+            self._sweep(step, replaced=stored, keep=name)
+            return self._parse(document, step)
 
     def discard(self, step: Step) -> None:
         with self.lock():
+            try:
+                stored = self.output(step)
+            except DamagedError:
+                stored = None
+            self._lock.confirm()
             self.folder.files.remove(f"{self.folder.path}/{step}.json")
-            self._sweep(step, keep=None)
+            self._lock.seen[step] = None
+            self._sweep(step, replaced=stored, keep=None)
 
-    @contextmanager
-    def lock(self) -> Iterator[None]:
-        """Hold the night against other processes. The holder may take it again."""
-        local = local_path(self.folder.path)
-        surface = local.parent if local else ope_home() / fingerprint(self.folder.path)
-        lock = _lock(surface / ".locks" / str(self.day))
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            log.info("%s: waiting for another run of this night", self.day)
-            lock.acquire()
-        try:
-            yield
-        finally:
-            lock.release()
+    def lock(self) -> AbstractContextManager[None]:
+        """Hold the night against other processes and machines. The holder may take it again."""
+        return self._lock.held(self.folder.files)
 
-    def _sweep(self, step: Step, keep: str | None) -> None:
-        """Remove replaced outputs, and what stopped runs left behind."""
-        locked = local_path(self.folder.path) is not None
+    @cached_property
+    def _lock(self) -> NightLock:
+        return NightLock.of(self.folder.path.rpartition("/")[0], self.day)
+
+    def _read(self, step: Step) -> Output | None:
+        # An object store is asked for the size and then the bytes, and it may change in between.
+        for _ in range(2):
+            try:
+                return self._parse(self.folder.read(f"{step}.json"), step)
+            except FileNotFoundError:
+                return None
+            except InputError:
+                raise
+            except (ValueError, KeyError, TypeError):
+                continue
+        raise DamagedError(
+            f"{self.folder.path}/{step}.json is damaged. Remove it and run the night again."
+        )
+
+    def _parse(self, document: bytes, step: Step) -> Output:
+        manifest = json.loads(document)
+        if manifest["format"] > FORMAT:
+            path = f"{self.folder.path}/{step}.json"
+            raise InputError(f"{path} has format {manifest['format']}. Upgrade slate-ope.")
+        keys = ("format", "fingerprint", "version", "created", "info")
+        return Output(self.folder.below(manifest["folder"]), *(manifest[key] for key in keys))
+
+    def _confirm(self) -> None:
+        """An output is removed only after its manifest, so these were whole while we read them."""
+        self._lock.confirm()
+        for step in get_args(Step):
+            if step in self._lock.seen:
+                now = self._read(step)
+                if (now and now.token) != self._lock.seen[step]:
+                    raise OvertakenError(self.day)
+
+    def _sweep(self, step: Step, replaced: Output | None, keep: str | None) -> None:
+        """Remove the replaced output, and what stopped runs left behind."""
         for entry in self.folder.files.children(self.folder.path):
             if entry.name.startswith((f"{step}-", f".{step}.json.")) and entry.name != keep:
-                inside = self.folder.files.children(entry.path) if entry.is_folder else []
-                age = time.time() - max(found.modified for found in [entry, *inside])
-                if locked or keep is None or age > _REMOTE_GRACE_SECONDS:
+                ended = f"-{self._lock.place}-" in entry.name
+                was_published = replaced and entry.name == replaced.token
+                if ended or was_published or time.time() - self._last_sign(entry) > _ABANDONED:
                     self.folder.files.remove(entry.path)
 
-
-@cache
-def _lock(path: Path) -> FileLock:
-    return FileLock(path)
+    def _last_sign(self, entry: Entry) -> float:
+        """When a writer last worked there. A folder's own time says nothing on an object store."""
+        if not entry.is_folder:
+            return entry.modified
+        times = [self._last_sign(child) for child in self.folder.files.children(entry.path)]
+        if began := re.search(r"-(\d{8}T\d{6}Z)-", entry.name):
+            times.append(datetime.fromisoformat(began[1]).timestamp())
+        return max(times, default=0.0)

@@ -20,7 +20,8 @@ from ope_jobs.night.extract.traces import Term
 from ope_jobs.read.failures import explained
 from ope_jobs.read.footers import earliest
 from ope_jobs.read.listing import Days, list_source
-from ope_jobs.read.parts import Part, date_column, open_listing, open_parts
+from ope_jobs.read.partitions import date_column
+from ope_jobs.read.parts import Part, open_listing, open_parts
 from ope_jobs.read.samples import with_date_style
 from ope_jobs.read.select import Want, select
 from ope_jobs.spark.files import Entry, files_at

@@ -47,8 +47,9 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
         spark = session(config.spark, size)
         with beside(first_job(spark)):
             tables = open_tables(spark, config, span, span.days)
-        with explained(", ".join(entry["location"] for entry in inputs)):
-            info = _write(tables, config, span, folder, meanwhile)
+        label = ", ".join(entry["location"] for entry in inputs)
+        with folder.written_by(spark) as target, explained(label):
+            info = _write(tables, config, span, target, meanwhile)
         return {"settings": _settings(config), "inputs": inputs, **info}
 
     return Store(config).night(day).publish("slates", digest, build)

@@ -1,0 +1,120 @@
+"""Files on S3, Google Cloud Storage and Azure, through Arrow's clients."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+
+from pyarrow import fs
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.spark.files.base import Entry, split_uri
+from ope_jobs.spark.files.clouds import Access
+
+
+class ObjectFiles:
+    """One bucket. An object appears whole or not at all, so a write needs no draft."""
+
+    def __init__(self, access: Access) -> None:
+        self.access = access
+        self._client = _client(access.client, access.bucket, *sorted(access.options.items()))
+
+    def find(self, pattern: str) -> list[Entry]:
+        if exact := self._at(pattern):
+            return exact
+        root, path = split_uri(pattern)
+        found = {
+            entry.path: entry
+            for choice in (_choices(path) if re.search(r"[*?\[{]", path) else ())
+            for entry in self._matches(root, [name for name in choice.split("/") if name])
+        }
+        return [found[path] for path in sorted(found)]
+
+    def children(self, folder: str) -> list[Entry]:
+        try:
+            found = self._client.get_file_info(
+                fs.FileSelector(self._key(folder), allow_not_found=True)
+            )
+        except NotADirectoryError:
+            return []
+        return sorted((_entry(folder, info) for info in found), key=lambda entry: entry.path)
+
+    def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
+        with self._client.open_input_file(self._key(path)) as file:
+            left = file.size() - start
+            wanted = left if limit < 0 else min(left, limit)
+            return bytes(file.read_at(wanted, start)) if wanted > 0 else b""
+
+    def write(self, path: str, data: bytes) -> None:
+        with self._client.open_output_stream(self._key(path), compression=None) as file:
+            file.write(data)
+
+    def remove(self, path: str) -> None:
+        with suppress(FileNotFoundError):
+            for entry in self._at(path):
+                remove = self._client.delete_dir if entry.is_folder else self._client.delete_file
+                remove(self._key(path))
+
+    def download(self, path: str, target: Path) -> None:
+        with self._client.open_input_file(self._key(path)) as source, target.open("wb") as file:
+            while chunk := source.read(2**24):
+                file.write(chunk)
+
+    def upload(self, source: Path, path: str) -> None:
+        with (
+            source.open("rb") as file,
+            self._client.open_output_stream(self._key(path), compression=None) as target,
+        ):
+            while chunk := file.read(2**24):
+                target.write(chunk)
+
+    def _key(self, location: str) -> str:
+        return "/".join([self.access.bucket, *filter(None, split_uri(location)[1].split("/"))])
+
+    def _at(self, location: str) -> list[Entry]:
+        info = self._client.get_file_info(self._key(location))
+        return [] if info.type == fs.FileType.NotFound else [_entry(location, info)]
+
+    def _matches(self, folder: str, names: list[str]) -> Iterator[Entry]:
+        """Only the folders in which a wildcard stands are listed."""
+        wild = next((at for at, name in enumerate(names) if re.search(r"[*?\[]", name)), None)
+        if wild is None:
+            yield from self._at("/".join([folder, *names]))
+            return
+        name, rest = names[wild].replace("[^", "[!"), names[wild + 1 :]
+        for entry in self.children("/".join([folder, *names[:wild]])):
+            if fnmatchcase(entry.name, name):
+                if not rest:
+                    yield entry
+                elif entry.is_folder:
+                    yield from self._matches(entry.path, rest)
+
+
+def _choices(pattern: str) -> list[str]:
+    """Hadoop's globs have alternatives, as in {a,b}."""
+    match = re.search(r"\{([^{}]*)\}", pattern)
+    if not match:
+        return [pattern]
+    before, after = pattern[: match.start()], pattern[match.end() :]
+    return [whole for one in match[1].split(",") for whole in _choices(before + one + after)]
+
+
+def _entry(asked: str, info: fs.FileInfo) -> Entry:
+    """With the path and the version that Hadoop would give, so either may list a night's input."""
+    path = f"{split_uri(asked)[0]}/{info.path.partition('/')[2]}".rstrip("/")
+    size, modified = info.size or 0, (info.mtime_ns or 0) // 10**6
+    return Entry(path, not info.is_file, size, modified / 1000, f"{size}:{modified}")
+
+
+@cache
+def _client(name: str, bucket: str, *options: tuple[str, str | bool]) -> fs.FileSystem:
+    chosen = dict(options)
+    if name == "S3FileSystem" and "region" not in chosen:
+        with suppress(OSError):  # then the SDK's own choice stands
+            chosen["region"] = fs.resolve_s3_region(bucket)
+    try:
+        return getattr(fs, name)(**chosen)
+    except (ImportError, TypeError) as error:
+        raise InputError(f"This pyarrow cannot open {bucket}: {error}. Upgrade it.") from None

@@ -1,0 +1,118 @@
+"""Files on a real S3 server, and what becomes of Hadoop's settings."""
+
+import pandas as pd
+import pytest
+from deltalake import DeltaTable, write_deltalake
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.config import Config
+from ope_jobs.config.settings import Spark
+from ope_jobs.config.sources import Source
+from ope_jobs.read.listing import Days, list_source
+from ope_jobs.spark.files import files_at
+from ope_jobs.spark.files.choice import cloud_access
+from tests.jobs.logs import DAY
+
+
+@pytest.fixture
+def files(bucket):
+    return files_at(bucket.uri, Spark(settings=bucket.settings))
+
+
+def test_bytes_are_stored_as_they_are_and_removed(bucket, files):
+    path = f"{bucket.uri}/a b/100%/x.gz"
+    files.write(path, b"old")
+    files.write(path, b"0123456789")
+    files.write(f"{bucket.uri}/a bc", b"")
+    stored = bucket.client.get_object(Bucket=bucket.name, Key="a b/100%/x.gz")["Body"].read()
+    assert stored == files.read(path) == b"0123456789"
+    assert (files.read(path, 3, 2), files.read(path, 99, 8)) == (b"234", b"89")
+    assert files.read(f"{bucket.uri}/a bc") == b""
+    for _ in range(2):
+        files.remove(f"{bucket.uri}/a b")
+    assert bucket.names() == ["a bc"]
+    assert files.children(f"{bucket.uri}/a b") == files.find(path) == []
+    with pytest.raises(FileNotFoundError):
+        files.read(path)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "found"),
+    [
+        ("logs/", ["logs"]),
+        ("logs/*/a.csv", ["logs/d=1/a.csv", "logs/d=2/a.csv"]),
+        ("logs/d=[^1]/*", ["logs/d=2/a.csv", "logs/d=2/b.csv"]),
+        ("logs/{d=1/a,d=2/b}.csv", ["logs/d=1/a.csv", "logs/d=2/b.csv"]),
+        ("log?", ["logs"]),
+        ("odd[1]", ["odd[1]"]),
+        ("logs/*.csv", []),
+    ],
+)
+def test_globs_are_hadoops(bucket, files, pattern, found):
+    for key in ("logs/d=1/a.csv", "logs/d=2/a.csv", "logs/d=2/b.csv", "odd[1]"):
+        bucket.put(key)
+    paths = [entry.path for entry in files.find(f"{bucket.uri}/{pattern}")]
+    assert paths == [f"{bucket.uri}/{key}" for key in found]
+
+
+def test_a_delta_log_is_read_with_the_same_settings(bucket, tmp_path):
+    rows = pd.DataFrame({"n": [1, 2, 3], "dt": [str(DAY), str(DAY), "2026-03-09"]})
+    write_deltalake(tmp_path, rows, partition_by=["dt"])
+    DeltaTable(tmp_path).delete("n = 2")
+    bucket.put_folder(tmp_path, "t")
+    config = Config.model_construct(spark=Spark(settings=bucket.settings))
+    (file,) = list_source(config, Source(path=f"{bucket.uri}/t"), Days(DAY, DAY))[None].files
+    assert list(pd.read_parquet(tmp_path / file.path.partition("/t/")[2])["n"]) == [1]
+
+
+def carried(location, **settings):
+    """No client is made."""
+    chosen = {f"spark.hadoop.fs.{key.replace('_', '.')}": text for key, text in settings.items()}
+    return cloud_access(location, Spark(settings=chosen))
+
+
+def test_a_buckets_own_settings_win_and_variables_are_read(monkeypatch):
+    monkeypatch.setenv("LAKE_SECRET", "hush")
+    access = carried(
+        "s3a://lake/x",
+        s3a_bucket_lake_access_key="mine",
+        s3a_access_key="general",
+        s3a_secret_key="${LAKE_SECRET}",
+        s3a_bucket_other_encryption_algorithm="SSE-C",
+        s3a_endpoint="s3.eu-west-1.amazonaws.com",
+        s3a_connection_maximum="96",
+        s3a_impl="org.apache.hadoop.fs.s3a.S3AFileSystem",
+        s3a_aws_credentials_provider="org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
+    )
+    assert access.options == {"access_key": "mine", "secret_key": "hush", "region": "eu-west-1"}
+    assert not access.hadoop_only
+    assert "hush" not in repr(access)
+
+
+def test_azures_settings_are_those_of_the_account():
+    access = carried(
+        "abfss://box@shop.dfs.core.windows.net/x",
+        azure_account_key_shop_dfs_core_windows_net="mine",
+        azure_account_key_other_dfs_core_windows_net="theirs",
+    )
+    assert (access.bucket, access.options["account_key"], access.hadoop_only) == ("box", "mine", [])
+
+
+@pytest.mark.parametrize(
+    ("location", "key", "value"),
+    [
+        ("s3a://lake", "s3a.encryption.algorithm", "SSE-KMS"),
+        ("s3a://lake", "s3a.aws.credentials.provider", "a.b.AssumedRoleCredentialProvider"),
+        ("s3://lake", "s3.impl", "com.example.OwnFileSystem"),
+        ("gs://lake", "gs.auth.service.account.json.keyfile", "key.json"),
+        ("abfss://box@shop.dfs.core.windows.net", "azure.account.auth.type", "Custom"),
+    ],
+)
+def test_a_setting_that_cannot_be_carried_over_is_not_ignored(location, key, value):
+    assert carried(location, **{key: value}).hadoop_only == [f"fs.{key}"]
+
+
+def test_without_a_connector_that_setting_is_named(spark, bucket):
+    settings = bucket.settings | {"spark.hadoop.fs.s3a.encryption.algorithm": "SSE-KMS"}
+    with pytest.raises(InputError, match=r"fs\.s3a\.encryption\.algorithm.*jars"):
+        files_at(bucket.uri, Spark(settings=settings))
