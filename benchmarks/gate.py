@@ -2,7 +2,7 @@
 
     python benchmarks/gate.py [--nights 200] [--slates 10000] [--only TEXT]
 
-Prints the two tables of docs/gate-statistics.md. Each night is judged twice: with the logging
+docs/concepts/accuracy.md sums up its two tables. Each night is judged twice: with the logging
 policy declared, and without.
 """
 

@@ -1,6 +1,6 @@
 """The error rates of nightly verdicts and of the test for shifts, on simulated Gaussian nights.
 
-python benchmarks/looks.py prints the tables of docs/over-time.md.
+python benchmarks/looks.py prints the tables that docs/concepts/accuracy.md sums up.
 """
 
 import numpy as np

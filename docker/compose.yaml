@@ -1,5 +1,15 @@
-# Airflow, PostgreSQL, MLflow and a Spark cluster on one host. See docs/docker.md.
-# Run docker/make-env first: no secret has a default.
+# Airflow, PostgreSQL, MLflow and a Spark cluster on one host. See docs/how-to/where-it-runs.md.
+# Run docker/make-env first: no secret has a default. In docker/.env you can also set AIRFLOW_PORT
+# (8080), MLFLOW_PORT (5000), SPARK_PORT (8090), SPARK_CORES (2) and SPARK_MEMORY (4g).
+#
+# Spark runs inside the scheduler's container, unless a config asks for the cluster:
+#   spark: {master: "spark://spark-master:7077"}
+#   schedule: {spark_submit: spark-submit}
+# The configs' folder is mounted read-only at /srv/data. To run a command on the DAGs' store:
+#   docker compose -f docker/compose.yaml exec airflow-scheduler ope check /srv/data/ope.yaml
+# Add your own policy classes or model libraries in an image built on this one.
+# Airflow's simple auth manager is not meant for an open network, and MLflow and Spark have no
+# login: reach the ports through SSH or a proxy that authenticates.
 
 x-ope: &ope
   image: slate-ope:0.1.0

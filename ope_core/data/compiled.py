@@ -7,7 +7,10 @@ import numba
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and cache beside the package or else in the user's cache folder."""
+    """Compile on first use, and cache beside the package or else in the user's cache folder.
+
+    NUMBA_CACHE_DIR chooses another. With no writable folder, each process compiles again.
+    """
     # Sums may be reordered, which vectorises them. Infinities keep their meaning.
     options: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
     try:

@@ -42,7 +42,11 @@ class Estimator:
     """Constants that shape its sums. Tallies taken with other values refuse to add."""
 
     def sums(self, batch: Batch) -> Terms:
-        """Each slate's term of each sum that `value` reads; nothing if the batch cannot say."""
+        """Each slate's term of each sum that `value` reads; nothing if the batch cannot say.
+
+        `batch.by_position(values)` keeps a sum for each position, and `Along(values, Axis(name,
+        labels))` one with other columns. Tallies with other labels refuse to add.
+        """
         raise NotImplementedError
 
     def value(self, s: Sums) -> Array:

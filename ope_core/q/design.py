@@ -1,4 +1,10 @@
-"""Which features the slot model has, sized to the sample. `kernels._fill` computes them."""
+"""Which features the slot model has, sized to the sample. `kernels._fill` computes them.
+
+They are the position, the context and the candidates' mean features; the item's features, scores,
+categories and, if common, its id; the item crossed with the context; and the items above: their
+features, their likeness to this item, and pairs of common ids. A wide table of numbers keeps its
+last columns, where the scores lie, and principal components of the rest.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -7,6 +7,11 @@ and below the logged items, Cascade-DR is
     V̂(x) + Σ_viewed l w_1:l [α_l (r_l − r̂_l) + (c_l − ĉ_l) G_l+1]
 
 where c_l is 1 if slot l + 1 was viewed. The second term is booked as part of slot l's residual.
+
+The plain estimators stop their weights at the last viewed slot, which keeps them unbiased, and
+those with marginal weights are left out, as the items above decide whether a slot is viewed. Slates
+of which nothing was viewed are not in the log. No policy changes their number, so relative lifts
+are unaffected.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""Clicks simulated on the real features and relevance labels of a learning-to-rank data set."""
+"""Clicks simulated on the real features and relevance labels of a learning-to-rank data set.
+
+Any SVMlight file will do that has `qid:` fields, or a LightGBM .query file beside it. The logger
+and the target are softmaxes over ridge rankers trained on different samples of the queries.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,29 @@
-"""The synthetic world of Kiyohara et al. (WSDM 2022), as their text and as their code define it."""
+"""The synthetic world of Kiyohara et al. (WSDM 2022), as their text and as their code define it.
+
+The text leaves the item biases and the interaction matrix open; both are standard normal here. Its
+weights are far heavier than the code's, so only the code's world comes near the published figures.
+
+These are each estimator's MSE over Cascade-DR's, at n = 1,000 and L = 5, by
+`ope study data-size --generator code --paper-only --seeds 100`, with 95% intervals. After each is
+the value read off the paper's figures, which used 10,000 seeds.
+
+    rewards       IPS                      IIPS                      RIPS
+    standard      0.95 [0.54, 1.68]  1.4   2.70 [2.30, 2.99]   2.7   1.05 [0.88, 1.24]  1.35
+    cascade       5.39 [3.30, 8.81]  2.5   9.12 [4.35, 15.33]  2.1   2.11 [1.54, 2.95]  1.5
+    independent   5.31 [3.45, 7.65]  4.0   1.05 [0.90, 1.22]   0.9   2.44 [1.84, 3.21]  1.95
+
+The published cascade row is measured against a true value that is slightly wrong. In OBP 0.5.2,
+`action_interaction_reward_function` gives slate i the click rates of context ⌊i / L⌋, so a log
+draws on contexts 0 to 199. `calc_ground_truth_policy_value` does the same within each of its two
+batches, and so averages over contexts 0 to 99 and 500 to 599. The gap has a mean square of 0.0020,
+above Cascade-DR's own MSE of 0.0013, and pulls every ratio toward 1. Independent rewards ignore the
+context, and are untouched. On 400 logs from OBP 0.5.2's `SyntheticSlateBanditDataset`, set as in
+the authors' conf/setting/n_rounds.yaml, with true values sampled from 40,000 slates a log:
+
+    against the value on             IPS                 IIPS                RIPS
+    the contexts that made clicks    4.77 [3.52, 6.30]   5.05 [3.61, 6.83]   2.19 [1.79, 2.65]
+    those of OBP's ground truth      2.68 [2.12, 3.43]   2.69 [2.09, 3.43]   1.57 [1.38, 1.80]
+"""
 
 from copy import deepcopy
 from dataclasses import dataclass
@@ -96,7 +121,7 @@ def code_world(
     The logger ignores the context. Base logits have uniform coefficients and terms shared by all
     items, and are standardised. W has sd 5. Through two slips there, cascade with decay has no
     interaction, and `independent` clicks every slot half the time. A third, which pairs slates
-    with the wrong contexts, is not copied: docs/accuracy.md has its effect.
+    with the wrong contexts, is not copied: see the top of this file.
     """
     shape = 1 + DIMENSIONS, ITEMS
     reward = rng.uniform(-1, 1, shape) + rng.uniform(-1, 1, (2, shape[0], 1)).sum(axis=0)

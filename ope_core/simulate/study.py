@@ -85,12 +85,12 @@ ACCURACY = {
     "text-independent": Setting("text", "independent"),
     "feed": Setting("feed", n=4000),
     "ltr": Setting("ltr"),
-    "mild": Setting("mild"),
+    "mild": Setting("mild"),  # the text's cascade, with a logger that ignores the context
     "code": Setting("code"),
     "text-standard": Setting("text", "standard"),
-    "ltr-greedy": Setting("ltr-greedy"),
-    "null": Setting("null"),
-    "blind": Setting("blind"),
+    "ltr-greedy": Setting("ltr-greedy"),  # a deterministic target, too far for the weights
+    "null": Setting("null"),  # all items are alike, so every lift is exactly 0
+    "blind": Setting("blind"),  # the context and the scores are withheld from every model
 }
 
 

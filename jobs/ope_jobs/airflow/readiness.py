@@ -1,4 +1,11 @@
-"""Can a day be evaluated yet, and has an evaluated day's input changed since?"""
+"""Can a day be evaluated yet, and has an evaluated day's input changed since?
+
+An input without date folders is there once it holds a file, and a catalog table always is. In date
+folders, impressions need a file for the day; clicks that or a later day's folder; and for the other
+tables an older snapshot will do, unless both of the two days before have one. An arm with no folder
+for the day before is not awaited while another arm has logs. Nothing awaits the next day's folder,
+in which the clicks just past midnight lie: that takes a marker.
+"""
 
 from datetime import date, datetime, timedelta
 

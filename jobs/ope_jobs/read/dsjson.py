@@ -1,4 +1,17 @@
-"""Vowpal Wabbit's conditional contextual bandit (CCB) events, as rows with lists."""
+"""Vowpal Wabbit's conditional contextual bandit (CCB) events, as rows with lists.
+
+    _outcomes[k]._a[0], _p[0]   the item of slot k, and its conditional propensity
+    _label_cost                 `reward` is minus the cost, and `click` is 1 where that is positive
+    pdrop                       a weight of 1 / (1 - pdrop)
+    _skipLearn                  counted as `skipped_events`, as are lines with no decision
+    _slots[k]._inc              the candidates that slot k may hold, in events of up to 52 slots
+    no EventId                  each line is its own event
+    no Timestamp                every event counts for the day evaluated, and only once in a range
+
+`context`, `segments`, `columns.user` and `columns.arm` are paths inside `c`, such as User.0.age.
+`columns.item`, scores and features are paths inside each action; by default an item is its index.
+Slates mode is refused, since it logs one reward for the whole slate.
+"""
 
 import json
 import re

@@ -1,4 +1,10 @@
-"""What a file's first bytes say about how to read it."""
+"""What a file's first bytes say about how to read it.
+
+The first MiB of each file decides. Western European text that is not Unicode is read as
+windows-1252, with a note. Thousands may be set off by commas, points, spaces or apostrophes, and
+1,234 or 1.234 goes by the decimal mark that the file's other numbers show. If they show none, a
+comma-separated file has decimal points, and 1.234 beside semicolons is malformed.
+"""
 
 import bz2
 import codecs

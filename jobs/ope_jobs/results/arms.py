@@ -1,4 +1,8 @@
-"""Each estimate against what the policy's own A/B arm earned, on the nights that have both."""
+"""Each estimate against what the policy's own A/B arm earned, on the nights that have both.
+
+The interval of a difference combines the two intervals by the MOVER rule, which keeps their skew
+when clicks are rare. Their correlation comes from the buckets of users, so arms may share users.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -39,7 +43,9 @@ class ArmTest:
     nights: list[date]
     trusted: bool
     off_policy: bool
+    """False where the arm is the logging arm, which tests nothing."""
     basis: str
+    """The estimator on which the verdict rests."""
     on_policy: Interval
     baseline: float
     measured_lift: Interval

@@ -1,4 +1,4 @@
-"""The result, as `ope run --json` prints it. `docs/result.md` describes each field."""
+"""The result, as `ope run --json` prints it. docs/reference/result.md describes it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -47,7 +47,9 @@ class EstimateRow(Estimate):
     metric: str
     estimator: str
     trusted: bool
+    """False where the verdict is `unsupported`."""
     error: float | None
+    """The estimate less the value of the policy's own arm, if that ran on all its nights."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ class WindowRow:
 
 @dataclass(frozen=True)
 class Window:
+    """It ends on the range's last day, and may start before its first."""
+
     days: int
     from_: date
     to: date

@@ -6,7 +6,7 @@ from ope_core.report import PolicyResult
 from ope_jobs.results.headline import headline, share
 from ope_jobs.results.pool import Pool, own_value
 
-_PLANNED = 0.6  # a planned logger's interval over an A/B test's, as docs/exploring.md measures it
+_PLANNED = 0.6  # a planned logger's interval over an A/B test's, as benchmarks/plan.py measures it
 _NOTABLE = 0.01
 
 

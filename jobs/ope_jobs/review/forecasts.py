@@ -1,4 +1,8 @@
-"""What was said before each A/B test began, against what the test then measured."""
+"""What was said before each A/B test began, against what the test then measured.
+
+The two agree if their difference is within noise, once the forecast is scaled for any change in
+today's value. An arm without dates is taken to begin on the first night that has its name.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass

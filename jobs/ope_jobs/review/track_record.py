@@ -29,7 +29,9 @@ class Score:
     agreed: int
     coverage: float
     clear_lifts: int
+    """Comparisons in which the arm's own lift was clear."""
     same_sign: int
+    """Of those, the ones that the estimate had on the same side."""
 
 
 @dataclass(frozen=True)

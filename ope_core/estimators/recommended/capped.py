@@ -25,7 +25,7 @@ LOG_RATIO_CLIP = 20.0  # ratios are clipped to this factor before their logarith
 MOMENTS = Axis("moment", ("residual", "log_ratio", "residual * log_ratio", "log_ratio ** 2"))
 WEIGHTS: dict[str, Family] = {"cascade": "prefix", "none": "slate", "independence": "marginal"}
 
-# These were set in simulation, on other seeds than those of docs/accuracy.md.
+# These were set in simulation, on other seeds than those of docs/concepts/accuracy.md.
 MODEL_BIAS = 0.005  # a model's least bias where no weight corrects it, in residual sds a slot
 CONSTANT_BIAS = 0.1  # the same for a constant per position
 FIT_SHARE = 0.25  # of the fit's variance in the choice: higher caps replace it with their own
@@ -42,7 +42,16 @@ class AtCap(TypedDict):
 
 
 class Choice(TypedDict, total=False):
-    """What `recommended` is, and why. The glossary in docs/estimators.md explains the fields."""
+    """What `recommended` is, and why.
+
+    assumes: the model of clicks: "cascade", "independence", "none" or "exposure".
+    cap: where the weights are clipped; None for nowhere.
+    modelled_mass: the share of the policy's probability, counted in slots, that the cap cuts and
+        only the model speaks for.
+    allowance: the sd that is added to the jackknife's, for the model's error and bias.
+    standing_error: by exposure, the part of that which more nights do not lessen.
+    ladder: the estimate and its estimated root mean squared error at each cap.
+    """
 
     assumes: str
     estimator: str

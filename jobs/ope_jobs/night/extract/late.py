@@ -1,4 +1,8 @@
-"""Look for rows that lie in a later partition than any that their own night opens."""
+"""Look for rows that lie in a later partition than any that their own night opens.
+
+It looks at the day's own partition and at the 15 after the last one read, in a sample of the files
+of each. Parquet files whose statistics rule out such rows are not read.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator

@@ -1,4 +1,10 @@
-"""Rewards that belong to the whole slate. Each is stored once, on the slate's top slot."""
+"""Rewards that belong to the whole slate. Each is stored once, on the slate's top slot.
+
+Its value is the one on any or all of the slate's impressions, or the one that its clicks on items
+repeat. Where those disagree the topmost counts, and the slate is counted as conflicting. Rows of
+clicks that name no item or position add up within the window; they need a slate id, and are no
+clicks.
+"""
 
 from dataclasses import dataclass
 
