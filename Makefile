@@ -8,7 +8,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxpr
 SIMULATIONS := estimators/test_evidence.py estimators/test_ratio.py estimators/test_recommended.py \
   explore/test_kinds.py explore/test_planning.py exposure/test_model.py
 
-.PHONY: help install demo test test-fast test-slow lint format clean
+.PHONY: help install demo test test-fast test-slow lint docs format clean
 
 help: ## List these targets
 	@sed -n 's/^\([a-z-]*\):.*## /make \1|/p' Makefile | awk -F'|' '{printf "%-14s%s\n", $$1, $$2}'
@@ -28,21 +28,26 @@ test-fast: $(INSTALLED) ## Run the tests that need no Spark, server or long simu
 test-slow: $(INSTALLED) ## Run the long tests that make test leaves out
 	$(BIN)/pytest -m slow $(ARGS)
 
-lint: $(INSTALLED) ## Check style, types, layers, the Dockerfile and the compose file
+lint: $(INSTALLED) ## Check style, types, layers, the manual, the Dockerfile and the compose file
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/mkdocs build
 	$(BIN)/hadolint docker/Dockerfile
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec docker/compose.yaml
 	$(BIN)/check-jsonschema --builtin-schema vendor.github-workflows .github/workflows/ci.yml
+
+docs: $(INSTALLED) ## Regenerate the config reference, and build the manual into site/
+	$(BIN)/python docs/tools/config_reference.py
+	$(BIN)/mkdocs build
 
 format: $(INSTALLED) ## Format the code and sort its imports
 	$(BIN)/ruff check --select I --fix .
 	$(BIN)/ruff format .
 
 clean: ## Remove .venv and the tools' caches; results in .ope stay
-	rm -rf .venv dist .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv dist site .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'

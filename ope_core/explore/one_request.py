@@ -1,6 +1,6 @@
 """Drawing for one request on plain lists, which at this size are many times faster than arrays.
 
-It follows docs/drawing.md. Tests hold it against each policy's own `conditionals`.
+It follows docs/reference/drawing.md. Tests hold it against each policy's own `conditionals`.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""A request's random numbers, as docs/drawing.md defines them. Servers rely on them not changing.
+"""A request's random numbers, as docs/reference/drawing.md defines them. They must not change.
 
 The key is the first 8 bytes of SHA-256 of "seed:request id". The numbers are SplitMix64's from it.
 """

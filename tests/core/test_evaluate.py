@@ -151,7 +151,7 @@ def test_propensities_that_pass_each_night_fail_when_pooled():
 
 
 def test_the_examples_in_the_manual():
-    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/how-to/python.md").read_text(encoding="utf-8")
     examples = doctest.DocTestParser().get_doctest(
         page.replace("```", ""), {}, "python.md", None, 0
     )

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused. `docs/input.md` lists them for users."""
+"""Sizes past which input is refused. docs/reference/input.md lists them for users."""
 
 SLOTS = 500
 CANDIDATES = 20_000

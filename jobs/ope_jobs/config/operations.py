@@ -31,7 +31,7 @@ class StoreSettings(Section):
     path: Location | None = None
     """A folder or a URI that Spark can reach. Default: $OPE_HOME/store."""
     keep_days: Annotated[int, Field(ge=1, le=36600)] | Annotated[Literal["forever"], Keyword] = 35
-    """How many nights keep their slates, counted back from the night just evaluated."""
+    """How many nights keep their slates, back from the one just evaluated; or `forever`."""
 
 
 class Schedule(Section):
@@ -52,13 +52,15 @@ class Schedule(Section):
     retries: Annotated[int, Field(ge=0, le=20)] = 2
     """For failures that may pass. Bad input and a blocked night are never retried."""
     retry_delay: Duration = timedelta(minutes=5)
+    """The wait before a retry."""
     step_timeout: Annotated[Duration, Field(ge=timedelta(seconds=1))] = timedelta(hours=6)
-    """Stop a task that runs longer."""
+    """Stop and retry a task that runs longer."""
     on_failure: Annotated[list[Annotated[str, AfterValidator(_import_path)]], _OneOrMany] = []
     """Import paths of Airflow callbacks or notifiers, called when a task has failed for good."""
     spark_submit: Annotated[list[Annotated[str, Field(min_length=1)]], _OneOrMany] = []
     """The spark-submit command, alone or in a list with its options. Default: no spark-submit."""
     owner: Name = "slate-ope"
+    """The tasks' owner."""
     pool: Name | None = None
     """The Airflow pool of the tasks that run Spark jobs."""
     queue: Name | None = None

@@ -42,9 +42,11 @@ class Arm(Section):
     """An A/B arm, and the days on which it ran the policy. The same name may serve other tests."""
 
     name: Name
+    """As the impressions' `arm` column has it."""
     first: date | None = Field(None, alias="from")
+    """Its first day."""
     last: date | None = Field(None, alias="to")
-    """Included."""
+    """Its last day, included."""
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -63,8 +65,9 @@ class Arm(Section):
 
 class PolicySpec(Section):
     kind: Annotated[Kind, Keyword]
+    """How it fills a slate."""
     arm: Name | Arm | None = None
-    """The traffic that really ran this policy: a name, or {name, from, to}."""
+    """The traffic that really ran this policy: a name, or `{name, from, to}`."""
     series: Name | None = None
     """Nights pool while this stays the same, though the model behind the policy is retrained."""
     repeats: bool = False
@@ -74,7 +77,8 @@ class PolicySpec(Section):
     model: Location | None = None
     """An MLflow model URI that gives the scores, in place of `score`."""
     inputs: Names = []
-    """Context and candidate columns handed to the model or the class."""
+    """Context and candidate columns for the model or class. A model's default is its signature, or
+    else all context and features."""
     allow_code: bool = False
     """Load the model even if that runs its author's code, as a pickle or a custom pyfunc does."""
     temperature: Annotated[
@@ -82,19 +86,20 @@ class PolicySpec(Section):
         BeforeValidator(as_list, json_schema_input_type=Positive | list[Positive]),
         Field(min_length=1),
     ] = [1.0]
-    """A list makes one policy for each value."""
+    """Of a softmax. A list makes a policy for each value."""
     epsilon: Annotated[
         list[Share],
         BeforeValidator(as_list, json_schema_input_type=Share | list[Share]),
         Field(min_length=1),
     ] = [0.0]
-    """A list makes one policy for each value."""
+    """The chance of a random item, or of a swap. Also takes a list."""
     top_k: Annotated[int, Field(ge=1)] | None = None
-    """Only the k best-scored candidates can show."""
+    """Draw among the k best-scored candidates. Slots beyond k take the others in order."""
     probabilities: Source | None = None
-    """A table with the columns item, position and probability."""
+    """A table with `item`, `position` and `probability`. It gives only marginal weights, unless
+    `repeats` is set."""
     conditional: Name | None = None
-    """The impressions' column with this policy's P(item | items above)."""
+    """The impressions' column with this policy's P(item, given those above)."""
     marginal: Name | None = None
     """The impressions' column with this policy's P(item at this position)."""
     of: list["PolicySpec"] = []
@@ -104,7 +109,7 @@ class PolicySpec(Section):
     class_path: Annotated[str, Field(pattern=r"^[\w.]+[:.]\w+$")] | None = Field(
         None, alias="class"
     )
-    """A subclass of ope_core.Policy, as module:Class."""
+    """A subclass of `ope_core.Policy`, as `module:Class`."""
     file: Location | None = None
     """The module's .py file, where it is not installed. It is sent to Spark's workers."""
     args: dict[str, Any] = {}
@@ -165,9 +170,9 @@ class Logging(Section):
     arm: Names = []
     """The arm or arms to estimate from. Default: every row."""
     policy: PolicySpec | None = None
-    """The policy that made those rows. It gives marginals and exact support."""
+    """The policy that made those rows."""
     policies: dict[Name, PolicySpec] = {}
-    """In place of `policy`, where the logging arms ran different ones."""
+    """By arm, in place of `policy`, where they ran different ones. Exposure needs a single one."""
     version: Name | None = None
     """Names the live ranker. Changing it starts every series anew."""
 

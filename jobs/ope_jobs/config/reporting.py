@@ -22,7 +22,7 @@ class Review(Section):
         BeforeValidator(as_list, json_schema_input_type=Lift | list[Lift]),
         Field(min_length=1, max_length=10),
     ] = [0.01, 0.02, 0.05]
-    """Lifts, as shares of the logging arm's value, for which to say how many nights settle them."""
+    """The lifts for which to say how many nights would settle them."""
     horizon: Annotated[int, Field(ge=1, le=366)] | None = None
     """The nights over which the error of nightly verdicts is spent. Default: the longest window."""
     max_age_days: Annotated[int, Field(ge=0, le=36600)] = 2

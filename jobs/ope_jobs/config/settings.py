@@ -20,19 +20,19 @@ class MetricSpec(Section):
         | Annotated[list[Annotated[float, Field(ge=0)]], Field(min_length=1)]
         | None
     ) = None
-    """`dcg` for 1/log2(l+1), `reciprocal` for 1/l, or one weight for each position."""
+    """`dcg` for 1/log2(position + 1), `reciprocal` for 1/position, or a weight for each."""
     first_only: bool = False
     """Only the topmost slot with a reward pays, as in success rate and MRR."""
     level: Annotated[Literal["slot", "slate"], Keyword] = "slot"
-    """`slate` for one value for the whole slate, on any or all of its rows."""
+    """`slot`, or `slate` for one value for the whole slate."""
     cap: Annotated[float, Field(gt=0)] | None = None
     """A reward counts for at most this much, either side of 0."""
     ratio: Annotated[list[Name], Field(min_length=2, max_length=2)] | None = None
     """Two other metrics: the numerator and the denominator."""
     better: Annotated[Literal["higher", "lower"], Keyword] = "higher"
-    """`lower` turns verdicts and guardrails. Values and lifts keep their sign."""
+    """Which way is good. Values and lifts keep their sign."""
     tolerated_loss: Share | None = None
-    """Makes this a guardrail: the share of the logging arm's value that a policy may lose."""
+    """Makes this a guardrail: the share of today's value that a policy may lose."""
 
     @model_validator(mode="after")
     def _of_one_kind(self) -> Self:
@@ -60,21 +60,23 @@ def check_ratios(metrics: dict[str, MetricSpec]) -> dict[str, MetricSpec]:
 
 class Regressor(Section):
     class_path: Annotated[str, Field(pattern=r"^sklearn\.[\w.]+$")] = Field(alias="class")
-    """A scikit-learn regressor, such as sklearn.linear_model.Ridge."""
+    """A scikit-learn regressor, such as `sklearn.linear_model.Ridge`."""
     params: dict[str, Any] = {}
+    """Its arguments."""
 
 
 class Expectation(Section):
     type: Name
-    """A Great Expectations name, such as expect_column_values_to_be_between."""
+    """Its name in Great Expectations."""
     kwargs: dict[str, Any] = {}
+    """Its arguments."""
     severity: Annotated[Literal["warning", "critical"], Keyword] = "warning"
     """A critical failure blocks the night."""
 
 
 class Gate(Section):
     unusable_propensities: Share = 0.01
-    """Block above this share of the logging arm's slates."""
+    """Block above this share of slates without usable propensities."""
     malformed_rows: Share = 0.01
     """Refuse a table in which more than this share of rows cannot be read."""
     rejected_slates: Share = 0.05
@@ -82,7 +84,7 @@ class Gate(Section):
     missing_scores: Share = 0.01
     """A policy is unsupported when it has no scores for more than this share of slates."""
     unmatched_clicks_warn: Share = 0.05
-    """Warn when more than this share of clicks is orphan, late or early."""
+    """Warn when more than this share of clicks, or of a reward, is credited to no slot."""
     unmatched_clicks_block: Share = 0.5
     """Block above this share."""
     volume_change: Annotated[float, Field(gt=1)] = 2.0

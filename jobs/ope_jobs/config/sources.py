@@ -23,21 +23,22 @@ class Source(Section):
     model_config = ConfigDict(str_strip_whitespace=False)  # a delimiter may be a tab
 
     path: Location | dict[Name, Location] | None = None
-    """A file, folder, glob or URI; or one for each arm."""
+    """A file, folder, glob or URI; or `{arm: path, ...}`."""
     table: Name | None = None
     """A table of Spark's catalog, in place of `path`."""
     format: Annotated[Format, Keyword] | None = None
-    """Guessed from the file names when left out."""
+    """Guessed when left out."""
     columns: dict[Name, Name | Sql | Annotated[list[Name], Field(min_length=1)]] = {}
-    """Our name: yours, as a name or dotted path, a list of them that makes an id, or `sql`."""
+    """Our name: yours, as a name or dotted path, a list of them that makes an id, or `{sql:
+    ...}`."""
     header: Names = []
     """The names of the columns, for a text file that has none."""
     filter: str | None = None
-    """A Spark SQL condition on your columns. Only the rows that meet it are read."""
+    """A Spark SQL condition on your columns and partitions."""
     partition: Name | None = None
-    """The date column that a catalog table or a folder is partitioned by."""
+    """The date partition, if it has no usual name such as `date`, `dt` or `day`."""
     categorical: Names = []
-    """Columns whose numbers are categories."""
+    """Columns whose numbers are categories, such as a postcode."""
     encoding: str | None = None
     """Of CSV and JSON; detected when left out."""
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
@@ -45,7 +46,7 @@ class Source(Section):
     decimal: Literal[".", ","] | None = None
     """The decimal mark of CSV; detected when left out."""
     time_format: str | None = None
-    """A Spark datetime pattern, for times that are neither ISO 8601 nor epoch."""
+    """A Spark datetime pattern, for times that are not recognised."""
     time_unit: Annotated[Literal["s", "ms", "us", "ns"], Keyword] | None = None
     """Of epoch times; told from their size when left out."""
     time_zone: Timezone | None = None
@@ -98,17 +99,19 @@ class Impressions(Source):
     inverse: bool = False
     """The column holds 1 / propensity."""
     first_position: FirstPosition = 1
-    """The number that the log gives the top slot. `any`: each slate's smallest."""
+    """The number of the top slot. With `any`, each slate's smallest, so a lost top row goes
+    unnoticed and `pinned` counts from 1."""
     context: Names = []
     """Columns that describe the request: numbers or categories."""
     pinned: list[int] = []
-    """Positions whose logged item every policy keeps. The log may omit them."""
+    """Positions whose logged item every policy keeps. With `columns.pinned` too, a row there is
+    free if its flag is false and its propensity below 1."""
     viewed_only: bool = False
     """The log holds only the slots that came into view. It needs `slots`."""
     slots: Annotated[int, Field(ge=1, le=1000)] | None = None
     """With `viewed_only`, how many slots were served."""
     margin: Duration = timedelta(hours=6)
-    """How far outside the day a slate's rows and late clicks are looked for."""
+    """How far outside the day rows are read. At least the click window."""
 
     @model_validator(mode="after")
     def _declared(self) -> Self:
@@ -159,9 +162,9 @@ class Impressions(Source):
 
 class Clicks(Source):
     first_position: FirstPosition | None = None
-    """The number that this table gives the top slot. Default: that of the impressions."""
+    """The number that this table gives the top slot, or `any`. Default: the impressions'."""
     window: Duration = timedelta(minutes=30)
-    """A click counts this long after its impression."""
+    """A click counts this long after its impression, also past midnight."""
     skew: Duration = timedelta(minutes=1)
     """A click also counts this long before it, since clocks differ."""
     repeats: Annotated[Literal["sum", "first"], Keyword] = "sum"

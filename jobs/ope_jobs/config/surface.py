@@ -25,40 +25,52 @@ def _unique(names: Iterable[str | None]) -> list[str]:
 
 class Config(Section):
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9](\.?[A-Za-z0-9_-])*$", max_length=100)]
-    """Names the MLflow experiment, the DAGs and the store's folder."""
+    """Names the MLflow experiment, the DAGs and the store's folder. Letters, digits, `_`, `-` and
+    single dots."""
     timezone: Timezone = "UTC"
     """A slate belongs to the local day of its first impression."""
     impressions: Impressions
+    """The slots that were shown."""
     clicks: Clicks | Annotated[list[Clicks], Field(min_length=1)] | None = None
-    """One table of outcomes, or a list of them with a window each."""
+    """One table of outcomes, or a list of them."""
     candidates: Candidates | None = None
+    """The items that each slate was chosen from."""
     items: SideTable | None = None
     """Item features, joined to the candidates by `item`."""
     users: SideTable | None = None
     """User features, joined to the impressions by `user` and added to the context."""
     logging: Logging = Logging()
+    """What made the log."""
     policies: Annotated[dict[Name, PolicySpec], Field(min_length=1)]
+    """The policies to evaluate, by name."""
     baseline: Name | None = None
-    """One of `policies`. Lifts and verdicts are against it, and not against the logging arm."""
+    """One of `policies`, to measure lifts against. Default: the logged traffic."""
     accept: Annotated[Literal["weights", "exposure", "model"], Keyword] = "exposure"
     """The weakest evidence on which a verdict may rest."""
     position_bias: Annotated[list[Annotated[float, Field(gt=0)]], Field(min_length=1)] | None = None
-    """How often each position is looked at. Default: estimated from the log."""
+    """How much each position is looked at. Default: estimated from the log."""
     metrics: Annotated[
         dict[Name, MetricSpec],
         Field(min_length=1, max_length=limits.METRICS),
         AfterValidator(check_ratios),
     ] = {"clicks": MetricSpec()}
-    """The first is the primary one."""
+    """By name; the first decides. Default: clicks."""
     segments: Names = []
     """Columns of the impressions or the users by which results are also given."""
     q_model: Annotated[Literal["default", "paper", "zero"], Keyword] | Regressor = "default"
+    """The reward model of `cdr`, `dr` and `dm`: `default`, `paper`, `zero` or a regressor."""
     gate: Gate = Gate()
+    """Thresholds, and your own expectations."""
     spark: Spark = Spark()
+    """Where Spark runs."""
     store: StoreSettings = StoreSettings()
+    """Where nights are kept."""
     schedule: Schedule = Schedule()
+    """When Airflow runs them."""
     review: Review = Review()
+    """How nights are judged together."""
     mlflow: Tracking = Tracking()
+    """How they are tracked."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,4 +1,4 @@
-"""docs/drawing.md, line by line, with nothing but the standard library."""
+"""docs/reference/drawing.md, line by line, with nothing but the standard library."""
 
 import hashlib
 import math

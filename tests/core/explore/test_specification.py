@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from ope_core import Greedy, Mixture, Softmax, Swap, Uniform, draw
 from tests.core.explore import specification
 
-VECTORS = Path(__file__).parents[3] / "docs/drawing-vectors.json"
+VECTORS = Path(__file__).parents[3] / "docs/reference/drawing-vectors.json"
 
 
 def build(spec, scores):

@@ -21,7 +21,7 @@ from ope_jobs.store.series import Setup
 from tests.jobs.logs import row
 from tests.test_docs import ROOT, blocks
 
-PAGE = ROOT / "docs/exploring.md"
+PAGE = ROOT / "docs/start/exploring.md"
 LIVE = {"kind": "greedy", "score": "live"}
 BASE = {
     "name": "a",

@@ -1,7 +1,6 @@
-"""Each recipe of docs/recipes.md reads the same two slates from an export in that tool's shape."""
+"""Each of examples/recipes reads the same two slates from an export in that tool's shape."""
 
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,8 @@ import yaml
 
 from tests.jobs.logs import NOON, catalogue, configure, doubts, extracted, lists
 
-PAGE = (Path(__file__).parents[3] / "docs/recipes.md").read_text()
-RECIPES = dict(re.findall(r"^## (\w+).*?^```yaml\n(.*?)^```", PAGE, re.M | re.S))
+FOLDER = Path(__file__).parents[3] / "examples/recipes"
+RECIPES = {path.stem: path.read_text() for path in sorted(FOLDER.glob("*.yaml"))}
 # The request, its user, the items shown and the item clicked. The second user also pays 12 for A.
 SLATES = [("r1", "u1", "AB", "A"), ("r2", "u2", "BA", "A")]
 P = [0.25, 1.0]
@@ -27,7 +26,7 @@ def save(folder, events, between="\n"):
     (folder / "part-0").write_text(between.join(json.dumps(e, default=str) for e in events))
 
 
-def google(folder):
+def ga4(folder):
     def param(key, string=None, whole=None, double=None):
         value = {"string_value": string, "int_value": whole, "double_value": double}
         return {"key": key, "value": value | {"float_value": None}}
@@ -126,7 +125,7 @@ def opensearch(folder):
     save(folder / "ubi_events", events)
 
 
-def amazon(folder):
+def personalize(folder):
     items = [{"itemId": r.item, "score": np.exp(r.score)} for r in catalogue().itertuples()]
     responses, events = [], []
     for request, user, shown, clicked in SLATES:
@@ -138,14 +137,14 @@ def amazon(folder):
     save(folder / "events", events, between="")
 
 
-EXPORTS = {export.__name__: export for export in (google, snowplow, segment, opensearch, amazon)}
+EXPORTS = {export.__name__: export for export in (ga4, snowplow, segment, opensearch, personalize)}
 
 
 @pytest.mark.usefixtures("spark", "home")
-@pytest.mark.parametrize("tool", RECIPES)
+@pytest.mark.parametrize("tool", EXPORTS | RECIPES)
 def test_the_recipe_reads_its_export(tmp_path, tool):
     POOL.to_parquet(tmp_path / "pool.parquet")
-    pool = EXPORTS[tool.lower()](tmp_path) or {"path": "pool.parquet"}
+    pool = EXPORTS[tool](tmp_path) or {"path": "pool.parquet"}
     policy = {"kind": "softmax", "score": "score_live"}
     rest = {
         "name": "a",
@@ -162,6 +161,6 @@ def test_the_recipe_reads_its_export(tmp_path, tool):
         assert lists(slates, "propensities") == [[P, P]]
     if "metrics" in config:
         assert lists(slates, "reward_1") == [[[0, 0], [0, 12]]]
-    if tool == "Amazon":
+    if tool == "personalize":
         assert np.exp(slates["candidate_0"].iloc[0]) == pytest.approx([0.6, 0.2, 0.2])
     assert doubts(path) == {}
