@@ -37,12 +37,14 @@ nav:
       - concepts/over-time.md
       - concepts/estimators.md
       - concepts/accuracy.md
+      - concepts/glossary.md
   - Reference:
       - reference/commands.md
       - reference/config.md
       - reference/input.md
       - reference/gate.md
       - reference/result.md
+      - reference/python.md
       - reference/mlflow.md
       - reference/drawing.md
       - reference/performance.md
