@@ -38,7 +38,7 @@ from ope_core.q import scrolling
 from ope_core.q.chain import chain_values
 from ope_core.q.fitted import FittedQ, Memo, require_baseline
 
-CHUNK = 100_000  # slots scored at once, which bounds the memory
+CHUNK = 2**17  # slots scored at once, which bounds the memory
 
 
 def tally_logged(slates: Slates, metrics: Mapping[str, Metric]) -> dict[str, Tally]:
@@ -73,10 +73,11 @@ def tally_policies(
     if q.additive:
         size = max(min(size, AT_ONCE // (slates.n_candidates or 1)), 1)
     for start in range(0, len(slates), size):
-        rows = slice(start, start + size)
-        part = {name: policy.take(rows) for name, policy in policies.items()}
-        logger, known = logging and logging.take(rows), memo.take(rows)
-        given = slates.take(rows), part, sums, q, logger
+        rows, given, known = slice(start, start + size), (slates, policies, sums, q, logging), memo
+        if len(slates) > size:  # else the very same objects, with all that they remember
+            part = {name: policy.take(rows) for name, policy in policies.items()}
+            given = slates.take(rows), part, sums, q, logging and logging.take(rows)
+            known = memo.take(rows)
         for key, tally in _tallies(*given, estimators, known, baseline):
             tallies[key] += tally
     for label, (top, bottom) in ratios(metrics).items():
@@ -96,7 +97,7 @@ def _tallies(
     memo: Memo,
     baseline: str | None,
 ) -> Iterator[tuple[tuple[str, str], Tally]]:
-    wanted = selected(estimators).values()
+    wanted, slates = selected(estimators).values(), slates.remembering()
     about = {key: value for estimator in wanted for key, value in estimator.about.items()}
     about["viewed_only"] = str(slates.viewed_only and slates.n_slots)
     marginals = needs_marginals(slates, estimators)

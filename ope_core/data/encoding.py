@@ -1,5 +1,6 @@
 """Context and item columns as model inputs."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,10 +49,16 @@ class Numbers:
         return len(self.columns) - len(self.components) + self.components.shape[1]
 
     def __call__(self, table: Array) -> Array:
-        values = table.take(self.columns, axis=-1)
-        np.clip(values, *self.bounds, out=values)
-        values -= self.mean
-        values *= self.scale
+        values = (
+            table.copy() if len(self.columns) == table.shape[-1] else table.take(self.columns, -1)
+        )
+        # A row's candidates are taken together, as numpy is slow along a short last axis.
+        count = math.prod(values.shape[1:-1])
+        rows = values.reshape(len(values), count * len(self.columns))
+        low, high, mean, scale = np.tile([*self.bounds, self.mean, self.scale], count)
+        np.minimum(np.maximum(rows, low, out=rows), high, out=rows)
+        rows -= mean
+        rows *= scale
         values[np.isnan(values)] = 0.0
         if self.components.size:
             leading = len(self.components)
@@ -152,8 +159,11 @@ def shown_ids(slates: Slates) -> Array:
 
 def pick_rows(table: Array, items: Array) -> Array:
     """table[i, items[i, j], :], where a leading axis of 1 serves every row."""
-    rows = np.arange(len(items))[:, None] if len(table) > 1 else 0
-    return table[rows, np.maximum(items, 0)]
+    n, width, depth = table.shape
+    starts = np.arange(len(items))[:, None] * width if n > 1 else 0
+    if not table.flags.c_contiguous:
+        return table[starts // width, np.maximum(items, 0)]
+    return table.reshape(n * width, depth).take(starts + np.maximum(items, 0), axis=0)
 
 
 def _width(slates: Slates) -> int:
@@ -178,6 +188,8 @@ def _features(slates: Slates) -> Array:
 
 def item_codes(slates: Slates) -> Array:
     """(n, A, 1 + categories) each candidate's id and categories; n is 1 if slates share them."""
+    if not slates.categorical_features:
+        return _once(item_ids(slates))[..., None]
     categories = _codes(_features(slates)[..., slates.categorical_features])
     columns = np.broadcast_arrays(_once(item_ids(slates)), *np.moveaxis(categories, -1, 0))
     return np.stack(columns, axis=-1)

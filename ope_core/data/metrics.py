@@ -151,7 +151,7 @@ def as_sums(slates: Slates, metrics: Mapping[str, Metric]) -> tuple[Slates, dict
         if metric.level == "slot" and (metric.cap or metric.first_only):
             column = f"{metric.reward} ({metric.kind}, cap {float(metric.cap or np.inf)})"
             sums[name], columns[column] = replace(metric, reward=column), rewards
-    return slates.replace(rewards=slates.rewards | columns) if columns else slates, sums
+    return slates._with(rewards=slates.rewards | columns) if columns else slates, sums
 
 
 def at_level(metrics: Mapping[str, Metric], level: Level) -> dict[str, Metric]:

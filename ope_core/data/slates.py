@@ -2,9 +2,9 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,9 @@ from ope_core.data.hashing import BUCKETS, user_buckets
 from ope_core.errors import InputError
 
 Rows = Array | slice
+T = TypeVar("T")
+
+REMEMBERED = 64  # answers that `once` keeps: all that a dozen policies need
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -224,6 +227,33 @@ class Slates:
         spread = np.zeros((len(self), self.positions.max(initial=0) + 1))
         np.put_along_axis(spread, self.slot_positions, values, axis=1)
         return spread
+
+    def remembering(self) -> "Slates":
+        """These slates, on which each policy's probabilities and rollouts are worked out once.
+
+        The arrays and the policies must not change while the result is in use.
+        """
+        if "_answers" in vars(self):
+            return self
+        return self._with(_answers={})
+
+    def once(self, owner: object, question: Hashable, answer: Callable[[], T]) -> T:
+        """`answer()`, which slates that are `remembering` keep. The caller must not change it."""
+        answers = vars(self).get("_answers")
+        if answers is None:
+            return answer()
+        key = id(owner), question
+        # The owner is kept too, so that its id stays its own.
+        answers[key] = kept = answers.pop(key, None) or (owner, answer())
+        if len(answers) > REMEMBERED:
+            del answers[next(iter(answers))]
+        return kept[1]
+
+    def _with(self, **fields: Any) -> "Slates":
+        """An unchecked copy, for fields on which nothing that is kept depends."""
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
 
     def take(self, rows: Rows) -> "Slates":
         """The slates at `rows` (indices, a mask or a slice), with their buckets and keys."""

@@ -35,7 +35,7 @@ REDRAW_STREAM = 0x7715
 
 def tally_propensities(slates: Slates, logging: Policy | None = None) -> Tally:
     """Reduce `slates` to what `judge_propensities` needs of the log itself."""
-    slates = sized(slates, logging)
+    slates = sized(slates, logging).remembering()
     sums: Terms = {"rows": np.ones(len(slates)), **_shapes(slates)}
     for kind, logged in logged_propensities(slates).items():
         sums |= _reference_ratios(slates, kind, logged)

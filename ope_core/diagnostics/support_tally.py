@@ -47,7 +47,7 @@ def tally_support(
     weights: the policy's `importance_weights`, if they are at hand.
     probes: False leaves out the sums that only `judge_propensities` reads.
     """
-    slates = sized(slates, policy, logging)
+    slates = sized(slates, policy, logging).remembering()
     weights = weights or importance_weights(slates, policy, marginals=False)
     if weights.prefix is None:
         slates = with_marginals(slates, logging)

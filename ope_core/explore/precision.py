@@ -82,9 +82,7 @@ class Precision:
         self._mass = np.array([(u * p.expected).ravel() for p in found], dtype=np.float32)
         self._x = np.empty((len(found), len(found[0].x.groups), alpha.size), dtype=np.float32)
         for out, p in zip(self._x, found, strict=True):
-            starts = np.cumsum([len(block.groups) for block in p.x.blocks])[:-1]
-            for block, columns in zip(p.x.blocks, np.split(out, starts), strict=True):
-                block.fill(columns.reshape(len(columns), *alpha.shape))
+            p.x.fill(out.reshape(len(out), *alpha.shape))
         self._information = np.array([p.x.gram(u * p.expected) for p in found])
 
         slates = np.vstack([p.items for p in found])

@@ -18,7 +18,7 @@ from ope_core.exposure.exposures import exposures
 from ope_core.exposure.matrix import Matrix
 from ope_core.exposure.model import Columns, ExposureModel, RewardModel, fit_exposure
 from ope_core.exposure.scorer import CAPS
-from ope_core.exposure.scores import Scores, scores_of
+from ope_core.exposure.scores import Scores, Table, scores_of
 from ope_core.exposure.views import Log, Shown
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.sampling import uniforms
@@ -81,7 +81,7 @@ class Setting:
         parts = [self.logging, *self.policies[: self.candidates + 1]]
         return Mixture(parts, np.ones(len(parts)))
 
-    def scores(self, policy: Policy) -> list[Array]:
+    def scores(self, policy: Policy) -> list[Table]:
         return [*scores_of(self.requests, self.logging), *scores_of(self.requests, policy)]
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ope_core.data.arrays import Array, pick
+from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
 from ope_core.policies import Greedy, Mixture, Policy, Softmax, Swap
-from ope_core.policies.scored import pool_sizes, ranks
+from ope_core.policies.scored import Scored
 
 
 def exposures(slates: Slates, policy: Policy, attention: Array) -> Array | None:
@@ -19,7 +19,9 @@ def exposures(slates: Slates, policy: Policy, attention: Array) -> Array | None:
         known = [part for part in parts if part is not None]
         return np.tensordot(policy.weights, known, axes=1) if len(known) == len(parts) else None
     if type(policy) in (Greedy, Softmax, Swap):
-        assert isinstance(policy, Greedy | Softmax | Swap)
+        assert isinstance(policy, Scored)
+        if policy.repeats and slates.eligible is None and not slates.pinned:
+            return policy._any_slot(slates) * attention.sum(axis=1, keepdims=True)
         if not policy.repeats and policy._one_pool(slates):
             return _without_repeats(slates, policy, attention)
     if policy.is_fixed and (items := policy.sample(slates, np.zeros(attention.shape))) is not None:
@@ -39,33 +41,11 @@ def of_slates(items: Array, attention: Array, width: int) -> Array:
     return total.reshape(len(items), width)
 
 
-def _without_repeats(slates: Slates, policy: Greedy | Softmax | Swap, attention: Array) -> Array:
+def _without_repeats(slates: Slates, policy: Scored, attention: Array) -> Array:
     """All positions in one pass, which is what makes long slates affordable."""
-    scores = policy._truncate(policy._pool_scores(slates))
-    pinned = [slot for slot in slates.pinned if slot < slates.n_slots]
-    by_draw = np.delete(attention, pinned, axis=1)
-    if not by_draw.size:
-        total = np.zeros(scores.shape)
-    elif isinstance(policy, Greedy):
-        total = _greedy(policy, scores, by_draw)
-    elif isinstance(policy, Swap):
-        total = policy._exposures(scores, by_draw)
-    else:
-        from ope_core.exposure.softmax import softmax_exposures
-
-        total = softmax_exposures(policy._logits(scores), by_draw)
+    pool, pinned = policy._drawn_from(slates), [k for k in slates.pinned if k < slates.n_slots]
+    by_draw = np.delete(attention, pinned, axis=1) if pinned else attention
+    total = policy._exposures(pool, by_draw) if by_draw.size else np.zeros(pool.scores.shape)
     for slot in pinned:
         total[np.arange(len(slates)), slates.items[:, slot]] += attention[:, slot]
     return total
-
-
-def _greedy(policy: Greedy, scores: Array, by_draw: Array) -> Array:
-    depth = by_draw.shape[1]
-    by_rank = np.pad(by_draw, [(0, 0), (0, 1)])
-    if policy.epsilon:
-        sizes, size = np.unique(pool_sizes(scores).ravel(), return_inverse=True)
-        by_rank = np.zeros(by_rank.shape)
-        for draw in range(depth):
-            by_rank += by_draw[:, draw, None] * policy._rank_marginals(sizes, draw, depth)[size]
-    places = ranks(scores)
-    return pick(by_rank, np.minimum(places, depth)) * (places >= 0)

@@ -8,7 +8,7 @@ from ope_core.data.arrays import Array, pick
 from ope_core.data.encoding import Encoder, Levels, item_codes, item_ids, pick_rows
 from ope_core.data.slates import Slates
 from ope_core.exposure.matrix import Block, OneHot
-from ope_core.policies.scored import ranks
+from ope_core.exposure.scores import Table, best_items
 
 LEVELS = 64  # the most item ids and categories that get a coefficient each
 COMMON = 0.002  # and the share of the shown slots that one must fill
@@ -62,12 +62,12 @@ class Layout:
     declared: bool  # whether the curve was given, so that the position terms only correct it
 
     @classmethod
-    def fit(cls, sample: Slates, scores: list[Array], declared: bool) -> "Layout":
+    def fit(cls, sample: Slates, scores: list[Table], declared: bool) -> "Layout":
         table = sample.item_features
         features = [
             j
             for j in range(0 if table is None else table.shape[2])
-            if table is not None and not any(_same(table[..., j], other) for other in scores)
+            if table is not None and not any(_same(table[..., j], other.values) for other in scores)
         ]
         numbers = [j for j in features if j not in sample.categorical_features]
         skewed = [j for j in numbers if table is not None and _is_skewed(table[:2000, :, j])]
@@ -83,15 +83,19 @@ class Layout:
 class Requests:
     """A batch of requests, encoded once for every slate that might be shown to them."""
 
-    def __init__(self, layout: Layout, slates: Slates, logger_scores: Array) -> None:
+    def __init__(self, layout: Layout, slates: Slates, logger_scores: Table) -> None:
         self.layout, plain = layout, _only(slates, layout.features, layout.skewed)
         numbers, hot = layout.encoder.context(plain)
         self._context = np.hstack([numbers, np.abs(numbers), hot]).T[:, :, None].copy()
         self._traits = np.hstack([numbers[:, :TRAITS], hot[:, :TRAITS]]).T[:, :, None]
         self._numbers, self._levels = layout.encoder.items(plain)
         self._kinds, self._lengths = item_codes(plain), slates.lengths[:, None]
-        places = ranks(logger_scores)
-        self._ranks = np.where(places < 0, places.shape[1], places)
+        deepest = max(
+            2 * layout.positions, slates.n_slots
+        )  # further ranks, and none, are all alike
+        self._ranks = np.full((len(slates), logger_scores.values.shape[1] + 1), deepest)
+        best = best_items(logger_scores.values, deepest)
+        np.put_along_axis(self._ranks, best, np.arange(deepest), axis=1)  # -1 is the spare column
         self.ids = item_ids(slates)
 
     def appeal(self, items: Array) -> list[Block]:
@@ -102,8 +106,9 @@ class Requests:
         """
         depth, levels = self.layout.positions, self.layout.encoder.item_levels
         rank = pick(self._ranks, items)
-        trend = np.stack([np.log(np.minimum(rank, 2 * depth) + 1), rank >= self._lengths])
-        numbers = _columns(pick_rows(self._numbers, items))
+        logs = np.log(np.arange(2 * depth + 1) + 1)
+        trend = np.stack([logs.take(rank, mode="clip"), rank >= self._lengths])
+        numbers = _columns(self._numbers, items)
         kinds = np.where(levels.columns == 0, "id", "category").tolist()
         return [
             Block(np.ones((1, 1, 1)), ["level"]),
@@ -112,7 +117,7 @@ class Requests:
             Block(numbers, ["number"] * len(numbers)),
             Block(np.abs(numbers), ["number bend"] * len(numbers)),
             Block(self._context, ["context"] * len(self._context)),
-            OneHot(_columns(pick_rows(self._levels, items)), kinds),
+            OneHot(_columns(self._levels, items), kinds),
         ]
 
     def depth(self, about: Array, slots: int) -> Block:
@@ -130,17 +135,12 @@ class Requests:
 
     def sameness(self, items: Array) -> Block:
         """How like the items above each item is, by id, by category and by its numbers."""
-        kinds = _columns(pick_rows(self._kinds, items))
-        kinds = np.broadcast_to(kinds, (len(kinds), *items.shape))
-        above, adjacent = np.zeros((2, *kinds.shape))
-        for gap in range(1, items.shape[1]):
-            above[..., gap:] += kinds[..., gap:] == kinds[..., :-gap]
-        adjacent[..., 1:] = kinds[..., 1:] == kinds[..., :-1]
-        numbers = _columns(pick_rows(self._numbers, items))
-        before = (numbers.cumsum(axis=2) - numbers) / np.maximum(np.arange(items.shape[1]), 1)
-        likeness = (numbers * before).sum(axis=0, keepdims=True) / max(len(numbers), 1) ** 0.5
-        columns = np.concatenate([above, above[1:] > 0, adjacent[1:], likeness])
-        return Block(columns, ["repeats"] * len(above) + ["likeness"] * (2 * len(above) - 1))
+        from ope_core.exposure import kernels
+
+        kinds, numbers = _columns(self._kinds, items), _columns(self._numbers, items)
+        groups = ["repeats"] * len(kinds) + ["likeness"] * (2 * len(kinds) - 1)
+        kernels.sameness(kinds, numbers, columns := np.zeros((len(groups), *items.shape)))
+        return Block(columns, groups)
 
 
 def position_block(layout: Layout, slots: int) -> Block:
@@ -157,8 +157,12 @@ def response(appeal: Array, slots: int) -> Block:
     appeal: (n, L) its logarithm by a first fit, 0 for the average shown item.
     """
     place = np.arange(appeal.shape[1])
-    columns = [appeal**2, appeal / (place + 1), appeal * np.minimum(place / slots, 1)]
-    return Block(np.stack(columns), ["saturation", "trust", "trust"])
+    columns = np.empty((3, *appeal.shape))
+    for out, factor in zip(
+        columns, (appeal, 1 / (place + 1), np.minimum(place / slots, 1)), strict=True
+    ):
+        np.multiply(appeal, factor, out=out)
+    return Block(columns, ["saturation", "trust", "trust"])
 
 
 def competition(appeal: Array, level: Array, shown: Array, typical: Array, slots: int) -> Block:
@@ -170,27 +174,18 @@ def competition(appeal: Array, level: Array, shown: Array, typical: Array, slots
     The last columns are the first ones as they would be if all items were alike. They keep a bend
     in the request's effect from passing for an effect of the items.
     """
-    pull, place = np.exp(appeal) * shown, np.arange(appeal.shape[1])
-    taken = pull * typical
-    above, taken_above = pull.cumsum(axis=1) - pull, taken.cumsum(axis=1) - taken
-    previous, following = np.zeros((2, *pull.shape))
-    previous[:, 1:], following[:, :-1] = pull[:, :-1], pull[:, 1:]
-    alike = np.broadcast_to(np.exp(level), pull.shape)
-    columns = [
-        ("appeal above", above / slots),
-        ("rewards above", taken_above),
-        ("rewards elsewhere", taken.sum(axis=1, keepdims=True) - taken),
-        ("appeal nearby", previous),
-        ("appeal nearby", following),
-        ("request bend", alike),
-        ("request bend", alike * place / slots),
-        ("request bend", alike * (typical.cumsum() - typical)),
-    ]
-    return Block(np.stack([values for _, values in columns]), [name for name, _ in columns])
+    from ope_core.exposure import kernels
+
+    groups = ["appeal above", "rewards above", "rewards elsewhere"]
+    groups += ["appeal nearby"] * 2 + ["request bend"] * 3
+    columns = np.empty((len(groups), *appeal.shape))
+    kernels.competition(np.exp(appeal) * shown, np.exp(level[:, 0]), typical, slots, columns)
+    return Block(columns, groups)
 
 
-def _columns(values: Array) -> Array:
-    return np.ascontiguousarray(np.moveaxis(values, -1, 0))
+def _columns(table: Array, items: Array) -> Array:
+    """(f, n, L) the items' rows of `table`."""
+    return np.ascontiguousarray(np.moveaxis(pick_rows(table, items), -1, 0))
 
 
 def _same(column: Array, scores: Array) -> bool:

@@ -2,10 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ope_core.data.arrays import Array
+
+GRAM_CELLS = 40_000  # spelt out at once, which stays in the processor's cache
+
+
+class _Weights:
+    """(k, n, L) weights of the slots, and their sums for the columns that slots share."""
+
+    def __init__(self, values: Array) -> None:
+        self.values = values
+
+    @cached_property
+    def by_slate(self) -> Array:
+        return self.values @ np.ones(self.values.shape[2])
+
+    @cached_property
+    def by_position(self) -> Array:
+        return np.ones(self.values.shape[1]) @ self.values
 
 
 @dataclass(frozen=True)
@@ -19,18 +38,21 @@ class Block:
     groups: Sequence[str]
 
     def times(self, beta: Array) -> Array:
-        return np.tensordot(beta, self.values, axes=1)
+        return (beta @ _flat(self.values)).reshape(self.values.shape[1:])
 
-    def sums(self, weights: Array) -> Array:
-        shared = tuple(axis for axis in (1, 2) if self.values.shape[axis] < weights.shape[axis])
-        weights = weights.sum(axis=shared, keepdims=True) if shared else weights
-        return np.tensordot(weights, self.values, axes=([1, 2], [1, 2]))
+    def sums(self, weights: _Weights) -> Array:
+        _, n, slots = self.values.shape
+        if (n, slots) == weights.values.shape[1:]:
+            return (_flat(self.values) @ _flat(weights.values).T).T
+        if n == weights.values.shape[1]:
+            return weights.by_slate @ self.values[:, :, 0].T
+        return weights.by_position @ (self.values[:, 0] * np.ones(weights.values.shape[2])).T
 
-    def head(self, count: int) -> "Block":
-        return replace(self, values=np.ascontiguousarray(self.values[:, :count]))
+    def take(self, rows: slice) -> "Block":
+        return self if self.values.shape[1] == 1 else replace(self, values=self.values[:, rows])
 
     def fill(self, out: Array) -> None:
-        out[:] = self.values[:, : out.shape[1]]
+        out[:] = self.values
 
 
 @dataclass(frozen=True)
@@ -38,45 +60,83 @@ class OneHot(Block):
     """values: (columns, n, L) codes, each of which sets one column to 1. Code -1 sets none."""
 
     def times(self, beta: Array) -> Array:
-        return np.append(beta, 0.0)[self.values].sum(axis=0)
+        terms = np.append(beta, 0.0).take(self.values)
+        return terms[0] if len(terms) == 1 else terms.sum(axis=0)
 
-    def sums(self, weights: Array) -> Array:
-        out = np.zeros((len(weights), len(self.groups) + 1))
-        for codes in self.values.reshape(len(self.values), weights[0].size) + 1:
-            out += [np.bincount(codes, w.ravel(), out.shape[1]) for w in weights]
+    def sums(self, weights: _Weights) -> Array:
+        out = np.zeros((len(weights.values), len(self.groups) + 1))
+        for codes in _flat(self.values) + 1:
+            out += [np.bincount(codes, w, out.shape[1]) for w in _flat(weights.values)]
         return out[:, 1:]
 
     def fill(self, out: Array) -> None:
         out[:] = 0.0
-        for codes in self.values[:, : out.shape[1]]:
+        for codes in self.values:
             rows, slots = np.nonzero(codes >= 0)
             out[codes[rows, slots], rows, slots] = 1.0
 
 
 class Matrix:
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        self.blocks = [block for block in blocks if block.groups]
+    """`centre` (p, L), if given, is taken off each column, by position."""
+
+    def __init__(self, blocks: Sequence[Block], centre: Array | None = None) -> None:
+        self.blocks, self.centre = [block for block in blocks if block.groups], centre
         self.groups = [name for block in self.blocks for name in block.groups]
-        self._ends = np.cumsum([len(block.groups) for block in self.blocks])[:-1]
+        ends = accumulate((len(block.groups) for block in self.blocks), initial=0)
+        self._columns = [slice(*edges) for edges in pairwise(ends)]
+
+    def behind(self, blocks: Sequence[Block]) -> "Matrix":
+        """With `blocks` as further columns in front."""
+        count = sum(len(block.groups) for block in blocks)
+        centre = None if self.centre is None else np.pad(self.centre, [(count, 0), (0, 0)])
+        return Matrix([*blocks, *self.blocks], centre)
 
     def parts(self, beta: Array) -> list[Array]:
-        """Each block's term of X β."""
-        pairs = zip(self.blocks, np.split(beta, self._ends), strict=True)
-        return [block.times(part) for block, part in pairs]
+        """Each block's term of X β, not centred."""
+        return [
+            block.times(beta[own]) for block, own in zip(self.blocks, self._columns, strict=True)
+        ]
 
     def times(self, beta: Array) -> Array:
         """(n, L) X β."""
-        return sum(self.parts(beta), np.zeros((1, 1)))
+        centre = np.zeros((1, 1)) if self.centre is None else -(beta @ self.centre)[None]
+        return added([centre, *self.parts(beta)])
 
     def sums(self, weights: Array) -> Array:
         """(k, p) Xᵀ w for each of `weights` (k, n, L)."""
-        return np.hstack([block.sums(weights) for block in self.blocks])
+        given = _Weights(weights)
+        sums = np.hstack([block.sums(given) for block in self.blocks])
+        return sums if self.centre is None else sums - given.by_position @ self.centre.T
+
+    def fill(self, out: Array, rows: slice = slice(None)) -> None:
+        """Spell out those slates' columns in `out` (p, m, L)."""
+        for block, own in zip(self.blocks, self._columns, strict=True):
+            block.take(rows).fill(out[own])
+        if self.centre is not None:
+            centred = np.flatnonzero(self.centre.any(axis=1))
+            own = slice(centred.min(initial=len(out)), centred.max(initial=0) + 1)
+            out[own] -= self.centre[own, None]
 
     def gram(self, weights: Array) -> Array:
         """(p, p) Xᵀ W X over the first slates, as many as `weights` (m, L) has."""
-        x = np.empty((len(self.groups), *weights.shape))
-        for block, out in zip(self.blocks, np.split(x, self._ends), strict=True):
-            block.fill(out)
-        x *= np.sqrt(weights)
-        flat = x.reshape(len(x), -1)
-        return flat @ flat.T
+        (n, slots), p, roots = weights.shape, len(self.groups), np.sqrt(weights)
+        size, gram = max(GRAM_CELLS // (p * slots), 200), np.zeros((p, p))
+        for start in range(0, n, size):
+            rows = slice(start, min(start + size, n))
+            self.fill(x := np.empty((p, *roots[rows].shape)), rows)
+            x *= roots[rows]
+            gram += _flat(x) @ _flat(x).T
+        return gram
+
+
+def added(parts: Sequence[Array]) -> Array:
+    """The sum of arrays that broadcast, in which each shape is broadcast only once."""
+    by_shape: dict[tuple[int, ...], Array] = {}
+    for part in parts:
+        by_shape[part.shape] = by_shape[part.shape] + part if part.shape in by_shape else part
+    first, *others = sorted(by_shape.values(), key=np.size)
+    return sum(others, first)
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(len(values), values[0].size)

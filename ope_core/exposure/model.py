@@ -27,9 +27,9 @@ from ope_core.exposure.features import (
     position_block,
     response,
 )
-from ope_core.exposure.matrix import Block, Matrix
+from ope_core.exposure.matrix import Block, Matrix, added
 from ope_core.exposure.poisson import Posterior, fit_poisson
-from ope_core.exposure.scores import Scores, scores_of
+from ope_core.exposure.scores import Scores, Table, scores_of
 from ope_core.exposure.served import as_served
 from ope_core.policies import Policy
 
@@ -69,8 +69,9 @@ class RewardModel:
 
     def predict(self, layout: Layout, columns: Columns) -> tuple[Array, Matrix]:
         """(n, L) q̂, and the design matrix, whose rows times q̂ are its gradients."""
-        x = _matrix(layout, columns, self.first, self.typical, self.usual)
-        x = Matrix([*columns.appeal, *x.blocks]) if self.amounts else x
+        made = _made_of_appeal(layout, columns, self.first, self.typical)
+        x = _matrix(layout, columns, made, self.usual)
+        x = x.behind(columns.appeal) if self.amounts else x
         eta = x.times(self.posterior.beta) + along(self.offset, columns.items)
         return np.exp(np.minimum(eta, np.log(self.largest))) * (columns.items >= 0), x
 
@@ -124,19 +125,22 @@ def fit_exposure(
     if (served := as_served(sample.take(rows), logging.take(rows))) is None:
         return None
     sample = served
-    logger = scores_of(sample, logging.take(rows))
     events = {name: int(np.count_nonzero(sample.rewards[name])) for name in rewards}
     usable = [r for r in rewards if events[r] >= FEWEST_REWARDS and sample.rewards[r].min() >= 0]
     usable = [r for r in usable if r not in first_only or _tells_its_chance(sample.rewards[r])]
     if not usable and declared is None:
         return None
 
-    def tables(name: str | None) -> list[Array]:
-        return [] if name is None else scores_of(sample, policies[name].take(rows))
+    head, first = sample.take(slice(ENCODED)), rows[:ENCODED]
+    few = len(sample) <= ENCODED
 
-    head = sample.take(slice(ENCODED))
-    every = [t for p in policies.values() for t in scores_of(head, p.take(rows[:ENCODED]))]
-    layout = Layout.fit(head, [*(t[:ENCODED] for t in logger), *every], declared is not None)
+    def tables(policy: Policy) -> tuple[list[Table], list[Table]]:
+        """On the whole sample, and on its head."""
+        whole = scores_of(sample, policy.take(rows))
+        return whole, whole if few else [Table(t.values[:ENCODED], head) for t in whole]
+
+    every = [t for p in (logging, *policies.values()) for t in scores_of(head, p.take(first))]
+    layout = Layout.fit(head, every, declared is not None)
     depth = int(sample.lengths.max())
     layout = replace(layout, positions=depth)
     offset = np.zeros(depth) if declared is None else np.log(declared[:depth])
@@ -144,11 +148,15 @@ def fit_exposure(
         assert declared is not None
         return ExposureModel(layout, declared, 0 * declared, declared, baseline, {}, {})
 
-    requests = Requests(layout, sample, logger[0])
+    shared, heads = tables(logging)
+    if baseline is not None:
+        own, own_heads = tables(policies[baseline])
+        shared, heads = shared + own, heads + own_heads
+    requests = Requests(layout, sample, shared[0])
     common = requests.appeal(sample.items), requests.sameness(sample.items)
     commonest = max(usable, key=events.__getitem__)
 
-    def fit(scores: Scores, offered: list[Array]) -> dict[str, RewardModel]:
+    def fit(scores: Scores, offered: list[Table]) -> dict[str, RewardModel]:
         centred, about = scores.read(sample, offered)
         blocks, _ = scores.blocks(centred, about, sample.items)
         looking = [common[1], requests.depth(about, sample.n_slots)]
@@ -159,16 +167,13 @@ def fit_exposure(
             for name in usable
         }
 
-    def encode(offered: list[Array]) -> Scores:
-        return Scores.fit(head, [table[:ENCODED] for table in offered], events[commonest])
-
-    shared = logger + tables(baseline)
-    plain, scores, models = fit(encode(shared), shared), {}, {}
+    plain, scores, models = fit(Scores.fit(head, heads, events[commonest]), shared), {}, {}
     for name, policy in policies.items():
         if has_exposures(sample, policy):
-            scores[name] = encode(offered := shared + tables(name))
+            own, own_heads = tables(policy)
+            scores[name] = Scores.fit(head, heads + own_heads, events[commonest])
             new = scores[name].chosen[-1] >= len(shared)  # else it ranks by the shared scores
-            models[name] = fit(scores[name], offered) if new else plain
+            models[name] = fit(scores[name], shared + own) if new else plain
     measured, sd = _curve(layout, plain[commonest])
     curve = measured if declared is None else declared
     measured, sd = np.append(measured, curve[depth:]), np.pad(sd, (0, len(curve) - depth))
@@ -203,7 +208,9 @@ def _start(
     paid, weights = 1.0 * (sample.rewards[reward] > 0), _weights(sample)
     rates = _by_position(layout, paid, weights)
     enough = int(np.searchsorted(paid.sum(axis=1).cumsum(), FIRST_FIT)) + 1
-    head = Columns(columns.items[:enough], [block.head(enough) for block in columns.appeal], [])
+    head = Columns(
+        columns.items[:enough], [block.take(slice(enough)) for block in columns.appeal], []
+    )
     return _first_fit(layout, head, paid[:enough], weights[:enough], offset, rates)
 
 
@@ -219,10 +226,10 @@ def _fit(
     y, weights, (first, positions) = sample.rewards[reward], _weights(sample), begun
     weights, size = (weights * at_risk(y), typical_size(y)) if first_only else (weights, 0.0)
     typical = _by_position(layout, y, weights)
-    usual = _by_position(
-        layout, _others(columns, *_appeal(columns, first), typical).values, weights
-    )
-    x, shift = _matrix(layout, columns, first, typical, usual), along(offset, y)
+    made = _made_of_appeal(layout, columns, first, typical)
+    others = [made[1], *columns.looking]
+    usual = np.vstack([_by_position(layout, block.values, weights) for block in others])
+    x, shift = _matrix(layout, columns, made, usual), along(offset, y)
     amounts = bool(np.ptp(y[y > 0]) > 0)
     target = 1.0 * (y > 0) if amounts else y
     start = np.zeros(len(x.groups))
@@ -232,7 +239,7 @@ def _fit(
     item_sd = float(posterior.prior_sd[np.array(x.groups) == "id"].max(initial=PRIORS["id"]))
     if amounts:
         posterior = _with_amounts(posterior, Matrix(columns.appeal), y, weights * target)
-        x = Matrix([*columns.appeal, *x.blocks])
+        x = x.behind(columns.appeal)
     q = np.exp(np.minimum(x.times(posterior.beta) + shift, np.log(y.max())))
     dispersion = np.sum((weights * (y - q)) ** 2) / np.sum(weights * q) * sample.weights.mean()
     figures = float(y.max()), float(dispersion), item_sd, size
@@ -261,7 +268,8 @@ def _weights(sample: Slates) -> Array:
 
 def _by_position(layout: Layout, values: Array, weights: Array) -> Array:
     """(..., positions) the weighted mean of `values` (..., n, L)."""
-    return divide((weights * values).sum(axis=-2), weights.sum(axis=0))[..., : layout.positions]
+    sums = np.einsum("...nl,nl->...l", values, weights)
+    return divide(sums, weights.sum(axis=0))[..., : layout.positions]
 
 
 def _first_fit(
@@ -295,26 +303,23 @@ def _appeal(columns: Columns, first: Array) -> tuple[Array, Array]:
     """(n, L) the log appeal, and (n, 1) the request's part of it."""
     parts = Matrix(columns.appeal).parts(first)
     requests = [part for part in parts if part.shape[1] == 1][1:]  # all but the constant
-    return np.clip(sum(parts), -WIDEST, WIDEST), np.clip(sum(requests), -WIDEST, WIDEST)
+    return np.clip(added(parts), -WIDEST, WIDEST), np.clip(added(requests), -WIDEST, WIDEST)
 
 
-def _others(columns: Columns, appeal: Array, level: Array, typical: Array) -> Block:
-    shares = along(typical / typical.sum(), columns.items)
-    blocks = [
-        competition(appeal, level, columns.items >= 0, shares, len(typical)),
-        *columns.looking,
-    ]
-    values = np.concatenate([block.values for block in blocks])
-    return Block(values, [name for block in blocks for name in block.groups])
+def _made_of_appeal(
+    layout: Layout, columns: Columns, first: Array, typical: Array
+) -> tuple[Block, Block]:
+    """The terms in the item's own appeal by the `first` fit, and in that of the other items."""
+    (appeal, level), shares = _appeal(columns, first), along(typical / typical.sum(), columns.items)
+    others = competition(appeal, level, columns.items >= 0, shares, len(typical))
+    return response(appeal, layout.positions), others
 
 
-def _matrix(layout: Layout, columns: Columns, first: Array, typical: Array, usual: Array) -> Matrix:
+def _matrix(layout: Layout, columns: Columns, made: tuple[Block, Block], usual: Array) -> Matrix:
     """The terms in other items count from their logged mean, which leaves θ the average curve."""
-    appeal, level = _appeal(columns, first)
-    others = _others(columns, appeal, level, typical)
-    np.subtract(others.values, along(usual, columns.items)[:, None], out=others.values)
     positions = position_block(layout, columns.items.shape[1])
-    return Matrix([*columns.appeal, response(appeal, layout.positions), others, positions])
+    centre = np.pad(along(usual, columns.items), [(0, len(positions.groups)), (0, 0)])
+    return Matrix([made[1], *columns.looking, positions], centre).behind([*columns.appeal, made[0]])
 
 
 def _curve(layout: Layout, model: RewardModel) -> tuple[Array, Array]:

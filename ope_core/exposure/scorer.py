@@ -31,7 +31,7 @@ from ope_core.data.first_reward import at_risk, linearised
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.exposure import errors
-from ope_core.exposure.matrix import Matrix
+from ope_core.exposure.matrix import Matrix, added
 from ope_core.exposure.model import Columns, ExposureModel, RewardModel, along
 from ope_core.exposure.served import as_served
 from ope_core.exposure.views import Log, Shown, Target
@@ -71,7 +71,7 @@ class _Side:
     unseen: Array  # (n,)
     unseen_worth: Array  # (n,)
     unknown: Array  # (n,)
-    stake: Array  # (n, A)
+    stake: tuple[Array, Array]  # cells of (n, A), and what is at stake in each
 
 
 class Scorer:
@@ -154,9 +154,12 @@ class _Pair:
             rest = u * (dot(alpha, rewards) - offset) - dot(mass, q + counted * residuals)
         ours = theirs = self._side(fitted, self.target, alpha)
         if self.baseline is None:  # the logged rewards are q̂ plus residuals of weight α
-            zero = {name: 0 * values for name, values in vars(ours).items()}
+            zero = {
+                k: np.zeros(v.shape) for k, v in vars(ours).items() if k not in ("stake", "weights")
+            }
             known = {"direct": dot(mass, q) + u * offset, "gradient": x.sums((mass * q)[None])[0]}
-            theirs = _Side(**zero | known | {"weights": zero["weights"] + mass})
+            nothing = ours.stake[0][:0], ours.stake[1][:0]
+            theirs = _Side(**zero | known, weights=mass[None], stake=nothing)
         elif self.baseline is not self.target:
             theirs = self._side(fitted, self.baseline, alpha)
 
@@ -164,15 +167,19 @@ class _Pair:
             own = getattr(ours, field)
             return np.stack([own, own - getattr(theirs, field)], axis=axis)
 
-        weights = both("weights", 1)[:-1] * counted  # (caps, 2, n, L)
+        weights = np.empty((len(CAPS), 2, *q.shape))
+        weights[:, 0] = ours.weights[:-1]
+        np.subtract(ours.weights[:-1], theirs.weights[: len(CAPS)], out=weights[:, 1])
+        if fitted.size:
+            weights *= counted
         direct = both("direct", 1) + np.outer(rest, [1, 0])
-        noise = fitted.dispersion * q / self.log.slates.weights[:, None]
         corrected = x.sums((weights * q).reshape(-1, *q.shape))
         gradients = np.tile(both("gradient", 0), (len(CAPS), 1)) - corrected
+        noise, squares = fitted.dispersion * q / u[:, None], weights**2
         by_cap = {
-            "capped": direct[:, None] + np.einsum("cknl,nl->nck", weights, residuals),
-            "square": np.einsum("cknl,cknl->nck", weights, weights),
-            "variance": np.einsum("cknl,cknl,nl->nck", weights, weights, noise),
+            "capped": direct[:, None] + _by_slate(weights * residuals),
+            "square": _by_slate(squares),
+            "variance": _by_slate(squares * noise),
             "left": both("left", 2),
         }
         common = {
@@ -187,7 +194,7 @@ class _Pair:
             "unseen": ours.unseen,
             "unseen_worth": ours.unseen_worth,
             "unknown": ours.unknown,
-            "unknown_stake": Along(np.abs(both("stake", 1)).sum(axis=2), QUANTITY),
+            "unknown_stake": Along(self._at_stake(ours, theirs), QUANTITY),
         }
         terms |= self._top(alpha, counted * residuals, prefix)
         return ours.weights[-1] * counted / u[:, None], q, direct[:, 0], terms
@@ -198,43 +205,70 @@ class _Pair:
         return *fitted.predict(self.log.model.layout, columns), outside
 
     def _side(self, fitted: RewardModel, of: Target, alpha: Array) -> _Side:
-        usual = alpha
+        predicted = (self._predict(fitted, slate) for slate in of.drawn)
+        usual, u = alpha, self.log.slates.weights[:, None]
         if fitted.size:
             usual = linearised(alpha, self._predict(fitted, of.drawn[0])[0], fitted.size)[0]
-        log, exposure, u = self.log, of.exposure(usual), self.log.slates.weights[:, None]
-        assert exposure is not None and log.exposure is not None
-        caps, typical = np.array(CAPS)[:, None, None], along(fitted.typical, alpha)
-        stake, parts = np.zeros(exposure.shape), []
-        for slate in of.drawn:
-            q, x, outside = self._predict(fitted, slate)
-            slopes, offset, _ = linearised(alpha, q, fitted.size)
-            mass = u * slopes * (slate.items >= 0) / len(of.drawn)
-            cover = np.abs(divide(pick(log.exposure, slate.items), pick(exposure, slate.items)))
-            attention = log.theta * divide(alpha, slopes)
-            beyond = mass * np.maximum(1 - caps * cover, 0)
-            unknown = beyond[-1] * outside
-            guess, trusted, left = (
-                UNKNOWN * unknown * typical,
-                (mass - unknown) * q,
-                beyond - unknown,
-            )
-            left *= q
-            at = np.nonzero(unknown)
-            np.add.at(stake, (at[0], slate.items[at]), (unknown * typical)[at])
-            parts.append(
-                {
-                    "direct": (trusted + guess).sum(axis=1) + u[:, 0] * offset / len(of.drawn),
-                    "gradient": x.sums(trusted[None])[0],
-                    "left": np.einsum("cnl->nc", left),
-                    "items": fitted.item_sd * errors.of_items(slate.ids, left),
-                    "unseen": dot(beyond[-1], attention),
-                    "unseen_worth": (left[-1] + guess).sum(axis=1),
-                    "unknown": dot(unknown, attention),
-                }
-            )
-        totals = {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]}
+        exposure, share = of.exposure(usual), u / len(of.drawn)
+        assert exposure is not None
+        parts = [
+            self._rollout(fitted, slate, exposure, alpha, share, *prediction)
+            for slate, prediction in zip(of.drawn, predicted, strict=True)
+        ]
+        stake = (np.concatenate([part.pop(key) for part in parts]) for key in ("cells", "stakes"))
         caps = np.array([*CAPS, np.inf])[:, None, None]
-        return _Side(weights=u * np.clip(of.weights(usual), -caps, caps), stake=stake, **totals)
+        return _Side(
+            weights=np.clip(of.weights(usual), -caps, caps) * np.repeat(u, alpha.shape[1], axis=1),
+            stake=(next(stake), next(stake)),
+            **{name: added([part[name] for part in parts]) for name in parts[0]},
+        )
+
+    def _rollout(
+        self,
+        fitted: RewardModel,
+        slate: Shown,
+        exposure: Array,
+        alpha: Array,
+        u: Array,
+        q: Array,
+        x: Matrix,
+        outside: Array,
+    ) -> dict[str, Array]:
+        """One drawn slate's part of a `_Side`. Only slots beyond the first cap need more than q̂."""
+        log, (slopes, offset, _) = self.log, linearised(alpha, q, fitted.size)
+        assert log.exposure is not None
+        mass = u * slopes * (slate.items >= 0)
+        cover = np.abs(divide(pick(log.exposure, slate.items), pick(exposure, slate.items)))
+        rows, slots = at = np.nonzero((CAPS[0] * cover < 1) & (mass != 0))
+
+        def summed(values: Array) -> Array:
+            return np.bincount(rows, values, len(q))
+
+        beyond = mass[at] * np.maximum(1 - np.outer(CAPS, cover[at]), 0)
+        unknown = beyond[-1] * outside[at]
+        stakes, left = unknown * along(fitted.typical, alpha)[slots], (beyond - unknown) * q[at]
+        guess, attention = summed(UNKNOWN * stakes), log.theta[at] * alpha[at] / slopes[at]
+        mass[at] -= unknown
+        trusted, some = mass * q, stakes != 0
+        return {
+            "direct": _by_slate(trusted) + guess + u[:, 0] * offset,
+            "gradient": x.sums(trusted[None])[0],
+            "left": np.column_stack([summed(each) for each in left]),
+            "items": fitted.item_sd * errors.of_items(slate.ids[at], left),
+            "unseen": summed(beyond[-1] * attention),
+            "unseen_worth": summed(left[-1]) + guess,
+            "unknown": summed(unknown * attention),
+            "cells": (rows * exposure.shape[1] + slate.items[at])[some],
+            "stakes": stakes[some],
+        }
+
+    def _at_stake(self, ours: _Side, theirs: _Side) -> Array:
+        """(n, 2) in the value, and in the lift, where an item's stakes on the two sides cancel."""
+        assert self.log.exposure is not None
+        (n, width), (own, other) = self.log.exposure.shape, (ours.stake, theirs.stake)
+        cells, cell = np.unique(np.append(own[0], other[0]), return_inverse=True)
+        both = (np.bincount(cell, np.append(own[1], sign * other[1])) for sign in (0, -1))
+        return np.column_stack([np.bincount(cells // width, np.abs(x), n) for x in both])
 
     def _top(self, alpha: Array, residuals: Array, prefix: list[Array | None]) -> Terms:
         """The model's errors in the top slots, by weights that assume nothing of looking."""
@@ -245,3 +279,8 @@ class _Pair:
             gap += sign * (top * np.minimum(w, TOP_CAP) - np.minimum(side.weights(top), TOP_CAP))
         u = self.log.slates.weights
         return {"top_gap": u * dot(gap, residuals), "top_attention": u * dot(top, self.log.theta)}
+
+
+def _by_slate(values: Array) -> Array:
+    """(n, ...) the sums over the slots of `values` (..., n, L)."""
+    return np.moveaxis(values @ np.ones(values.shape[-1]), -1, 0)

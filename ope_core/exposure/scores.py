@@ -6,6 +6,7 @@ the baseline and that policy, and no others: a strange candidate cannot spoil an
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ope_core.data.slates import Slates
 from ope_core.exposure.exposures import exposures
 from ope_core.exposure.matrix import Block
 from ope_core.policies import Mixture, Policy, Uniform
-from ope_core.policies.scored import Scored, ranking
+from ope_core.policies.scored import Scored
 
 BENDS = (0.1, 0.5, 0.9)  # quantiles of a shown score at which its slope may change
 TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
@@ -24,18 +25,31 @@ REACH = 7.0  # in usual gaps between the scores near the top and at the end of a
 FLAT = 0.05  # a promotion is never measured in units smaller than this share of a score's sd
 
 
-def scores_of(slates: Slates, policy: Policy) -> list[Array]:
-    """(n, A) each score by which `policy` ranks. Its log exposure stands in if it shows none."""
+def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
+    """Each score by which `policy` ranks. Its log exposure stands in if it shows none."""
     if isinstance(policy, Mixture):
         order = np.argsort(-policy.weights, kind="stable")  # the main ranker's come first
         return [table for k in order for table in scores_of(slates, policy.policies[k])]
-    exists = candidate_mask(slates)
-    if isinstance(policy, Uniform):
-        return [np.where(exists, 0.0, -np.inf)]
+    scores: Array | float
     if isinstance(policy, Scored):
-        return [np.where(exists, policy.scores, -np.inf)]
-    found = exposures(slates, policy, 1 / np.arange(1, slates.n_slots + 1))
-    return [] if found is None else [np.where(exists, np.log(found + 1e-3), -np.inf)]
+        scores = 0.0 if isinstance(policy, Uniform) else policy.scores
+    elif (found := exposures(slates, policy, 1 / np.arange(1, slates.n_slots + 1))) is None:
+        return []
+    else:
+        scores = np.log(found + 1e-3)
+    exists = candidate_mask(slates)
+    if slates.candidates is not None or np.shape(scores) != exists.shape:
+        scores = np.where(exists, scores, -np.inf)
+    return [Table(np.asarray(scores), slates)]
+
+
+def best_items(table: Array, count: int) -> Array:
+    """(n, count) the best candidates in order, ties to the smaller index; then -1."""
+    from ope_core.exposure import kernels
+
+    out = np.empty((len(table), count), dtype=np.int64)
+    kernels.best_items(table, out, np.empty(count))
+    return out
 
 
 @dataclass(frozen=True)
@@ -61,30 +75,52 @@ class Scale:
                 scale = replace(scale, kind="odds", bounds=bounds)
             elif np.mean((values - values.mean()) ** 3) > values.std() ** 3:
                 scale = replace(scale, kind="amount", bounds=bounds)
-        _, best, counts = scale._sorted(table)
-        few = np.minimum(counts, max(slots, 5))[:, None]
-        gap = np.median(pick(best, few // 4) - pick(best, few - 1))
+        table, depth = scale.of(table), max(slots, 5)
+        best = best_items(table, depth)
+        few = np.count_nonzero(best >= 0, axis=1, keepdims=True)
+        ranked = np.where(best >= 0, pick(table, best), 0.0)
+        gap = np.median(pick(ranked, few // 4) - pick(ranked, few - 1))
         return replace(scale, reach=np.array(REACH * gap)) if gap > 0 else scale
 
-    def read(self, table: Array, lengths: Array) -> tuple[Array, Array]:
-        """(n, A) scores less their request's mean; (2, n) that mean, and the best ones' lead."""
-        known, (table, best, counts) = np.isfinite(table), self._sorted(table)
-        few = np.minimum(counts, lengths)
-        middle = pick(best, few[:, None] // 2)
-        table, best = (np.clip(x, middle - self.reach, middle + self.reach) for x in (table, best))
-        mean = divide(np.sum(table, axis=1, where=known), counts)
-        top = np.sum(best, axis=1, where=np.arange(table.shape[1]) < few[:, None])
-        centred = np.where(known, table - mean[:, None], -np.inf)
-        return centred, np.stack([mean, divide(top, few) - mean])
-
-    def _sorted(self, table: Array) -> tuple[Array, Array, Array]:
-        """The scores on this scale; each request's from the best down, then zeros; their count."""
+    def of(self, table: Array) -> Array:
+        """The scores on this scale, and -inf for any that is not finite."""
         known = np.isfinite(table)
         if self.kind != "plain":
             table = np.clip(table, *self.bounds)
             table = np.log(table / (1 - table) if self.kind == "odds" else table)
-        best = np.sort(np.where(known, table, -np.inf), axis=1)[:, ::-1]
-        return table, np.where(best > -np.inf, best, 0.0), known.sum(axis=1)
+        return table if known.all() else np.where(known, table, -np.inf)
+
+
+@dataclass(frozen=True)
+class Reading:
+    centred: Array  # (n, A) the scores less their request's mean
+    summary: Array  # (2, n) that mean, and the lead of the best ones
+    best: Array  # (n, L) those
+
+
+class Table:
+    """One score of all candidates, (n, A). What several policies' models need of it is kept."""
+
+    def __init__(self, values: Array, slates: Slates) -> None:
+        self.values, self._slates = values, slates
+        self._readings: dict[tuple[str | float, ...], Reading] = {}
+
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale.fit(self.values, self._slates.n_slots)
+
+    def read(self, scale: Scale) -> Reading:
+        from ope_core.exposure import kernels
+
+        if (key := (scale.kind, *scale.bounds, float(scale.reach))) not in self._readings:
+            table, slates = scale.of(self.values), self._slates
+            best = best_items(table, slates.n_slots)
+            found = Reading(np.empty(table.shape), np.empty((2, len(table))), best)
+            kernels.centre(
+                table, best, slates.lengths, float(scale.reach), found.centred, found.summary
+            )
+            self._readings[key] = found
+        return self._readings[key]
 
 
 @dataclass(frozen=True)
@@ -106,17 +142,17 @@ class Scores:
     requests: Array  # (4, 3k) the mean, sd, least and greatest of each of `_summaries`
 
     @classmethod
-    def fit(cls, sample: Slates, tables: list[Array], events: float) -> "Scores":
+    def fit(cls, sample: Slates, tables: list[Table], events: float) -> "Scores":
         """`events` is the number of slots with a reward in the log that the model will see."""
         chosen = [
             j
             for j, table in enumerate(tables)
-            if not any(np.array_equal(table, other) for other in tables[:j])
+            if not any(np.array_equal(table.values, other.values) for other in tables[:j])
         ]
-        scales = [Scale.fit(tables[j], sample.n_slots) for j in chosen]
-        read = [s.read(tables[j], sample.lengths) for s, j in zip(scales, chosen, strict=True)]
-        limits = np.array([_limits(centred, sample) for centred, _ in read])
-        shown = np.stack([pick(centred, sample.items)[sample.shown] for centred, _ in read])
+        scales = [tables[j].scale for j in chosen]
+        read = [tables[j].read(tables[j].scale) for j in chosen]
+        limits = np.array([_limits(reading, sample) for reading in read])
+        shown = np.stack([pick(reading.centred, sample.items)[sample.shown] for reading in read])
         shown = np.clip(shown, limits[:, :1], limits[:, 1:])
         standard = np.stack([shown.mean(axis=1), _sd(shown)])
         z = (shown - standard[0, :, None]) / standard[1, :, None]
@@ -137,56 +173,65 @@ class Scores:
             np.stack([about.mean(axis=1), _sd(about), about.min(axis=1), about.max(axis=1)]),
         )
 
-    def read(self, slates: Slates, tables: list[Array]) -> tuple[list[Array], Array]:
+    def read(self, slates: Slates, tables: list[Table]) -> tuple[list[Array], Array]:
         """The centred scores, and their standardised summaries by request (3k, n, 1)."""
         pairs = zip(self.scales, self.chosen, strict=True)
-        read = [scale.read(tables[j], slates.lengths) for scale, j in pairs]
+        read = [tables[j].read(scale) for scale, j in pairs]
         mean, sd, low, high = self.requests[:, :, None]
         about = (np.clip(_summaries(read, slates.lengths), low, high) - mean) / sd
-        return [centred for centred, _ in read], about[:, :, None]
+        return [reading.centred for reading in read], about[:, :, None]
 
     def blocks(self, centred: list[Array], about: Array, items: Array) -> tuple[list[Block], Array]:
         """The columns for `items` (n, L), and from 0 to 1 how far each is outside the known range.
 
         An item outside is described as if it lay on the edge, so the model never extrapolates.
         """
-        each = (slice(None), None, None)
-        z = np.stack([pick(table, items) for table in centred])
-        barred = np.isneginf(z[0])  # the logger leaves it out for a reason that no score tells
-        z = np.clip(z, self.limits[:, 0][each], self.limits[:, 1][each])
-        z = (z - self.standard[0][each]) / self.standard[1][each]
-        promotions = np.tensordot(self.promote, z, axes=1)
-        inside = np.clip(promotions, self.known[0][each], self.known[1][each])
-        outside = np.clip(np.abs(promotions - inside).max(axis=0), barred, 1.0)
-        z = np.tensordot(np.linalg.inv(self.promote), inside, axes=1)
-        k = len(z)
-        columns = [inside, inside * about[0], inside * about[1]]
-        columns += [np.maximum(z - knots[each], 0) for knots in self.bends]
-        columns += [np.maximum(inside[1:] - knots[1:][each], 0) for knots in self.tails]
+        from ope_core.exposure import kernels
+
+        k, shape = len(centred), items.shape
+        z = np.empty((k, *shape))
+        for j, table in enumerate(centred):
+            kernels.standardise(table, items, self.limits[j], self.standard[:, j], z[j])
+        columns = np.empty(((3 + len(BENDS)) * k + len(TAILS) * (k - 1), items.size))
+        inside, by_request, bends, tails = np.split(columns, [k, 3 * k, (3 + len(BENDS)) * k])
+        promotions = self.promote @ z.reshape(k, -1)
+        np.clip(promotions, *self.known[:, :, None], out=inside)
+        outside = np.minimum(np.abs(promotions - inside).max(axis=0), 1.0).reshape(shape)
+        outside[np.isneginf(pick(centred[0], items))] = 1.0  # barred, for a reason no score tells
+        requests = np.repeat(about[:2], shape[1], axis=2).reshape(2, 1, -1)
+        np.multiply(inside, requests, out=by_request.reshape(2, k, items.size))
+        _hinges(np.linalg.inv(self.promote) @ inside, self.bends, bends)
+        _hinges(inside[1:], self.tails[:, 1:], tails)
         groups = ["score"] * k + ["score × request"] * (2 * k) + ["score bend"] * (k * len(BENDS))
         groups += ["promotion"] * (k - 1) + ["high promotion"] * ((k - 1) * (len(TAILS) - 1))
         request = Block(about, ["request"] * (2 * k) + ["usual slate"] * k)
-        return [Block(np.concatenate(columns), groups), request], outside
+        return [Block(columns.reshape(-1, *shape), groups), request], outside
 
 
-def _summaries(read: list[tuple[Array, Array]], lengths: Array) -> Array:
-    """(3k, n) what `Scale.read` says of each score, and then its mean over the logger's best items.
+def _hinges(values: Array, knots: Array, out: Array) -> None:
+    """How far `values` (k, m) are above each of `knots` (j, k), as (j k, m)."""
+    np.subtract(values, knots[:, :, None], out=out.reshape(*knots.shape, values.shape[1]))
+    np.maximum(out, 0.0, out=out)
+
+
+def _summaries(read: list[Reading], lengths: Array) -> Array:
+    """(3k, n) each score's `Reading.summary`, and then its mean over the logger's best items.
 
     Good neighbours may be a sign of a keen user. Given the last, what they cost a slot is measured
     where the logger showed others than usual.
     """
-    best = ranking(read[0][0])[:, : lengths.max()]
+    best = read[0].best
     place = np.arange(best.shape[1])
     shares = ((best >= 0) & (place < lengths[:, None])) / (place + 3)
-    tables = (np.nan_to_num(pick(centred, best), neginf=0.0) for centred, _ in read)
-    usual = [divide(dot(shares, table), shares.sum(axis=1)) for table in tables]
-    return np.vstack([*(summary for _, summary in read), *usual])
+    shares = divide(shares, shares.sum(axis=1, keepdims=True))
+    tables = (pick(reading.centred, best) for reading in read)
+    usual = [dot(shares, np.where(table > -np.inf, table, 0.0)) for table in tables]
+    return np.vstack([*(reading.summary for reading in read), *usual])
 
 
-def _limits(centred: Array, sample: Slates) -> tuple[float, float]:
+def _limits(reading: Reading, sample: Slates) -> tuple[float, float]:
     """Well beyond the scores of the items that this score would itself put in a slate."""
-    best = np.sort(centred, axis=1)[:, ::-1][:, : sample.n_slots]
-    best = best[np.isfinite(best) & sample.shown[:, : best.shape[1]]]
+    best = pick(reading.centred, reading.best)[(reading.best >= 0) & sample.shown]
     if not len(best):
         return 0.0, 0.0
     low, high = np.quantile(best, [0.001, 0.999])

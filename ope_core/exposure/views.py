@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ope_core.data.arrays import Array, divide, pick
+from ope_core.data.arrays import Array, pick
 from ope_core.data.slates import Slates
 from ope_core.exposure.exposures import exposures, of_slates
 from ope_core.exposure.features import Requests
 from ope_core.exposure.model import ExposureModel, along
-from ope_core.exposure.scores import scores_of
+from ope_core.exposure.scores import Table, scores_of
 from ope_core.policies import Policy
 from ope_core.policies.base import draw
-from ope_core.policies.sampling import lattice, uniforms
+from ope_core.policies.sampling import lattice, rollouts, uniforms
 
 
 class Shown:
@@ -32,7 +32,7 @@ class Log:
         self.exposure = exposures(slates, logging, self.theta)
 
     @cached_property
-    def scores(self) -> list[Array]:
+    def scores(self) -> list[Table]:
         return scores_of(self.slates, self.logging)
 
     @cached_property
@@ -42,6 +42,13 @@ class Log:
     @cached_property
     def shown(self) -> Shown:
         return Shown(self.requests, self.slates.items)
+
+    @cached_property
+    def inverse_exposure(self) -> Array:
+        """(n, L) 1 / e₀ of the shown items, with a floor at the quadrature's error."""
+        assert self.exposure is not None
+        logged = pick(self.exposure, self.slates.items)
+        return ((logged > 0) & self.slates.shown) / np.maximum(logged, 1e-12)
 
     @cached_property
     def chances(self) -> Array:
@@ -57,28 +64,28 @@ class Target:
 
     def __init__(self, log: Log, policy: Policy, rollouts: int, seed: int) -> None:
         self.log, self.policy, self.rollouts, self.seed = log, policy, rollouts, seed
-        self._exposures: dict[bytes, Array | None] = {}
+        self._exposures: list[tuple[Array, Array | None]] = []  # by α
 
     def exposure(self, alpha: Array) -> Array | None:
+        for known, found in self._exposures:
+            if np.array_equal(known, alpha):
+                return found
         slates, attention = self.log.slates, alpha * self.log.theta
-        if (key := alpha.tobytes()) not in self._exposures:
-            self._exposures[key] = (
-                of_slates(self._items[0], attention, slates.n_candidates or 0)
-                if self.policy.is_fixed
-                else exposures(slates, self.policy, attention)
-            )
-        return self._exposures[key]
+        if self.policy.is_fixed:
+            found = of_slates(self._items[0], attention, slates.n_candidates or 0)
+        else:
+            found = exposures(slates, self.policy, attention)
+        self._exposures.append((alpha, found))
+        return found
 
     def weights(self, alpha: Array) -> Array:
         """(n, L) e / e₀ of the shown items. One that the logger cannot show weighs nothing."""
-        exposure, log = self.exposure(alpha), self.log
-        assert exposure is not None and log.exposure is not None
-        own, logged = (pick(e, log.slates.items) for e in (exposure, log.exposure))
-        # The floor is the error of the softmax's quadrature.
-        return divide(own, np.maximum(logged, 1e-12) * (logged > 0)) * log.slates.shown
+        exposure = self.exposure(alpha)
+        assert exposure is not None
+        return pick(exposure, self.log.slates.items) * self.log.inverse_exposure
 
     @cached_property
-    def scores(self) -> list[Array]:
+    def scores(self) -> list[Table]:
         return scores_of(self.log.slates, self.policy)
 
     @cached_property
@@ -88,15 +95,14 @@ class Target:
     @cached_property
     def _items(self) -> list[Array]:
         """Slates that the policy would show. All policies draw with the same random numbers."""
-        start = uniforms(self.log.slates, self.seed)
-        count = 1 if self.policy.is_fixed else self.rollouts
-        return [self._draw(lattice(start, k, count)) for k in range(count)]
-
-    def _draw(self, points: Array) -> Array:
         slates = self.log.slates
-        if (items := self.policy.sample(slates, points)) is not None:
-            return items
+        if drawn := rollouts(slates, self.policy, self.rollouts, self.seed):
+            return list(drawn[0].swapaxes(0, 1).copy())
         # A policy that has only marginals fills each slot by itself.
         chances = [self.policy.position_distribution(slates, k) for k in range(slates.n_slots)]
-        columns = [draw(p, points[:, [k]]) for k, p in enumerate(chances) if p is not None]
-        return np.where(slates.free, np.hstack(columns), slates.items)
+        start, found = uniforms(slates, self.seed), []
+        for at in range(self.rollouts):
+            points = lattice(start, at, self.rollouts)
+            columns = [draw(p, points[:, [k]]) for k, p in enumerate(chances) if p is not None]
+            found.append(np.where(slates.free, np.hstack(columns), slates.items))
+        return found

@@ -67,7 +67,10 @@ class Policy:
         """
         if slates.positions is not None:
             return None
-        items = slates.items if items is None else items
+        if items is None:
+            return slates.once(
+                self, "conditionals", lambda: Policy.conditionals(self, slates, slates.items)
+            )
         p = self._conditionals(slates, items)
         if p is None:
             return None
@@ -75,7 +78,8 @@ class Policy:
 
     def marginals(self, slates: Slates) -> Array | None:
         """(n, L) P(the shown item at its position). Pinned slots and slots past the end read 1."""
-        p = self._marginals(slates, slates.items, slates.slot_positions)
+        shown = slates.items, slates.slot_positions
+        p = slates.once(self, "marginals", lambda: self._marginals(slates, *shown))
         return None if p is None else np.where(slates.free, p, 1.0)
 
     def position_distribution(self, slates: Slates, position: int | None = None) -> Array | None:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ope_core.data.arrays import Array, divide, floats, pick
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
-from ope_core.policies.scored import Scored, fresh, pool_sizes, ranking, ranks
+from ope_core.policies.scored import Pool, Scored, fresh, pool_sizes
 
 
 class Greedy(Scored):
@@ -39,21 +39,33 @@ class Greedy(Scored):
         best = np.arange(scores.shape[1]) == scores.argmax(axis=1, keepdims=True)
         return self._chance(best, pool_sizes(scores)) * (scores > -np.inf)
 
-    def _sequence(self, scores: Array, items: Array) -> Array:
-        taken = fresh(scores, items)
-        left = pool_sizes(scores) - (taken.cumsum(axis=1) - taken)
-        places = np.where(taken, pick(ranks(scores), items), scores.shape[1]).T.copy()
+    def _sequence(self, pool: Pool, items: Array) -> Array:
+        taken = fresh(pool.scores, items)
+        left = pool.sizes - (taken.cumsum(axis=1) - taken)
+        if self.epsilon == 1:
+            return taken / np.maximum(left, 1)
+        places = np.where(taken, pick(pool.ranks, items), pool.scores.shape[1]).T.copy()
         best = np.empty(items.shape, dtype=bool)
         for slot, place in enumerate(places):
             best[:, slot] = (places[:slot] < place).sum(axis=0) == place
         return self._chance(best, left) * taken
 
-    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
-        sizes, size = np.unique(pool_sizes(scores), return_inverse=True)
+    def _at_draw(self, pool: Pool, items: Array, draws: Array) -> Array:
+        sizes, size = np.unique(pool.sizes, return_inverse=True)
         depth = int(draws.max(initial=0)) + 1
         table = np.stack([self._rank_marginals(sizes, draw, depth) for draw in range(depth)])
-        places = pick(ranks(scores), items)
+        places = pick(pool.ranks, items)
         return table[draws, size.reshape(-1, 1), np.minimum(places, depth)] * (places >= 0)
+
+    def _exposures(self, pool: Pool, attention: Array) -> Array:
+        depth = attention.shape[1]
+        by_rank = np.pad(attention, [(0, 0), (0, 2)])  # then all further ranks, and rank -1
+        if self.epsilon:
+            sizes, size = np.unique(pool.sizes.ravel(), return_inverse=True)
+            table = np.stack([self._rank_marginals(sizes, draw, depth) for draw in range(depth)])
+            for k in range(len(sizes)):
+                by_rank[size == k, :-1] = attention[size == k] @ table[:, k]
+        return np.take_along_axis(by_rank, np.minimum(pool.ranks, depth), axis=1)
 
     def _rank_marginals(self, sizes: Array, draw: int, depth: int) -> Array:
         """(sizes, depth + 1) P(an item with b better ones in its pool comes at `draw`).
@@ -73,14 +85,14 @@ class Greedy(Scored):
             p = to_better * np.roll(p, 1, axis=1) + to_worse * p
         return p
 
-    def _draws(self, scores: Array, uniforms: Array) -> Array:
-        left = pool_sizes(scores) - np.arange(uniforms.shape[1])
+    def _draws(self, pool: Pool, uniforms: Array) -> Array:
+        left = pool.sizes - np.arange(uniforms.shape[1])
         explore = divide(np.maximum(uniforms - (1 - self.epsilon), 0), self.epsilon)
         places = np.minimum(explore * left, left - 1).astype(np.int64).T.copy()
         # From a place among the items left to a place in the whole ranking (a Lehmer code).
         for slot in reversed(range(len(places))):
             places[slot + 1 :] += places[slot + 1 :] >= places[slot]
-        return np.where(left > 0, pick(ranking(scores), np.where(left > 0, places.T, 0)), -1)
+        return np.where(left > 0, pick(pool.ranking, np.where(left > 0, places.T, 0)), -1)
 
 
 class Uniform(Greedy):

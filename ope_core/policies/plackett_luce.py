@@ -1,241 +1,362 @@
 """Compiled kernels for softmax without repeats. Importing this module imports numba.
 
-Give item b an exponential clock of rate s_b = exp(logit_b). The order in which the clocks ring is
-a Plackett-Luce ranking, so
+Give item b an exponential clock whose rate s_b is its probability at the first draw. The order in
+which the clocks ring is a Plackett-Luce ranking, so
 
     P(a comes at draw k) = ∫ s_a exp(-s_a t) P(exactly k others have rung by t) dt.
 
 The count of others is Poisson-binomial: the coefficients of Π_b (1 - q_b + q_b z), with
-q_b = 1 - exp(-s_b t). In log t the integrand is smooth and falls off quickly at both ends, so the
-trapezoid rule converges geometrically. The cost is O(candidates × slots) a node.
+q_b = 1 - exp(-s_b t). The cost is O(candidates × slots) a node, and two rules place the nodes.
+
+The integrand is a mixture of gamma densities of shape k + 1, with rates between 1 and what is left
+once the k likeliest items are gone. Where that range is narrow, a Gauss-Laguerre rule of a few
+nodes has a relative error under ERROR on each of them. Elsewhere the trapezoid rule is used in
+log t, in which the integrand is smooth and falls off quickly; its absolute error is under ERROR.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.data.compiled import compiled
+from ope_core.data.compiled import compiled, inlined
+from ope_core.data.lanes import LANES, Lanes, exp_minus, full, get, least, most, put, table, total
 
-NODES = 32  # vector lanes; the kernels read it off shapes, or it is unrolled
-RUNG = 36.0  # a clock with s t above this has rung, to double precision
+ERROR = 1e-7
+RULES = 4  # Gauss-Laguerre rules, of LANES nodes and its multiples
+RUNG = 40.0  # a clock with s t above this has rung, to double precision
 SILENT = -24.2  # a clock with log(s t) below this has not
 
-
-def marginals(logits: Array, items: Array, draws: Array) -> Array:
-    """(n, m) P(items[i, j] comes at draws[i, j]); 0 for draw -1."""
-    width, pairs = logits.shape[1], items.shape[1]
-    depth = int(draws.max(initial=0)) + 1
-    out = np.zeros(items.shape)
-    _integrate(
-        np.ascontiguousarray(logits),
-        np.array(items, dtype=np.int64, order="C"),
-        np.array(draws, dtype=np.int64, order="C"),
-        out,
-        np.empty((width, NODES)),
-        np.empty((pairs + 1, depth, NODES)),
-        np.empty((depth, NODES)),
-        np.empty((2, NODES)),
-        np.empty((2, width), dtype=np.int64),
-    )
-    return np.minimum(out, 1.0)
+_COUNTING = np.arange(float(LANES))
 
 
-def sample(logits: Array, uniforms: Array) -> Array:
-    """(n, l) items drawn without repeats by the inverse CDF; -1 once none is left."""
-    out = np.full(uniforms.shape, -1)
-    logits = np.array(logits, order="C")
-    _draw(logits, np.exp(logits), np.array(uniforms, dtype=np.float64, order="C"), out)
+def marginals(scores: Array, temperature: float, first: Array, items: Array, draws: Array) -> Array:
+    """(n, m) P(items[i, j] comes at draws[i, j]); 0 for draw -1. `first` is s, (n, A)."""
+    out, depths = np.zeros(items.shape), draws.max(axis=1, initial=-1) + 1
+    pairs = items.astype(np.int64, copy=False), draws.astype(np.int64, copy=False)
+    _run(scores, temperature, first, depths, np.empty((0, 0)), pairs, out)
+    return np.minimum(out, 1.0, out=out)
+
+
+def exposures(scores: Array, temperature: float, first: Array, attention: Array) -> Array:
+    """(n, A) Σ_k attention[i, k] P(the item comes at draw k)."""
+    out, none = np.zeros(scores.shape), np.empty((0, 0), dtype=np.int64)
+    depths = ((attention != 0) * np.arange(1, attention.shape[1] + 1)).max(axis=1, initial=0)
+    _run(scores, temperature, first, depths, attention.astype(float, copy=False), (none, none), out)
     return out
 
 
-@compiled
-def _rung(x: float) -> float:
-    """1 - exp(-x), by a series at x / 256 and eight doublings. Unlike libm's, it vectorises."""
-    y = min(x, RUNG) / 256
-    q = y * (1 - y * (1 / 2 - y * (1 / 6 - y * (1 / 24 - y * (1 / 120 - y * (1 / 720))))))
-    for _ in range(8):
-        q *= 2 - q
-    return q
+def sample(scores: Array, temperature: float, first: Array, uniforms: Array) -> Array:
+    """(n, l) items drawn without repeats by the inverse CDF; -1 once none is left."""
+    out, work = np.full(uniforms.shape, -1), np.empty((2, scores.shape[1]))
+    _draw(scores, temperature, first, uniforms.astype(float, copy=False), out, work)
+    return out
 
 
-@compiled
-def _add_clock(counts: Array, q: Array, depth: int) -> None:
-    """Update the distribution `counts` (depth, nodes) of clocks rung for one more clock."""
-    nodes = len(q)
-    for k in range(depth - 1, 0, -1):
-        for node in range(nodes):
-            counts[k, node] += q[node] * (counts[k - 1, node] - counts[k, node])
-    for node in range(nodes):
-        counts[0, node] -= q[node] * counts[0, node]
+def _run(
+    scores: Array,
+    temperature: float,
+    first: Array,
+    depths: Array,
+    attention: Array,
+    pairs: tuple[Array, Array],
+    out: Array,
+) -> None:
+    width, depth = scores.shape[1], int(depths.max(initial=1))
+    clocks = table(width // LANES + 1).ravel(), table(width), *np.empty((3, width), dtype=np.int64)
+    counts = table(out.shape[1] + 1, depth), table(depth)
+    given = scores, temperature, first, depths.astype(np.int64), attention, pairs
+    _integrate(*given, _laguerre(depth), clocks, counts, out)
+
+
+@cache
+def _laguerre(depth: int) -> tuple[Array, Array, Array]:
+    """Each rule's t and dt, in blocks of LANES, and (depth, RULES, 2) the least and the greatest
+    rate at which it integrates the gamma densities of every draw so far within ERROR."""
+    nodes, weights = table(RULES, RULES), table(RULES, RULES)
+    ranges, rates = np.empty((depth, RULES, 2)), np.exp(np.linspace(-3, 3, 201))
+    k, middle = np.arange(depth)[:, None, None], len(rates) // 2
+    factorials = np.log(np.maximum(k, 1)).cumsum(axis=0)
+    for rule in range(RULES):
+        t, w = np.polynomial.laguerre.laggauss((rule + 1) * LANES)
+        nodes[rule].flat[: len(t)], weights[rule].flat[: len(t)] = t, w * np.exp(t)
+        x = np.outer(rates, t)
+        areas = rates * (np.exp(k * np.log(x) - x - factorials) @ (w * np.exp(t)))
+        good = np.logical_and.accumulate(np.abs(areas - 1) < ERROR, axis=0)
+        for side, sign in enumerate((-1, 1)):
+            steps = np.logical_and.accumulate(good[:, middle::sign], axis=1).sum(axis=1) - 1
+            ranges[:, rule, side] = rates[middle + sign * steps]
+    return nodes, weights, ranges
 
 
 @compiled
 def _integrate(
-    logits: Array,
-    items: Array,
-    draws: Array,
+    scores: Array,
+    temperature: float,
+    first: Array,
+    depths: Array,
+    attention: Array,
+    pairs: tuple,
+    laguerre: tuple,
+    clocks: tuple,
+    counts: tuple,
     out: Array,
-    q: Array,
-    below: Array,
-    above: Array,
-    grid: Array,
-    pairs: Array,
 ) -> None:
-    """Add the integrals to `out`. The arguments after it are work space."""
-    nodes, t, dt, first, last = q.shape[1], grid[0], grid[1], pairs[0], pairs[1]
-    for row in range(len(logits)):
-        logit, item, draw = logits[row], items[row], draws[row]
-        depth = _index_pairs(logit, item, draw, first, last)
-        if depth == 0:
+    """Write to `out` the exposures if there is `attention`, and else the marginals of `pairs`."""
+    nodes, weights, ranges = laguerre
+    scaled, q, live, first_pair, last_pair = clocks
+    items, draws = pairs
+    for row in range(len(scores)):
+        score, rate, depth, own = scores[row], first[row], depths[row], out[row]
+        if len(attention):  # the first draw has a closed form
+            for a in range(len(rate)):
+                own[a] = attention[row, 0] * rate[a]
+        else:
+            _index_pairs(items[row], draws[row], first_pair, last_pair)
+            for j in range(len(own)):
+                own[j] = rate[items[row, j]] if draws[row, j] == 0 else 0.0
+        if depth < 2:
             continue
-        log_total = _log_rate_left(logit, -math.inf)
-        for j in range(len(item)):
-            if draw[j] == 0:
-                out[row, j] = math.exp(logit[item[j]] - log_total)
-        # The integrand narrows as 1 / √depth. This step keeps the rule's error under 1e-7.
-        step = min(0.3, 0.78 / math.sqrt(depth))
-        # With log t = u - exp(knee - u), the nodes thin out before the first clock is likely to
+        rule, unit = _choose_rule(rate, depth - 1, ranges)
+        # The integrand narrows as 1 / √depth, and so does the trapezoid rule's step.
+        step, block = min(0.3, 0.78 / math.sqrt(depth)), 0
+        # With log t = u - exp(knee - u), its nodes thin out before the first clock is likely to
         # ring. Later draws need two clocks, a chance under 1e-9 before the first node.
-        knee = -1 - log_total
-        u = knee - 2.1
+        peak = knee = u = 0.0
+        if rule < 0:
+            peak = _peak(score)
+            knee = -1 + math.log(_peak(rate))
+            u = knee - 2.1 if peak > -math.inf else math.inf
         while u < math.inf:
-            for node in range(nodes):  # t and dt in units of exp(u)
-                warp = math.exp(knee - u - step * node)
-                t[node] = math.exp(step * node - warp)
-                dt[node] = t[node] * (1 + warp) * step
-            _ring(logit, u, t, q)
-            _count_from_below(q, item, first, depth, below)
-            _clear(above, depth)
-            for j in range(len(item)):
-                a = item[j]
-                if draw[j] < 0 or first[a] != j or q[a, nodes - 1] == 0:
-                    continue
-                rate = _rate(logit[a], u)
-                for pair in range(j, last[a] + 1):
-                    if item[pair] == a and draw[pair] > 0 and rate * t[0] < RUNG:
-                        out[row, pair] += rate * _area(above, below[j + 1], q[a], dt, draw[pair])
-                _add_clock(above, q[a], depth)
+            if rule >= 0:
+                t, dt = get(nodes[rule], block) * unit, get(weights[rule], block) * unit
+            else:  # in units of exp(u)
+                ahead = get(_COUNTING, 0) * step
+                warp = exp_minus(most(knee - u - ahead, -700.0), 0.0)
+                t = exp_minus(ahead - warp, 0.0)
+                dt = t * (1 + warp) * step
+                _rescale(score, peak, temperature, u, scaled)
+                rate = scaled[: len(score)]
+            alive = live[: _ring(rate, t, q, live)]
+            if len(attention):
+                _add_exposures(attention[row], depth, rate, alive, q, dt, counts, own)
+            else:
+                pair = items[row], draws[row], first_pair, last_pair
+                _add_marginals(pair, depth, rate, alive, q, dt, counts, own)
+            block += 1
+            if rule >= 0:
+                u = math.inf if block > rule else u
+                continue
             unfinished = 0.0  # P(fewer than `depth` clocks have rung) bounds what is left
             for k in range(depth):
-                unfinished += below[0, k, nodes - 1]
-            if unfinished < 1e-10:
-                break
-            u += step * nodes
-            log_left = _log_rate_left(logit, u)
-            if log_left + u < SILENT:  # jump the silence, however far apart the scores are
-                knee = -1 - log_left
-                u = knee - 3  # earlier than at the start: one clock is now enough
+                unfinished += counts[1][k, LANES - 1]
+            u = math.inf if unfinished < 1e-10 else u + step * LANES
+            if u < math.inf:
+                log_left = _log_rate_left(score, peak, temperature, u)
+                if log_left + u < SILENT:  # jump the silence, however far apart the scores are
+                    knee = -1 - log_left
+                    u = knee - 3  # earlier than at the start: one clock is now enough
 
 
-@compiled
-def _rate(logit: float, u: float) -> float:
-    """A clock's rate in units of exp(-u), cut off where it has long since rung."""
-    return math.exp(min(logit + u, 30.0))
+@inlined
+def _choose_rule(rate: Array, gone: int, ranges: Array) -> tuple[int, float]:
+    """The smallest Gauss-Laguerre rule that will do, or -1, and its unit of time.
+
+    For any c, the `gone` greatest rates add up to at most c + Σ max(s - c / gone, 0).
+    """
+    whole, low, high = 0.0, 0.15, 0.35
+    for a in range(len(rate)):
+        whole += rate[a]
+        low += max(rate[a] - 0.15 / gone, 0.0)
+        high += max(rate[a] - 0.35 / gone, 0.0)
+    left = whole - min(low, high)
+    for rule in range(RULES):
+        slowest, fastest = ranges[gone, rule, 0], ranges[gone, rule, 1]
+        if left * fastest > slowest:
+            return rule, math.sqrt(slowest * fastest / left)
+    return -1, 0.0
 
 
-@compiled
-def _ring(logit: Array, u: float, t: Array, q: Array) -> None:
-    """q[a, node]: the chance that clock a has rung."""
-    silent = math.log(1e-14 / t[-1])
-    for a in range(len(logit)):
-        if logit[a] + u < silent:
-            for node in range(len(t)):
-                q[a, node] = 0.0
+@inlined
+def _peak(values: Array) -> float:
+    peak = -math.inf
+    for a in range(len(values)):
+        peak = max(peak, values[a])
+    return peak
+
+
+@inlined
+def _rescale(score: Array, peak: float, temperature: float, u: float, out: Array) -> None:
+    """The rates in units of exp(-u), with the peak's as 1, cut off where long since rung."""
+    for a in range(len(score)):
+        out[a] = (score[a] - peak) / temperature + u
+    for block in range(len(out) // LANES):
+        put(out, block, exp_minus(most(least(get(out, block), 30.0), -100.0), 0.0))
+
+
+@inlined
+def _log_rate_left(score: Array, peak: float, temperature: float, u: float) -> float:
+    """A bound on the log of the total rate of the clocks that may not have rung by log time u."""
+    rung, highest, count = math.log(RUNG) - u, -math.inf, 0
+    for a in range(len(score)):
+        logit = (score[a] - peak) / temperature
+        if logit < rung:
+            highest, count = max(highest, logit), count + (logit > -math.inf)
+    return highest + math.log(count)
+
+
+@inlined
+def _ring(rate: Array, t: Lanes, q: Array, live: Array) -> int:
+    """q[a]: the chance that clock a has rung. Those that may have are listed in `live`."""
+    silent, count = 1e-14 / total(t), 0
+    for a in range(len(rate)):
+        if rate[a] > silent:
+            put(q, a, 0.0 - exp_minus(most(t * -rate[a], -RUNG), 1.0))
+            live[count] = a
+            count += 1
         else:
-            rate = _rate(logit[a], u)
-            for node in range(len(t)):
-                q[a, node] = _rung(rate * t[node])
+            put(q, a, 0.0)
+    return count
 
 
-@compiled
-def _index_pairs(logit: Array, item: Array, draw: Array, first: Array, last: Array) -> int:
-    """Note each item's first and last pair, or -1, and return the number of draws that matter."""
-    depth = 0
-    for a in range(len(logit)):
+@inlined
+def _clear(counts: Array, depth: int) -> None:
+    for k in range(depth):
+        put(counts, k, 1.0 if k == 0 else 0.0)
+
+
+@inlined
+def _add_clock(counts: Array, q: Lanes, depth: int, out: Array) -> None:
+    """From the distribution `counts` of the clocks that have rung, that with one more clock."""
+    p, fewer = 1.0 - q, full(0.0)
+    for k in range(depth):
+        same = get(counts, k)
+        put(out, k, p * same + q * fewer)
+        fewer = same
+
+
+@inlined
+def _add_exposures(
+    attention: Array,
+    depth: int,
+    rate: Array,
+    live: Array,
+    q: Array,
+    dt: Lanes,
+    work: tuple,
+    out: Array,
+) -> None:
+    """A pass from the last clock carries the attention back, and one from the first their count.
+
+    due[j, k]: the attention to expect with k clocks rung, and those from the j-th on to come.
+    """
+    due, counts = work
+    for k in range(depth):
+        put(due[len(live)], k, attention[k] if k else 0.0)
+    for j in range(len(live) - 1, 0, -1):
+        here, later, rung, more = due[j], due[j + 1], get(q, live[j]), full(0.0)
+        p = 1.0 - rung
+        for k in range(depth - 1, -1, -1):
+            same = get(later, k)
+            put(here, k, p * same + rung * more)
+            more = same
+    _clear(counts, depth)
+    for j in range(len(live)):
+        later, rung, fewer, area = due[j + 1], get(q, live[j]), full(0.0), full(0.0)
+        p = 1.0 - rung
+        for k in range(depth):
+            same = get(counts, k)
+            area += same * get(later, k)
+            put(counts, k, p * same + rung * fewer)
+            fewer = same
+        out[live[j]] += rate[live[j]] * total(area * p * dt)
+
+
+@inlined
+def _index_pairs(item: Array, draw: Array, first: Array, last: Array) -> None:
+    """Note each item's first and last pair, or -1."""
+    for a in range(len(first)):
         first[a] = -1
     for j in range(len(item)):
-        if draw[j] >= 0 and logit[item[j]] > -math.inf:
-            depth = max(depth, draw[j] + 1)
+        if draw[j] >= 0:
             if first[item[j]] < 0:
                 first[item[j]] = j
             last[item[j]] = j
-    return depth
+
+
+@inlined
+def _add_marginals(
+    pairs: tuple, depth: int, rate: Array, live: Array, q: Array, dt: Lanes, work: tuple, out: Array
+) -> None:
+    """below[j] counts the items of pairs j and later, and `above` all the others."""
+    (item, draw, first, last), (below, above) = pairs, work
+    _clear(below[len(item)], depth)
+    for j in range(len(item) - 1, 0, -1):
+        counted = draw[j] >= 0 and first[item[j]] == j
+        _add_clock(below[j + 1], get(q, item[j]) if counted else full(0.0), depth, below[j])
+    _clear(above, depth)
+    for j in range(len(live)):
+        if first[live[j]] < 0:
+            _add_clock(above, get(q, live[j]), depth, above)
+    for j in range(len(item)):
+        a = item[j]
+        if draw[j] < 0 or first[a] != j or q[a, LANES - 1] == 0:
+            continue
+        for pair in range(j, last[a] + 1):
+            if item[pair] == a and draw[pair] > 0:
+                area = full(0.0)
+                for k in range(draw[pair] + 1):
+                    area += get(above, k) * get(below[j + 1], draw[pair] - k)
+                out[pair] += rate[a] * total(area * (1.0 - get(q, a)) * dt)
+        _add_clock(above, get(q, a), depth, above)
 
 
 @compiled
-def _log_rate_left(logit: Array, u: float) -> float:
-    """The log of the total rate of the clocks that may not have rung by log time `u`."""
-    rung, peak, total = math.log(RUNG) - u, -math.inf, 0.0
-    for a in range(len(logit)):
-        if logit[a] < rung:
-            peak = max(peak, logit[a])
-    for a in range(len(logit)):
-        if peak - 40 < logit[a] < rung:
-            total += math.exp(logit[a] - peak)
-    return peak + math.log(total)
-
-
-@compiled
-def _clear(counts: Array, depth: int) -> None:
-    nodes = counts.shape[1]
-    for k in range(depth):
-        for node in range(nodes):
-            counts[k, node] = k == 0
-
-
-@compiled
-def _count_from_below(q: Array, item: Array, first: Array, depth: int, below: Array) -> None:
-    """below[j]: clocks rung among the items of pairs j and later, and the items in no pair."""
-    nodes = q.shape[1]
-    rest = below[len(item)]
-    _clear(rest, depth)
-    for a in range(len(q)):
-        if first[a] < 0 and q[a, nodes - 1] > 0:
-            _add_clock(rest, q[a], depth)
-    for j in range(len(item) - 1, -1, -1):
-        for k in range(depth):
-            for node in range(nodes):
-                below[j, k, node] = below[j + 1, k, node]
-        if item[j] >= 0 and first[item[j]] == j and q[item[j], nodes - 1] > 0:
-            _add_clock(below[j], q[item[j]], depth)
-
-
-@compiled
-def _area(above: Array, below: Array, q: Array, dt: Array, draw: int) -> float:
-    """Σ over the nodes of dt (1 - q) P(`draw` clocks rung in the two groups together)."""
-    nodes = len(q)
-    area = 0.0
-    for k in range(draw + 1):
-        for node in range(nodes):
-            area += dt[node] * (1 - q[node]) * above[k, node] * below[draw - k, node]
-    return area
-
-
-@compiled
-def _draw(logits: Array, masses: Array, uniforms: Array, out: Array) -> None:
-    for row in range(len(logits)):
-        logit, mass = logits[row], masses[row]
+def _draw(
+    scores: Array, temperature: float, first: Array, uniforms: Array, out: Array, work: Array
+) -> None:
+    """A draw takes its item's mass off the running sums. They are added up anew before that would
+    cancel, and the masses are worked out anew before they underflow."""
+    mass, sums, width = work[0], work[1], scores.shape[1]
+    for row in range(len(scores)):
+        for a in range(width):
+            mass[a] = first[row, a]
+        left = added = 0.0
         for slot in range(uniforms.shape[1]):
-            total = 0.0
-            for a in range(len(mass)):
-                total += mass[a]
-            if total < 1e-200:  # what is left may have underflowed: rescale it
-                peak = -math.inf
-                for a in range(len(mass)):
-                    peak = max(peak, logit[a])
-                if peak == -math.inf:
+            if left <= 1e-4 * added:
+                added = _add_up(mass, sums)
+                if added < 1e-200:
+                    _renew(scores[row], temperature, out[row, :slot], mass)
+                    added = _add_up(mass, sums)
+                if added == 0:
                     break
-                total = 0.0
-                for a in range(len(mass)):
-                    mass[a] = math.exp(logit[a] - peak)
-                    total += mass[a]
-            rest, chosen = uniforms[row, slot] * total, 0
-            for a in range(len(mass)):
-                if mass[a] > 0:
-                    chosen = a
-                    rest -= mass[a]
-                    if rest < 0:
-                        break
-            out[row, slot] = chosen
-            mass[chosen], logit[chosen] = 0.0, -math.inf
+            point, chosen = uniforms[row, slot] * sums[width - 1], 0
+            for a in range(width - 1):
+                chosen += sums[a] <= point
+            while mass[chosen] == 0:  # by rounding
+                chosen = (chosen + width - 1) % width
+            out[row, slot], taken, mass[chosen] = chosen, mass[chosen], 0.0
+            for a in range(width):
+                sums[a] -= taken if a >= chosen else 0.0
+            left = sums[width - 1]
+
+
+@inlined
+def _add_up(mass: Array, sums: Array) -> float:
+    running = 0.0
+    for a in range(len(mass)):
+        running += mass[a]
+        sums[a] = running
+    return running
+
+
+@inlined
+def _renew(score: Array, temperature: float, drawn: Array, mass: Array) -> None:
+    for a in range(len(mass)):
+        mass[a] = score[a]
+    for j in range(len(drawn)):
+        mass[drawn[j]] = -math.inf
+    peak = _peak(mass)
+    for a in range(len(mass)):
+        mass[a] = math.exp((mass[a] - peak) / temperature) if peak > -math.inf else 0.0

@@ -35,6 +35,10 @@ def lattice(start: Array, draw: int, draws: int) -> Array:
 
 def rollouts(slates: Slates, policy: Policy, draws: int, seed: int) -> Rollouts | None:
     """`draws` slates of `policy`, or in a slot-level log every item. None if it cannot say."""
+    return slates.once(policy, (draws, seed), lambda: _rollouts(slates, policy, draws, seed))
+
+
+def _rollouts(slates: Slates, policy: Policy, draws: int, seed: int) -> Rollouts | None:
     if slates.positions is not None:
         shares = policy.position_distribution(slates)
         if shares is None:

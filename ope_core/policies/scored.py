@@ -2,6 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +14,37 @@ from ope_core.errors import InputError
 from ope_core.policies.base import Policy, draw, marks
 
 
+class Pool:
+    """What a policy draws from on one batch: `scores` (n, A), which are -inf outside the pool."""
+
+    def __init__(self, scores: Array, first: Callable[[Array], Array]) -> None:
+        self.scores, self._first = scores, first
+
+    @cached_property
+    def first(self) -> Array:
+        """(n, A) probabilities of the first draw."""
+        return self._first(self.scores)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return pool_sizes(self.scores)
+
+    @cached_property
+    def ranking(self) -> Array:
+        return ranking(self.scores)
+
+    @cached_property
+    def ranks(self) -> Array:
+        return _inverse(self.ranking)
+
+
 class Scored(Policy, ABC):
     """Draws items from a pool by their scores. A score of -inf takes an item out of the pool.
 
     `top_k` keeps the k best candidates of each slate, ties going to the smaller index. Once they
     are used up, further slots take the other candidates in order of score.
 
-    Subclasses see only a pool and a sequence of draws from it: scores are -inf outside the pool,
-    and pinned slots are not counted as draws.
+    Subclasses see only a pool and a sequence of draws from it: pinned slots are not draws.
     """
 
     def __init__(self, scores: ArrayLike, repeats: bool, top_k: int | None) -> None:
@@ -37,15 +62,19 @@ class Scored(Policy, ABC):
         """(n, A) probabilities of the first draw; zeros where the pool is empty."""
 
     @abstractmethod
-    def _sequence(self, scores: Array, items: Array) -> Array:
+    def _sequence(self, pool: Pool, items: Array) -> Array:
         """(n, l) P(item | the earlier ones), without repeats. -1 in `items` is not a draw."""
 
     @abstractmethod
-    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
+    def _at_draw(self, pool: Pool, items: Array, draws: Array) -> Array:
         """(n, m) P(the item comes at that draw, from 0), without repeats. Draw -1 is skipped."""
 
     @abstractmethod
-    def _draws(self, scores: Array, uniforms: Array) -> Array:
+    def _exposures(self, pool: Pool, attention: Array) -> Array:
+        """(n, A) Σ_k attention[:, k] P(the item comes at draw k), without repeats."""
+
+    @abstractmethod
+    def _draws(self, pool: Pool, uniforms: Array) -> Array:
         """(n, l) items drawn without repeats; -1 once the pool is empty."""
 
     @property
@@ -62,7 +91,9 @@ class Scored(Policy, ABC):
         return taken
 
     def distribution(self, slates: Slates, prefix: Array) -> Array | None:
-        if self.repeats and slates.eligible is None and prefix.shape[1] not in slates.pinned:
+        slot = prefix.shape[1]
+        whole_pool = self.repeats or (not slot and type(self).next_item is Scored.next_item)
+        if whole_pool and slates.eligible is None and slot not in slates.pinned:
             return self._any_slot(slates)
         return super().distribution(slates, prefix)
 
@@ -77,32 +108,38 @@ class Scored(Policy, ABC):
 
     def covers(self, slates: Slates, repeats: bool) -> bool:
         # Taking items out of a pool never makes one of the others impossible.
-        possible = self._any_slot(slates) > 0
-        return self.repeats >= repeats and bool((possible == self._pool(slates)).all())
+        return self.repeats >= repeats and np.array_equal(
+            self._any_slot(slates) > 0, self._pool(slates)
+        )
 
     def _conditionals(self, slates: Slates, items: Array) -> Array | None:
         if not self._one_pool(slates):
             return super()._conditionals(slates, items)
         if self.repeats:
             return pick(self._any_slot(slates), items)
-        scores = self._truncate(self._pool_scores(slates))
-        return self._sequence(scores, np.where(slates.free[:, : items.shape[1]], items, -1))
+        pool = self._drawn_from(slates)
+        return self._sequence(pool, np.where(slates.free[:, : items.shape[1]], items, -1))
 
     def _marginals(self, slates: Slates, items: Array, positions: Array) -> Array | None:
         if self.repeats and slates.eligible is not None:
             return self._independent_marginals(slates, slates.eligible, items, positions)
         if self.repeats:
             return pick(self._any_slot(slates), items)
-        scores = self._pool_scores(slates)
+        pool = self._drawn_from(slates)
         # A slot-level row does not say which item a pinned slot took out of the pool.
         if slates.eligible is not None or (slates.pinned and slates.positions is not None):
             return None
-        draws = positions - np.searchsorted(slates.pinned, positions)
-        draws = np.where((items < 0) | np.isin(positions, slates.pinned), -1, draws)
+        draws = np.where(items < 0, -1, positions)
+        if slates.pinned:
+            draws = positions - np.searchsorted(slates.pinned, positions)
+            draws = np.where((items < 0) | np.isin(positions, slates.pinned), -1, draws)
         if self.top_k is None:
-            return self._at_draw(scores, items, draws)
-        p = self._at_draw(self._truncate(scores), items, np.where(draws < self.top_k, draws, -1))
-        return np.where(draws < self.top_k, p, pick(ranks(scores), items) == draws)
+            return self._at_draw(pool, items, draws)
+        p = self._at_draw(pool, items, np.where(draws < self.top_k, draws, -1))
+        if draws.max(initial=0) < self.top_k:
+            return p
+        places = pick(ranks(self._pool_scores(slates)), items)
+        return np.where(draws < self.top_k, p, places == draws)
 
     def _independent_marginals(
         self, slates: Slates, eligible: Array, items: Array, positions: Array
@@ -119,20 +156,27 @@ class Scored(Policy, ABC):
             return super()._sample(slates, uniforms)
         if self.repeats:
             return draw(self._any_slot(slates), uniforms)
-        scores = self._truncate(self._pool_scores(slates))
+        if not slates.pinned:
+            return self._draws(self._drawn_from(slates), uniforms)
         free = np.setdiff1d(np.arange(slates.n_slots), slates.pinned).astype(int)
         drawn = np.full(slates.items.shape, -1)
-        drawn[:, free] = self._draws(scores, uniforms[:, free])
+        drawn[:, free] = self._draws(self._drawn_from(slates), uniforms[:, free])
         return drawn
 
     def _any_slot(self, slates: Slates) -> Array:
         """(n, A) probabilities of one draw from the full pool. With repeats, every slot's."""
+        if not self.repeats:
+            return self._drawn_from(slates).first
         pool, kept = self._pool(slates), self._kept
         if kept is None or not np.array_equal(kept[0], pool):
-            kept = pool.copy(), self._first(self._truncate(self._pool_scores(slates)))
-            self._kept = kept if self.repeats else None
+            self._kept = kept = pool.copy(), self._drawn_from(slates).first
         kept[1].flags.writeable = False
         return kept[1]
+
+    def _drawn_from(self, slates: Slates) -> Pool:
+        return slates.once(
+            self, "pool", lambda: Pool(self._truncate(self._pool_scores(slates)), self._first)
+        )
 
     def _one_pool(self, slates: Slates) -> bool:
         """Whether every slot draws from the same pool, which the closed forms need."""
@@ -141,7 +185,9 @@ class Scored(Policy, ABC):
 
     def _pool_scores(self, slates: Slates) -> Array:
         pool = self._pool(slates)
-        scores = np.where(pool, shaped("scores", self.scores, pool.shape, (None,)), -np.inf)
+        scores = shaped("scores", self.scores, pool.shape, (None,))
+        if scores.ndim == 1 or not pool.all():
+            scores = np.where(pool, scores, -np.inf)
         require("scores", scores, scores < np.inf, "numbers (or -inf to leave a candidate out)")
         return scores
 
@@ -168,9 +214,13 @@ def ranking(scores: Array) -> Array:
 
 def ranks(scores: Array) -> Array:
     """(n, A) each item's place in the ranking, from 0; -1 outside the pool."""
-    n, width = scores.shape
+    return _inverse(ranking(scores))
+
+
+def _inverse(order: Array) -> Array:
+    n, width = order.shape
     places = np.full((n, width + 1), -1)
-    np.put_along_axis(places, ranking(scores), np.arange(width), axis=1)
+    np.put_along_axis(places, order, np.arange(width), axis=1)
     return places[:, :width]
 
 

@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.data.arrays import Array, floats, log, pick
+from ope_core.data.arrays import Array, dot, floats, log, pick
 from ope_core.errors import InputError
 from ope_core.policies.base import marks
-from ope_core.policies.scored import Scored, fresh
+from ope_core.policies.scored import Pool, Scored, fresh
+
+TINY = 1e-250  # a probability that is about to underflow
 
 
 class Softmax(Scored):
@@ -42,26 +44,40 @@ class Softmax(Scored):
         masses /= np.maximum(masses.sum(axis=1, keepdims=True), 1.0)
         return masses
 
-    def _sequence(self, scores: Array, items: Array) -> Array:
+    def _sequence(self, pool: Pool, items: Array) -> Array:
         # The mass left is added up from the last slot. Taking it off the total would cancel.
+        taken, shown = fresh(pool.scores, items), marks(items, pool.scores.shape[1])
+        own = pick(pool.first, items) * taken
+        left = own[:, ::-1].cumsum(axis=1)[:, ::-1] + dot(pool.first, ~shown)[:, None]
+        p = own / np.maximum(left, TINY)
+        if len(rows := np.unique(np.nonzero(taken & (own < TINY))[0])):
+            p[rows] = self._in_logs(pool.scores[rows], items[rows], taken[rows], shown[rows])
+        return p
+
+    def _in_logs(self, scores: Array, items: Array, taken: Array, shown: Array) -> Array:
+        """The same, for slates that reach items whose first probability underflows."""
         logits = self._logits(scores)
-        taken = fresh(scores, items)
         own = np.where(taken, pick(logits, items), -np.inf)
-        logits[marks(items, scores.shape[1])] = -np.inf
+        logits[shown] = -np.inf
         peak = _peak(logits)
         never_shown = peak + log(np.exp(logits - peak).sum(axis=1, keepdims=True))
         left = np.logaddexp.accumulate(np.hstack([never_shown, own[:, ::-1]]), axis=1)[:, :0:-1]
         return np.exp(own - np.where(taken, left, 0.0))
 
-    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
+    def _at_draw(self, pool: Pool, items: Array, draws: Array) -> Array:
         from ope_core.policies.plackett_luce import marginals
 
-        return marginals(self._logits(scores), items, draws)
+        return marginals(pool.scores, self.temperature, pool.first, items, draws)
 
-    def _draws(self, scores: Array, uniforms: Array) -> Array:
+    def _exposures(self, pool: Pool, attention: Array) -> Array:
+        from ope_core.policies.plackett_luce import exposures
+
+        return exposures(pool.scores, self.temperature, pool.first, attention)
+
+    def _draws(self, pool: Pool, uniforms: Array) -> Array:
         from ope_core.policies.plackett_luce import sample
 
-        return sample(self._logits(scores), uniforms)
+        return sample(pool.scores, self.temperature, pool.first, uniforms)
 
 
 def _peak(values: Array) -> Array:

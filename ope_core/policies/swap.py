@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ope_core.data.arrays import Array, floats, pick
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
-from ope_core.policies.scored import Scored, fresh, pool_sizes, ranking, ranks
+from ope_core.policies.scored import Pool, Scored, fresh, pool_sizes
 
 
 class Swap(Scored):
@@ -44,10 +44,10 @@ class Swap(Scored):
     def _first(self, scores: Array) -> Array:
         return self._next(scores, scores, np.empty((len(scores), 0), dtype=np.int64))
 
-    def _sequence(self, scores: Array, items: Array) -> Array:
-        taken = fresh(scores, items)
-        left = pool_sizes(scores) - (taken.cumsum(axis=1) - taken)
-        places = np.where(taken, pick(ranks(scores), items), scores.shape[1]).T.copy()
+    def _sequence(self, pool: Pool, items: Array) -> Array:
+        taken = fresh(pool.scores, items)
+        left = pool.sizes - (taken.cumsum(axis=1) - taken)
+        places = np.where(taken, pick(pool.ranks, items), pool.scores.shape[1]).T.copy()
         p, passed = np.empty(items.shape), np.zeros(len(items), dtype=bool)
         for slot, place in enumerate(places):
             better = place - (places[:slot] < place).sum(axis=0)
@@ -67,25 +67,24 @@ class Swap(Scored):
         ends = np.pad(begins, [(0, 0), (1, 0)])[:, :-1]
         return ends, np.maximum(1 - begins - ends, 0) * (k < sizes), begins
 
-    def _at_draw(self, scores: Array, items: Array, draws: Array) -> Array:
-        moves = self._moves(pool_sizes(scores), int(draws.max(initial=0)) + 1)
-        places = pick(ranks(scores), items)
+    def _at_draw(self, pool: Pool, items: Array, draws: Array) -> Array:
+        moves = self._moves(pool.sizes, int(draws.max(initial=0)) + 1)
+        places = pick(pool.ranks, items)
         chances = [pick(p, draws) * (places - draws == k) for k, p in enumerate(moves, -1)]
         return np.sum(chances, axis=0) * (places >= 0)
 
-    def _exposures(self, scores: Array, attention: Array) -> Array:
-        """(n, A) Σ_k attention[:, k] P(the item comes at draw k)."""
-        depth, places = attention.shape[1], ranks(scores)
-        by_rank = np.zeros((len(scores), depth + 3))  # from rank -1, and 0 past the last drawn
-        for k, p in enumerate(self._moves(pool_sizes(scores), depth)):
+    def _exposures(self, pool: Pool, attention: Array) -> Array:
+        depth, places = attention.shape[1], pool.ranks
+        by_rank = np.zeros((len(places), depth + 3))  # from rank -1, and 0 past the last drawn
+        for k, p in enumerate(self._moves(pool.sizes, depth)):
             by_rank[:, k : k + depth] += attention * p
         return pick(by_rank, np.minimum(places, depth + 1) + 1)
 
-    def _draws(self, scores: Array, uniforms: Array) -> Array:
-        sizes, places = pool_sizes(scores), np.empty(uniforms.shape, dtype=np.int64)
-        passed = np.zeros(len(scores), dtype=bool)
+    def _draws(self, pool: Pool, uniforms: Array) -> Array:
+        sizes, places = pool.sizes, np.empty(uniforms.shape, dtype=np.int64)
+        passed = np.zeros(len(sizes), dtype=bool)
         for k, u in enumerate(uniforms.T):
             begins = ~passed & (u >= 1 - self.epsilon) & (k + 1 < sizes[:, 0])
             places[:, k], passed = k + begins.astype(int) - passed, begins
         within = np.arange(uniforms.shape[1]) < sizes
-        return np.where(within, pick(ranking(scores), places * within), -1)
+        return np.where(within, pick(pool.ranking, places * within), -1)

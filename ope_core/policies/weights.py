@@ -100,7 +100,8 @@ def with_marginals(slates: Slates, logging: Policy | None) -> Slates:
     least = np.finfo(np.float64).tiny
     if slates.propensities is not None:
         least = np.maximum(slates.propensities.cumprod(axis=1), least)
-    return slates.replace(marginal_propensities=np.where(p > 1e-9, p, np.maximum(p, least)))
+    p = np.where(p > 1e-9, np.minimum(p, 1.0), np.maximum(p, least))
+    return slates._with(marginal_propensities=p)
 
 
 def _log_ratios(slates: Slates, target: Array, logged: Array) -> Array:

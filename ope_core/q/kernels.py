@@ -4,23 +4,22 @@
 """
 
 import numpy as np
-from numba import njit
 
 from ope_core.data.arrays import Array
-from ope_core.data.compiled import compiled
+from ope_core.data.compiled import compiled, inlined
 from ope_core.q.design import NEIGHBOURS
 
 DECAY = 0.6  # how much of an item's bearing on others is left one slot further away
 
 
-@njit(inline="always")
+@inlined
 def _put(index: Array, value: Array, count: int, column: int, x: float) -> int:
     index[count] = column
     value[count] = x
     return count + (x != 0)
 
 
-@njit(inline="always")
+@inlined
 def _fill(
     inputs: tuple,
     layout: tuple,
@@ -80,7 +79,8 @@ def _fill(
         if n_beside == 0:
             start += n_crossed * (1 + n_crossing) + 2 * crossed_numbers + n_kinds + paired**2
             continue
-        near[:] = 0
+        for j in range(len(near)):
+            near[j] = 0.0
         bearing = 1.0
         for distance in range(1, n_beside + 1):
             other = slate[slot + step * distance]
@@ -115,14 +115,29 @@ def _fill(
     return count
 
 
-@compiled
 def design(inputs: tuple, layout: tuple, width: int, items: Array) -> tuple[Array, Array, Array]:
     """CSR arrays (values, columns, row starts) with a row for each filled slot of `items`."""
-    slots = (items >= 0).sum()
-    index = np.empty(slots * width + 1, np.int32)
-    value = np.empty(slots * width + 1, np.float64)
+    slots = int(np.count_nonzero(items >= 0))
+    index, value, near = _work_space(layout, slots * width)
     starts = np.zeros(slots + 1, np.int32)
-    near = np.empty(2 * layout[2] + layout[3])
+    _design(inputs, layout, items, index, value, near, starts)
+    return value[: starts[-1]], index[: starts[-1]], starts
+
+
+def _work_space(layout: tuple, size: int) -> tuple[Array, Array, Array]:
+    return np.empty(size + 1, np.int32), np.empty(size + 1), np.empty(2 * layout[2] + layout[3])
+
+
+@compiled
+def _design(
+    inputs: tuple,
+    layout: tuple,
+    items: Array,
+    index: Array,
+    value: Array,
+    near: Array,
+    starts: Array,
+) -> None:
     done = 0
     for row in range(items.shape[0]):
         for slot in range(items.shape[1]):
@@ -131,10 +146,8 @@ def design(inputs: tuple, layout: tuple, width: int, items: Array) -> tuple[Arra
                 count = _fill(inputs, layout, row, items[row], slot, index[at:], value[at:], near)
                 done += 1
                 starts[done] = at + count
-    return value[: starts[done]], index[: starts[done]], starts
 
 
-@compiled
 def predict(
     inputs: tuple,
     layout: tuple,
@@ -149,11 +162,26 @@ def predict(
 
     slates (n, R, L), shares (n, R), coefficients (folds, rewards, 2, p), bounds (folds, rewards, 2)
     """
-    n, draws, length = slates.shape
-    out = np.zeros((coefficients.shape[1], n, length))
-    index = np.empty(width + 1, np.int32)
-    value = np.empty(width + 1, np.float64)
-    near = np.empty(2 * layout[2] + layout[3])
+    out = np.zeros((coefficients.shape[1], len(slates), slates.shape[2]))
+    _predict(
+        inputs, layout, slates, shares, folds, coefficients, bounds, _work_space(layout, width), out
+    )
+    return out
+
+
+@compiled
+def _predict(
+    inputs: tuple,
+    layout: tuple,
+    slates: Array,
+    shares: Array,
+    folds: Array,
+    coefficients: Array,
+    bounds: Array,
+    work: tuple,
+    out: Array,
+) -> None:
+    (n, draws, length), (index, value, near) = slates.shape, work
     for row in range(n):
         fold = folds[row]
         for draw in range(draws):
@@ -171,13 +199,17 @@ def predict(
                             amount += coefficients[fold, k, 1, np.uint32(index[j])] * value[j]
                     amount = min(max(amount, bounds[fold, k, 0]), bounds[fold, k, 1])
                     out[k, row, slot] += shares[row, draw] * amount / (1 + np.exp(-logit))
-    return out
 
 
-@compiled
 def gram(values: Array, columns: Array, starts: Array, weights: Array, size: int) -> Array:
     """Xᵀ diag(weights) X of a CSR matrix, skipping rows of weight 0."""
     half = np.zeros((size, size))
+    _gram(values, columns, starts, weights, half)
+    return half + half.T
+
+
+@compiled
+def _gram(values: Array, columns: Array, starts: Array, weights: Array, half: Array) -> None:
     for row in range(len(weights)):
         if weights[row] == 0:
             continue
@@ -186,4 +218,3 @@ def gram(values: Array, columns: Array, starts: Array, weights: Array, size: int
             line[np.uint32(columns[a])] += 0.5 * x * values[a]
             for b in range(np.uint32(a + 1), np.uint32(starts[row + 1])):
                 line[np.uint32(columns[b])] += x * values[b]
-    return half + half.T

@@ -87,7 +87,6 @@ def _design(sample: Slates, metrics: Mapping[str, Metric]) -> Design:
 
 
 def _matrix(design: Design, inputs: tuple[Array, ...], items: Array) -> csr_array:
-    items = np.require(items, requirements=["C", "W"])
     arrays = kernels.design(inputs, tuple(design.layout), design.width, items)
     return csr_array(arrays, shape=(len(arrays[2]) - 1, len(design.groups)))
 

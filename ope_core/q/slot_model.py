@@ -42,10 +42,9 @@ class SlotModel:
         coefficients = np.concatenate([self.coefficients, self.coefficients[:, first]], axis=1)
         bounds = np.concatenate([self.bounds, np.ones_like(self.bounds[:, first])], axis=1)
 
-        def run(*drawn: Array) -> Array:
-            arrays = *drawn, folds(slates), coefficients, bounds
-            given = (np.require(array, requirements=["C", "W"]) for array in arrays)
-            return kernels.predict(inputs, *shape, *given)
+        def run(items: Array, shares: Array) -> Array:
+            drawn = items, shares
+            return kernels.predict(inputs, *shape, *drawn, folds(slates), coefficients, bounds)
 
         if not first:
             return dict(zip(self.rewards, run(items, shares), strict=True))

@@ -14,7 +14,7 @@ from ope_core.data.arrays import Array, divide, dot, pick
 from ope_core.exposure.exposures import of_slates
 from ope_core.exposure.features import PRIORS
 from ope_core.exposure.matrix import Block, Matrix, OneHot
-from ope_core.exposure.scores import Scores
+from ope_core.exposure.scores import Scores, Table
 from ope_core.exposure.views import Log, Shown
 
 OF_REQUESTS = {"level", "context", "request", "usual slate"}
@@ -41,7 +41,7 @@ class Offer:
 class Candidates:
     """The features of all candidates of a batch, by one policy's scores."""
 
-    def __init__(self, log: Log, scores: Scores, tables: list[Array]) -> None:
+    def __init__(self, log: Log, scores: Scores, tables: list[Table]) -> None:
         assert log.exposure is not None
         self.log, self.usual = log, log.exposure
         every = np.broadcast_to(np.arange(self.usual.shape[1]), self.usual.shape)
