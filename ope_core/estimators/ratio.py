@@ -6,10 +6,9 @@ their covariance. What either allows beyond its sampling error is carried over t
 if the two were independent.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product, zip_longest
-from typing import TypeVar
 
 import numpy as np
 
@@ -21,15 +20,13 @@ from ope_core.estimators.recommended.evidence import EVIDENCE
 from ope_core.inference.jackknife import Formula, Jackknife, Spread, Uncertain
 from ope_core.inference.tally import Tally, Unavailable
 
-T = TypeVar("T")
 CLEAR = 0.5  # the interval of a denominator must keep this share of its distance from 0
 _INSIDE, _BASELINE = "denominator/", "baseline/"
 
 
 def joined(numerator: Tally, denominator: Tally) -> Tally:
     """The ratio's tally, from two tallies of the same slates that hold no baseline yet."""
-    inner = _renamed(denominator, _inside)
-    return Tally(**{name: own | getattr(inner, name) for name, own in vars(numerator).items()})
+    return numerator.beside(denominator.renamed(_inside))
 
 
 def is_ratio(tally: Tally) -> bool:
@@ -38,13 +35,13 @@ def is_ratio(tally: Tally) -> bool:
 
 def on_policy(s: Jackknife) -> Reference:
     """The ratio of the logged means. Raises `Unavailable` if its denominator is near 0."""
-    below = Jackknife(_renamed(s.tally, _outside))
+    below = Jackknife(s.tally.renamed(_outside))
     return _divided(s, logged_reference(s), logged_reference(below), "the logged")
 
 
 def ratio_basis(s: Jackknife, find: Callable[[Jackknife], Basis]) -> Basis:
     """`find` gives the basis of a metric that is no ratio."""
-    top, bottom = find(s), find(Jackknife(_renamed(s.tally, _outside)))
+    top, bottom = find(s), find(Jackknife(s.tally.renamed(_outside)))
     weakest = max(top, bottom, key=lambda part: EVIDENCE.index(part.evidence))
     basis = Basis(
         None,
@@ -174,12 +171,3 @@ def _inside(name: str) -> str:
 def _outside(name: str) -> str | None:
     whose, inside, rest = name.partition(_INSIDE)
     return whose + rest if inside else None
-
-
-def _renamed(tally: Tally, rename: Callable[[str], str | None]) -> Tally:
-    def of(values: Mapping[str, T]) -> dict[str, T]:
-        return {new: value for name, value in values.items() if (new := rename(name))}
-
-    partial = frozenset(of(dict.fromkeys(tally.partial)))
-    held = of(tally.sums), of(tally.largest), of(tally.axes), of(tally.about), of(tally.reasons)
-    return Tally(*held, partial, of(tally.common))

@@ -3,13 +3,20 @@
 The values here are those that wrote such tallies. They must not follow later changes to the code.
 """
 
+import io
+import json
+import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ope_core.data.arrays import Array
+from ope_core.inference.packing import Packed
+from ope_core.inference.sums import BucketSums
 
 _Axis = tuple[str, list[str]]
+_BUCKETS = 1024
 _CAPS = (0.5, 1, 2, 4, 8, 16, 32, 64, 128, 512, 2048, 16384, np.inf)
 _CAP = ("cap", [str(float(cap)) for cap in _CAPS])
 _MOMENT = ("moment", ["residual", "log_ratio", "residual * log_ratio", "log_ratio ** 2"])
@@ -19,7 +26,25 @@ _POSITION: _Axis = ("position", [])
 _CAPPED = ("cascade", "none", "independence")
 
 
-def upgrade(
+def read(header: Any, data: bytes) -> Packed:
+    """After its line of JSON: a bit for each bucket, each sum's rows in use, the largest values."""
+    stream = io.BytesIO(data)
+
+    def doubles(*shape: int) -> Array:
+        return np.frombuffer(stream.read(8 * math.prod(shape)), "<f8").reshape(shape)
+
+    bits = np.frombuffer(stream.read(_BUCKETS // 8), np.uint8).reshape(_BUCKETS // 8)
+    used = np.flatnonzero(np.unpackbits(bits))
+    old = {name: doubles(len(used), *shape) for name, shape in header["sums"].items()}
+    largest = {name: doubles(*shape) for name, shape in header["largest"].items()}
+    rows, fields = _upgrade(old, largest)
+    shapes = {name: values.shape[1:] for name, values in rows.items()}
+    fields |= {"sums": shapes, "largest": header["largest"], "common": {}}
+    sums, rest = BucketSums.of(used, rows), np.concatenate([[], *map(np.ravel, largest.values())])
+    return Packed(json.dumps(fields), sums.matrix, sums.columns, rest)
+
+
+def _upgrade(
     sums: dict[str, Array], largest: Mapping[str, Array]
 ) -> tuple[dict[str, Array], dict[str, object]]:
     """The sums under their new names, and the fields that a header of format 2 adds."""
@@ -32,7 +57,8 @@ def upgrade(
         sums, reasons, partial = _estimates(sums)
     elif "rows" in sums:
         for name in sums.keys() & {"probe", "probe_base"}:
-            pairs = sums.pop(name).reshape(len(sums["rows"]), -1, 2).swapaxes(0, 1)
+            rows, width = sums[name].shape
+            pairs = sums.pop(name).reshape(rows, width // 2, 2).swapaxes(0, 1)
             sums |= {f"{name}/{j}": pair for j, pair in enumerate(pairs, 1)}
         sums = {name.replace("twin", "redraw"): values for name, values in sums.items()}
     elif "reach" in sums:

@@ -90,10 +90,13 @@ class Jackknife:
     """A tally's sums: over all buckets in row 0, and without one bucket in each further row."""
 
     def __init__(self, tally: Tally) -> None:
-        if "slates" not in tally or not tally["slates"].any():
+        if "slates" not in tally or not tally.total("slates"):
             raise InputError("There are no slates to estimate from")
         self.tally = tally
-        self.used = np.flatnonzero(tally["slates"])
+        sizes = tally.in_use("slates")
+        self._rows = slice(None) if sizes.all() else np.flatnonzero(sizes)
+        self.used, sizes = tally.buckets[self._rows], sizes[self._rows]
+        self._freedom = max(sizes.sum() ** 2 / (sizes**2).sum() - 1, 1.0)
         self._replicates: dict[str, Array] = {}
         self.weight = float(tally.total("weight"))
         self.slots = float(tally.total("alpha").sum()) / self.weight  # Σ α in the mean slate
@@ -103,7 +106,7 @@ class Jackknife:
     def __call__(self, name: str) -> Array:
         if name not in self._replicates:
             # Sums from both ends, because a total less a huge bucket would cancel.
-            parts = self.tally[name][self.used]
+            parts = self.tally.in_use(name)[self._rows]
             rows = np.zeros((len(parts) + 1, *parts.shape[1:]))
             rows[0] = parts.sum(axis=0)
             rows[2:] += parts[:-1].cumsum(axis=0)
@@ -144,10 +147,8 @@ class Jackknife:
     def interval(self, spread: Spread, level: float = LEVEL) -> tuple[float, float]:
         from scipy.special import ndtri, stdtrit
 
-        sizes = self.tally["slates"][self.used]
-        freedom = max(sizes.sum() ** 2 / (sizes**2).sum() - 1, 1.0)
         tail = (1 + level) / 2
-        return spread.interval(float(stdtrit(freedom, tail)), float(ndtri(tail)))
+        return spread.interval(float(stdtrit(self._freedom, tail)), float(ndtri(tail)))
 
     def estimate(self, uncertain: Uncertain) -> Estimate:
         value, lift, notes = uncertain.value, uncertain.lift, list(uncertain.notes)

@@ -1,20 +1,22 @@
 """Mergeable statistics: sums per bucket of users, and the largest values seen."""
 
-import io
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.data.hashing import BUCKETS
+from ope_core.data.hashing import BUCKETS as BUCKETS
 from ope_core.errors import InputError
 from ope_core.inference import format_1
+from ope_core.inference.packing import Packed, first_line, pack, unpack
+from ope_core.inference.sums import NO_SUMS, BucketSums, Layout, Shapes, added, layout_of
 
-FORMAT = 2
-_HELD = ("sums", "largest", "axes", "reasons")
+T = TypeVar("T")
 
 
 class UnlikeTallies(InputError):
@@ -69,7 +71,7 @@ class Tally:
     `Tally()` is the empty tally.
     """
 
-    sums: Mapping[str, Array] = field(default_factory=dict)
+    sums: BucketSums = field(default_factory=lambda: NO_SUMS)
     largest: Mapping[str, Array] = field(default_factory=dict)
     axes: Mapping[str, tuple[Axis, ...]] = field(default_factory=dict)
     about: Mapping[str, str] = field(default_factory=dict)
@@ -87,10 +89,7 @@ class Tally:
         reasons: Mapping[str, str] | None = None,
     ) -> "Tally":
         """Add up `terms` by bucket, and keep the top k rows of each (k, values) in `largest`."""
-        from scipy.sparse import csc_array
-
-        n, axes = len(buckets), {}
-        membership = csc_array((np.ones(n), buckets, np.arange(n + 1)), shape=(BUCKETS, n))
+        axes = {}
 
         def checked(name: str, given: Array | Along) -> Array:
             along = given if isinstance(given, Along) else Along(given)
@@ -104,27 +103,41 @@ class Tally:
                 axes[name] = along.axes
             return np.asarray(along.values, dtype=np.float64)
 
-        def summed(values: Array) -> Array:
-            shape = values.shape[1:]
-            return (membership @ values.reshape(n, math.prod(shape))).reshape(BUCKETS, *shape)
-
-        sums = {k: summed(checked(k, x)) for k, x in terms.items() if not isinstance(x, Common)}
+        rows = {k: checked(k, x) for k, x in terms.items() if not isinstance(x, Common)}
         common = {name: x.values for name, x in terms.items() if isinstance(x, Common)}
         tops = {name: _top(checked(name, x), k) for name, (k, x) in (largest or {}).items()}
+        sums = BucketSums.of(buckets, rows)
         return cls(sums, tops, axes, about or {}, reasons or {}, common=common)
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self:
-            some = "only some of the pooled slates" if name in self.partial else "no slates"
-            raise Unavailable(f"its sums were taken for {some}")
-        return self.sums[name]
+        return self.sums[self._whole(name)]
 
     def __contains__(self, name: str) -> bool:
         return name in self.sums and name not in self.partial
 
     def total(self, name: str) -> Array:
         """The sum over all buckets."""
-        return self[name].sum(axis=0)
+        return self.sums.total(self._whole(name))
+
+    def in_use(self, name: str) -> Array:
+        """The rows of `buckets` alone."""
+        return self.sums.in_use(self._whole(name))
+
+    @property
+    def buckets(self) -> Array:
+        """Outside these, every sum is 0."""
+        return self.sums.matrix.buckets
+
+    @property
+    def size(self) -> float:
+        """The number of its slates, if it counts them."""
+        return float(self.sums.most("slates")) if "slates" in self else 0.0
+
+    def _whole(self, name: str) -> str:
+        if name not in self:
+            some = "only some of the pooled slates" if name in self.partial else "no slates"
+            raise Unavailable(f"its sums were taken for {some}")
+        return name
 
     def labels(self, name: str) -> tuple[str, ...]:
         """What the columns on a sum's last axis stand for."""
@@ -136,46 +149,55 @@ class Tally:
 
     def rolled(self, shift: int) -> "Tally":
         """With each bucket moved on by `shift`."""
-        return replace(self, sums={k: np.roll(v, shift, axis=0) for k, v in self.sums.items()})
+        return replace(self, sums=self.sums.rolled(shift))
+
+    def renamed(self, rename: Callable[[str], str | None]) -> "Tally":
+        """Everything in it under a new name, or left out where that is None."""
+
+        def of(values: Mapping[str, T]) -> dict[str, T]:
+            return {new: value for name, value in values.items() if (new := rename(name))}
+
+        partial = frozenset(of(dict.fromkeys(self.partial)))
+        named = of(self.largest), of(self.axes), of(self.about), of(self.reasons)
+        return Tally(self.sums.renamed(rename), *named, partial, of(self.common))
+
+    def beside(self, other: "Tally") -> "Tally":
+        """With all that another tally of the same slates holds under other names."""
+        named = {k: x | getattr(other, k) for k, x in vars(self).items() if k != "sums"}
+        return Tally(self.sums.beside(other.sums), **named)
 
     def holding(self, name: str, other: "Tally") -> "Tally":
         """With the sums of another tally of the same slates inside it, which `part` gives back."""
-        parts = {
-            field: {f"{name}/{key}": x for key, x in getattr(other, field).items()}
-            for field in _HELD
-        }
-        return replace(self, **{field: getattr(self, field) | parts[field] for field in _HELD})
+        inner = Tally(other.sums, other.largest, other.axes, reasons=other.reasons)
+        return self.beside(inner.renamed(lambda key: f"{name}/{key}"))
 
     def part(self, name: str) -> "Tally":
-        def own(keys: Iterable[str]) -> dict[str, str]:
-            return {k.removeprefix(f"{name}/"): k for k in keys if k.startswith(f"{name}/")}
-
-        held = {field: getattr(self, field) for field in _HELD}
-        parts = {f: {new: x[old] for new, old in own(x).items()} for f, x in held.items()}
-        return Tally(**parts, about=self.about, partial=frozenset(own(self.partial)))
+        prefix = f"{name}/"
+        inner = self.renamed(lambda key: key[len(prefix) :] if key.startswith(prefix) else None)
+        return replace(inner, about=self.about)
 
     def __add__(self, other: "Tally") -> "Tally":
-        self._require_alike(other)
-        sums, largest = {**self.sums, **other.sums}, {**self.largest, **other.largest}
-        for name in self.sums.keys() & other.sums.keys():
-            sums[name] = np.add(*_padded(self.sums[name], other.sums[name], 0.0))
-        for name in self.largest.keys() & other.largest.keys():
-            both = _padded(self.largest[name], other.largest[name], -np.inf)
-            largest[name] = _top(np.concatenate(both), len(both[0]))
-        common = {**self.common, **other.common}
-        for name in self.common.keys() & other.common.keys():
-            common[name] = np.add(*_padded(self.common[name], other.common[name], 0.0))
-        partial = self.partial | other.partial
-        if self.sums and other.sums:
-            partial |= self.sums.keys() ^ other.sums.keys()
-        axes, about = {**self.axes, **other.axes}, {**self.about, **other.about}
-        reasons = dict(sorted([*self.reasons.items(), *other.reasons.items()], reverse=True))
-        return Tally(sums, largest, axes, about, reasons, partial, common)
+        if not self.same_kind(other):
+            self.require_alike(other)
+        terms = [term.sums for term in (self, other) if term.sums]
+        return _total([self, other], terms[0] if len(terms) == 1 else added([terms])[0])
 
-    def _require_alike(self, other: "Tally") -> None:
+    def same_kind(self, other: "Tally") -> bool:
+        """A quick test that is enough for two tallies to add, but not needed."""
+        return (
+            self.sums.layout is other.sums.layout
+            and (self.axes, self.about) == (other.axes, other.about)
+            and self._kept == other._kept
+        )
+
+    @property
+    def _kept(self) -> dict[str, int]:
+        return {name: len(values) for name, values in self.largest.items()}
+
+    def require_alike(self, other: "Tally") -> None:
         def layout(tally: Tally) -> dict[str, object]:
             axes = {name: tally.axes.get(name, ()) for name in (*tally.sums, *tally.largest)}
-            kept = {f"largest {name}": len(values) for name, values in tally.largest.items()}
+            kept = {f"largest {name}": size for name, size in tally._kept.items()}
             return axes | kept | dict(tally.about)
 
         ours, theirs = layout(self), layout(other)
@@ -186,54 +208,106 @@ class Tally:
             )
 
     def to_bytes(self) -> bytes:
-        """A line of JSON, a bit for each bucket, and the buckets in use as little-endian doubles.
-
-        A month's review reads a thousand tallies, and .npz spends most of that on array headers.
-        """
-        used = np.zeros(BUCKETS, dtype=bool)
-        for values in self.sums.values():
-            used |= values.reshape(BUCKETS, -1).any(axis=1)
-        header = {
-            "format": FORMAT,
-            "sums": {name: values.shape[1:] for name, values in self.sums.items()},
-            "largest": {name: values.shape for name, values in self.largest.items()},
-            "axes": {name: [(a.name, a.labels) for a in axes] for name, axes in self.axes.items()},
-            "about": dict(self.about),
-            "reasons": dict(self.reasons),
-            "partial": sorted(self.partial),
-            "common": {name: values.shape for name, values in self.common.items()},
-        }
-        arrays = [*(values[used] for values in self.sums.values()), *self.largest.values()]
-        arrays += self.common.values()
-        parts = [np.packbits(used), *(values.astype("<f8") for values in arrays)]
-        return json.dumps(header).encode() + b"\n" + b"".join(part.tobytes() for part in parts)
+        return tallies_to_bytes([self])
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Tally":
-        """The inverse of `to_bytes`, for this format and the last. Nothing is unpickled."""
-        stream = io.BytesIO(data)
+        return tallies_from_bytes(data)[0]
 
-        def read(*shape: int) -> Array:
-            return np.frombuffer(stream.read(8 * math.prod(shape)), "<f8").reshape(shape)
 
-        try:
-            header = json.loads(stream.readline())
-            if header["format"] not in (1, FORMAT):
-                raise ValueError(f"it has format {header['format']}, not {FORMAT}")
-            bits = np.frombuffer(stream.read(BUCKETS // 8), np.uint8).reshape(BUCKETS // 8)
-            used = np.flatnonzero(np.unpackbits(bits))
-            sums = {name: np.zeros((BUCKETS, *shape)) for name, shape in header["sums"].items()}
-            for values in sums.values():
-                values[used] = read(len(used), *values.shape[1:])
-            largest = {name: read(*shape).copy() for name, shape in header["largest"].items()}
-            common = {k: read(*shape).copy() for k, shape in header.get("common", {}).items()}
-            if header["format"] == 1:
-                sums, header = format_1.upgrade(sums, largest)
-            axes = {k: tuple(Axis(a, tuple(x)) for a, x in v) for k, v in header["axes"].items()}
-            about, reasons, partial = header["about"], header["reasons"], header["partial"]
-            return cls(sums, largest, axes, about, reasons, frozenset(partial), common)
-        except (KeyError, ValueError, TypeError, AttributeError) as error:
-            raise InputError(f"A stored tally cannot be read ({error}); recompute it") from None
+def add_up(sums: Sequence[Sequence[Tally]]) -> list[Tally]:
+    """The total of each sequence, whose tallies must be alike. The totals share one matrix."""
+    totals = added([[term.sums for term in terms] for terms in sums])
+    return [_total(terms, total) for terms, total in zip(sums, totals, strict=True)]
+
+
+def _total(terms: Sequence[Tally], sums: BucketSums) -> Tally:
+    partial = frozenset().union(*(term.partial for term in terms))
+    for layout in {term.sums.layout for term in terms if term.sums} - {sums.layout}:
+        partial |= sums.layout.places.keys() - layout.places.keys()
+    largest = {
+        name: _top(np.concatenate(own), len(own[0]))
+        for name, own in _by_name([term.largest for term in terms], -np.inf)
+    }
+    common = {k: np.add.reduce(own) for k, own in _by_name([term.common for term in terms], 0.0)}
+    axes: dict[str, tuple[Axis, ...]] = {}
+    about: dict[str, str] = {}
+    for term in terms:
+        axes.update(term.axes)
+        about.update(term.about)
+    reasons = sorted({reason for term in terms for reason in term.reasons.items()}, reverse=True)
+    return Tally(sums, largest, axes, about, dict(reasons), partial, common)
+
+
+def _by_name(
+    terms: Sequence[Mapping[str, Array]], fill: float
+) -> Iterator[tuple[str, list[Array]]]:
+    """Each name's arrays at one shape. As their axes are alike, only positions can differ."""
+    for name in dict.fromkeys(name for term in terms for name in term):
+        arrays = [term[name] for term in terms if name in term]
+        if len(shapes := {x.shape for x in arrays}) > 1:
+            shape = np.max(list(shapes), axis=0)
+            gaps = ([(0, gap) for gap in shape - x.shape] for x in arrays)
+            arrays = [np.pad(x, g, constant_values=fill) for x, g in zip(arrays, gaps, strict=True)]
+        yield name, arrays
+
+
+def tallies_to_bytes(tallies: Sequence[Tally]) -> bytes:
+    """Tallies of the same slates share what they have in common."""
+    return pack([_packed(tally) for tally in tallies])
+
+
+def tallies_from_bytes(data: bytes | memoryview) -> list[Tally]:
+    """The inverse of `tallies_to_bytes`, also of one tally in format 1. Nothing is unpickled."""
+    try:
+        header, start = first_line(data)
+        if header["format"] == 1:
+            return [_unpacked(format_1.read(header, bytes(data[start:])))]
+        return [_unpacked(tally) for tally in unpack(header, data, start)]
+    except (KeyError, IndexError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"A stored tally cannot be read ({error}); recompute it") from None
+
+
+def _packed(tally: Tally) -> Packed:
+    header = {
+        "sums": dict(tally.sums.layout.shapes),
+        "largest": {name: values.shape for name, values in tally.largest.items()},
+        "common": {name: values.shape for name, values in tally.common.items()},
+        "axes": {name: [(a.name, a.labels) for a in axes] for name, axes in tally.axes.items()},
+        "about": dict(tally.about),
+        "reasons": dict(tally.reasons),
+        "partial": sorted(tally.partial),
+    }
+    rest = np.concatenate([[], *map(np.ravel, (*tally.largest.values(), *tally.common.values()))])
+    return Packed(json.dumps(header), tally.sums.matrix, tally.sums.columns, rest)
+
+
+def _unpacked(packed: Packed) -> Tally:
+    layout, *shapes, like = _read_header(packed.header)
+    largest: dict[str, Array] = {}
+    common: dict[str, Array] = {}
+    end = 0
+    for arrays, own in zip((largest, common), shapes, strict=True):
+        for name, shape in own:
+            start, end = end, end + math.prod(shape)
+            arrays[name] = packed.rest[start:end].reshape(shape)
+    sums = BucketSums(layout, packed.matrix, packed.columns)
+    return Tally(sums, largest, like.axes, like.about, like.reasons, like.partial, common)
+
+
+@lru_cache(maxsize=256)
+def _read_header(text: str) -> tuple[Layout, Shapes, Shapes, Tally]:
+    """The shapes of the sums, the largest values and the common sums, and a tally of the rest."""
+    header = json.loads(text)
+    sums, largest, common = (
+        tuple((name, tuple(shape)) for name, shape in header[part].items())
+        for part in ("sums", "largest", "common")
+    )
+    axes = {k: tuple(Axis(a, tuple(x)) for a, x in own) for k, own in header["axes"].items()}
+    rest = Tally(
+        NO_SUMS, {}, axes, header["about"], header["reasons"], frozenset(header["partial"])
+    )
+    return layout_of(sums), largest, common, rest
 
 
 def _top(values: Array, keep: int) -> Array:
@@ -242,12 +316,3 @@ def _top(values: Array, keep: int) -> Array:
         values = np.partition(values, -keep, axis=0)[-keep:]
     top[: len(values)] = np.sort(values, axis=0)[::-1]
     return top
-
-
-def _padded(a: Array, b: Array, fill: float) -> tuple[Array, Array]:
-    """Both at one shape. As their axes are alike, only a position axis can differ."""
-    if a.shape == b.shape:
-        return a, b
-    shape = np.maximum(a.shape, b.shape)
-    a, b = (np.pad(x, [(0, gap) for gap in shape - x.shape], constant_values=fill) for x in (a, b))
-    return a, b

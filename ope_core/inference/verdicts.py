@@ -2,8 +2,6 @@
 
 from typing import Literal
 
-import numpy as np
-
 from ope_core.data.metrics import SIGN, Better
 from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
 from ope_core.inference.sequential import Look
@@ -70,10 +68,7 @@ def judge(
 def is_the_baseline(tally: Tally) -> bool:
     """Whether a policy's sums are those of the baseline that its tally holds."""
     own = [name for name in tally.sums if not name.startswith("baseline/")]
-    return all(
-        np.allclose(tally.sums[name], tally.sums.get(f"baseline/{name}", np.nan), 1e-9, 1e-12)
-        for name in own
-    )
+    return all(tally.sums.alike(name, f"baseline/{name}") for name in own)
 
 
 def _explores_less(tally: Tally) -> bool:

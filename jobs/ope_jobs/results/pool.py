@@ -1,7 +1,7 @@
 """Stored nights added up into estimates. It reads tallies only, so it needs no Spark."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
@@ -9,6 +9,7 @@ from functools import cached_property
 from ope_core.diagnostics.calibration import propensity_faults
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support, summarise_support
+from ope_core.inference.pooling import Pooling
 from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally, Unavailable, UnlikeTallies
 from ope_core.report import Estimate, PolicyResult, on_policy, report
@@ -34,22 +35,26 @@ class Sums:
     unlike: dict[str | None, list[date]] = field(default_factory=lambda: defaultdict(list))
     """By policy, the nights whose tallies cannot be added to the later ones."""
 
-    def add(
-        self, day: date, night: Mapping[Key, Tally], owner: Callable[[Key], str | None]
-    ) -> None:
-        """A policy's tallies are added all together, or none of them."""
-        owned = defaultdict(list)
-        for key in night:
-            owned[owner(key)].append(key)
-        for policy, keys in owned.items():
-            try:
-                self.tallies |= {key: self.tallies.get(key, Tally()) + night[key] for key in keys}
-            except UnlikeTallies:
-                self.unlike[policy].append(day)
-                continue
-            for key in keys:
-                size = night[key].total("slates").max() if "slates" in night[key] else 0
-                self.slates[key][day] = max(float(size), 1.0)
+    @classmethod
+    def of(
+        cls, nights: Iterable[tuple[date, Mapping[Key, Tally]]], owner: Callable[[Key], str | None]
+    ) -> "Sums":
+        """A policy's tallies of a night are added all together, or none of them."""
+        sums, pooling = cls(), Pooling[Key]()
+        for day, night in nights:
+            owned: dict[str | None, dict[Key, Tally]] = defaultdict(dict)
+            for key, tally in night.items():
+                owned[owner(key)][key] = tally
+            for policy, tallies in owned.items():
+                try:
+                    pooling.add(tallies)
+                except UnlikeTallies:
+                    sums.unlike[policy].append(day)
+                    continue
+                for key, tally in tallies.items():
+                    sums.slates[key][day] = max(tally.size, 1.0)
+        sums.tallies = pooling.totals()
+        return sums
 
     def days(self, key: Key) -> list[date]:
         return sorted(self.slates.get(key, ()))
@@ -70,11 +75,9 @@ class Pool(Selection):
 
     @cached_property
     def sums(self) -> Sums:
-        """One night is in memory at a time. The latest comes first, and decides what is alike."""
-        sums = Sums()
-        for record in reversed(self.usable):
-            sums.add(record.day, record.tallies(self.counts_on(record.day)), policy_of)
-        return sums
+        """The latest night comes first, and decides what is alike."""
+        nights = ((r.day, r.tallies(self.counts_on(r.day))) for r in reversed(self.usable))
+        return Sums.of(nights, policy_of)
 
     def counts_on(self, day: date) -> Callable[[Key], bool]:
         """Which of that night's tallies belong to the pool."""

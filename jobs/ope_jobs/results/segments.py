@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from datetime import date
+from functools import cache
 
 from ope_core.inference.verdicts import Verdict
 from ope_jobs.results.headline import Headline, headline, verdict_of
@@ -27,9 +28,8 @@ class Segment:
 
 def segments(pool: Pool) -> list[Segment]:
     """Verdicts are widened for every policy and value of a column, as a reader scans them all."""
-    sums = Sums()
-    for record in reversed(pool.usable):
-        sums.add(record.day, _of_night(pool, record), lambda key: policy_of(key[2:]))
+    nights = ((record.day, _of_night(pool, record)) for record in reversed(pool.usable))
+    sums = Sums.of(nights, lambda key: policy_of(key[2:]))
     parts = sorted({key[:2] for key in sums.tallies})
     values = Counter(column for column, _ in parts)
     rows = []
@@ -52,8 +52,9 @@ def _of_night(pool: Pool, record: Record) -> Tallies:
     """A segment counts only on the nights of the whole, and as the last night read its column."""
     latest = pool.usable[-1].setup
 
+    alike = cache(lambda column: record.setup.segment(column) == latest.segment(column))
+
     def wanted(key: Key) -> bool:
-        pooled = record.day in pool.sums.slates.get(key[2:], ())
-        return pooled and record.setup.segment(key[0]) == latest.segment(key[0])
+        return record.day in pool.sums.slates.get(key[2:], ()) and alike(key[0])
 
     return record.segments(wanted)

@@ -12,15 +12,20 @@ A segment's keys are (column, value, *key), for the "policy" and "support" keys.
 
 import io
 import json
+import struct
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 
-from ope_core.inference.tally import Tally
+from ope_core.inference.tally import Tally, tallies_from_bytes, tallies_to_bytes
 from ope_jobs.base.errors import InputError
 from ope_jobs.store.nights import Folder
 
 Key = tuple[str, ...]
 Tallies = dict[Key, Tally]
+_LOCAL_HEADER = 30  # bytes before a member's name in a zip file
+_ALL = "tallies.f8"
+"""The first member. With a name of this length, its doubles are aligned."""
 
 
 def policy_of(key: Key) -> str | None:
@@ -28,25 +33,32 @@ def policy_of(key: Key) -> str | None:
 
 
 def dump_tallies(tallies: Mapping[Key, Tally]) -> bytes:
-    buffer = io.BytesIO()
-    keys = sorted(tallies)
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr("keys.json", json.dumps(keys))
-        for index, key in enumerate(keys):
-            archive.writestr(f"{index}.tally", tallies[key].to_bytes())
+    buffer, keys = io.BytesIO(), sorted(tallies)
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr(_ALL, tallies_to_bytes([tallies[key] for key in keys]))
+        archive.writestr("keys.json", json.dumps(keys), zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
 
 
-def load_tallies(
-    folder: Folder, name: str, wanted: Callable[[Key], bool] = bool
-) -> dict[Key, Tally]:
+def load_tallies(folder: Folder, name: str, wanted: Callable[[Key], bool] = bool) -> Tallies:
     data, path = folder.read(name), f"{folder.path}/{name}"
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            return {
-                tuple(key): Tally.from_bytes(archive.read(f"{index}.tally"))
-                for index, key in enumerate(json.loads(archive.read("keys.json")))
-                if wanted(tuple(key))
-            }
-    except (zipfile.BadZipFile, KeyError, ValueError) as error:
+            keys = map(tuple, json.loads(archive.read("keys.json")))
+            if _ALL not in archive.namelist():  # format 1 had a member for each
+                members = {key: f"{index}.tally" for index, key in enumerate(keys) if wanted(key)}
+                return {key: Tally.from_bytes(archive.read(own)) for key, own in members.items()}
+            tallies = tallies_from_bytes(_member(archive, data))
+            return {key: tally for key, tally in zip(keys, tallies, strict=True) if wanted(key)}
+    except (zipfile.BadZipFile, zlib.error, struct.error, KeyError, ValueError) as error:
         raise InputError(f"{path} is damaged ({error}). Remove its folder and run again.") from None
+
+
+def _member(archive: zipfile.ZipFile, data: bytes) -> bytes | memoryview:
+    """Where it lies in the archive, with no copy and no CRC: it has a checksum of its own."""
+    member = archive.getinfo(_ALL)
+    if member.compress_type != zipfile.ZIP_STORED:
+        return archive.read(member)
+    lengths = struct.unpack_from("<HH", data, member.header_offset + _LOCAL_HEADER - 4)
+    start = member.header_offset + _LOCAL_HEADER + sum(lengths)
+    return memoryview(data)[start : start + member.file_size]

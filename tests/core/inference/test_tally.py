@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ope_core.errors import InputError
-from ope_core.inference import tally as tally_module
+from ope_core.inference import packing
 from ope_core.inference.tally import (
     BUCKETS,
     POSITION,
@@ -79,7 +79,7 @@ def test_a_damaged_tally_is_refused(data):
 
 def test_another_format_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(tally_module, "FORMAT", 3)
+        patch.setattr(packing, "FORMAT", 3)
         data = Tally().to_bytes()
     with pytest.raises(InputError, match="format 3"):
         Tally.from_bytes(data)
