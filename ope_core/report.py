@@ -19,7 +19,7 @@ from ope_core.estimators.recommended.behaviour import Behaviour
 from ope_core.estimators.recommended.by_exposure import Curve, curve_of
 from ope_core.estimators.recommended.capped import Choice, Chosen
 from ope_core.estimators.recommended.evidence import Evidence, Objections
-from ope_core.inference.jackknife import Estimate, Formula, Jackknife, Spread, Uncertain
+from ope_core.inference.jackknife import Estimate, Formula, Jackknife, Parts, Spread, Uncertain
 from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
 from ope_core.inference.verdicts import Verdict, is_the_baseline, judge
@@ -116,15 +116,17 @@ def report(
     accept: str = "exposure",
     baseline_support: Support | None = None,
     better: Better = "higher",
+    parts: Parts | None = None,
 ) -> PolicyResult:
     """Everything that one (policy, metric) tally says, as one of `comparisons` candidates.
 
     Lifts are against the baseline if the tally holds one, whose support is `baseline_support`.
     accept: the weakest evidence on which the verdict may rest.
+    parts: one dict for the reports of several policies, so that their baseline is estimated once.
     """
     if not comparisons >= 1:
         raise InputError(f"comparisons must be at least 1, not {comparisons}")
-    s, objections = Jackknife(tally), Objections.of(support, baseline_support)
+    s, objections = Jackknife(tally, parts), Objections.of(support, baseline_support)
     basis = _basis(s, estimators, objections, accept)
     found = {name: fit.uncertain for name, fit in basis.fits.items()}
     decisive = found.get(basis.name or "")
@@ -186,7 +188,7 @@ def _estimate(s: Jackknife, reference: Reference) -> Estimate:
 def _warnings(s: Jackknife, basis: Basis) -> Iterator[Finding]:
     yield from basis.warnings
     fit = basis.fits[str(basis.name)]
-    lifts = fit.formula(s) - basis.reference_of(basis.name).formula(s)
+    lifts = s.once(fit.formula) - s.once(basis.reference_of(basis.name).formula)
     if few := concentration(fit.uncertain.lift.centre, s.deviations(lifts)):
         yield few
 

@@ -70,8 +70,13 @@ def dot(a: Array, b: Array) -> Array:
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """numerator / denominator, and 0 where the denominator is 0."""
-    top, bottom = np.broadcast_arrays(numerator, denominator)
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom != 0)
+    bottom = np.asarray(denominator, dtype=np.float64)
+    if bottom.all():
+        return np.asarray(np.divide(numerator, bottom))
+    zero = bottom == 0
+    quotient = np.asarray(np.divide(numerator, np.where(zero, 1.0, bottom)))
+    np.copyto(quotient, 0.0, where=zero)
+    return quotient
 
 
 def log(values: Array) -> Array:

@@ -69,7 +69,7 @@ class Estimator:
         if reason := self.not_for.get(kind_of(s.tally)):
             raise Unavailable(reason)
         self.check(s.tally)
-        return Fit(self.value, self.uncertainty(s, self.value(s)))
+        return Fit(self.value, self.uncertainty(s, s.once(self.value)))
 
 
 class Weighted(Estimator):

@@ -70,17 +70,17 @@ def find_basis(
 ) -> Basis:
     accepted, wanted = evidence.accepted(accept), selected(estimators)
     basis = Basis(logged_reference(s), "baseline/slates" in s.tally)
-    base = Jackknife(s.tally.part("baseline")) if basis.paired else None
+    base = s.part("baseline") if basis.paired else None
     references = basis.references
     for name, estimator in wanted.items():
         whose = ""
         try:
             fit = estimator.fit(s)
             if base:
-                whose, other = "for the baseline, ", estimator.fit(base)
+                whose, other = "for the baseline, ", base.once(estimator.fit)
                 ours, theirs = (
-                    (fit.formula(s), fit.uncertain),
-                    (other.formula(base), other.uncertain),
+                    (s.once(fit.formula), fit.uncertain),
+                    (base.once(other.formula), other.uncertain),
                 )
                 fit = replace(fit, uncertain=paired(s, ours, theirs))
                 references[name] = Reference(_of_baseline(other.formula), other.uncertain.value)

@@ -4,9 +4,11 @@ Leaving out one bucket at a time clusters errors by user, recomputes self-normal
 an estimate with the logging arm's mean.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from math import hypot, sqrt
 from statistics import NormalDist
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -16,7 +18,11 @@ from ope_core.inference.tally import BUCKETS, Tally
 
 LEVEL = 0.95
 Z = NormalDist().inv_cdf((1 + LEVEL) / 2)
+_CANCELLED = 0.01  # of a total: a remainder below this is not worked out by subtraction
+_SAFE = 1e-200
 
+T = TypeVar("T")
+Parts = dict[Hashable, "Jackknife"]
 Sums = Callable[[str], Array]  # a tally's sums by name, with a leading axis of replicates
 Formula = Callable[[Sums], Array]
 
@@ -64,8 +70,8 @@ class Spread:
 
     def interval(self, quantile: float, z: float) -> tuple[float, float]:
         down, up = (z**2 * step / 2 for step in self.steps)
-        low = self.centre - down - float(np.hypot(quantile * self.se, down))
-        high = self.centre + up + float(np.hypot(quantile * self.se, up))
+        low = self.centre - down - hypot(quantile * self.se, down)
+        high = self.centre + up + hypot(quantile * self.se, up)
         if self.alternative:
             other = self.alternative.interval(quantile, z)
             low, high = min(low, other[0]), max(high, other[1])
@@ -82,14 +88,15 @@ class Uncertain:
 
     def widened(self, sd: float) -> "Uncertain":
         """With an independent error of this standard deviation."""
-        value, lift = (replace(x, se=float(np.hypot(x.se, sd))) for x in (self.value, self.lift))
-        return replace(self, value=value, lift=lift)
+        both = self.value, self.lift
+        value, lift = (Spread(x.centre, hypot(x.se, sd), x.steps, x.alternative) for x in both)
+        return Uncertain(value, lift, self.notes)
 
 
 class Jackknife:
     """A tally's sums: over all buckets in row 0, and without one bucket in each further row."""
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, tally: Tally, parts: Parts | None = None) -> None:
         if "slates" not in tally or not tally.total("slates"):
             raise InputError("There are no slates to estimate from")
         self.tally = tally
@@ -98,6 +105,8 @@ class Jackknife:
         self.used, sizes = tally.buckets[self._rows], sizes[self._rows]
         self._freedom = max(sizes.sum() ** 2 / (sizes**2).sum() - 1, 1.0)
         self._replicates: dict[str, Array] = {}
+        self._done: dict[object, object] = {}
+        self._parts = {} if parts is None else parts
         self.weight = float(tally.total("weight"))
         self.slots = float(tally.total("alpha").sum()) / self.weight  # Σ α in the mean slate
         self.logged = logged(self)
@@ -105,34 +114,53 @@ class Jackknife:
 
     def __call__(self, name: str) -> Array:
         if name not in self._replicates:
-            # Sums from both ends, because a total less a huge bucket would cancel.
-            parts = self.tally.in_use(name)[self._rows]
-            rows = np.zeros((len(parts) + 1, *parts.shape[1:]))
-            rows[0] = parts.sum(axis=0)
-            rows[2:] += parts[:-1].cumsum(axis=0)
-            rows[1:-1] += parts[:0:-1].cumsum(axis=0)[::-1]
-            self._replicates[name] = rows
+            self._replicates[name] = _leaving_out(self.tally.in_use(name)[self._rows])
         return self._replicates[name]
+
+    def part(self, name: str) -> "Jackknife":
+        """Of a tally that this one holds. Jackknives with the same `parts` share equal ones."""
+        inner = self.tally.part(name)
+        if (key := inner.identity) not in self._parts:
+            self._parts[key] = Jackknife(inner)
+        return self._parts[key]
+
+    def once(self, work: Callable[["Jackknife"], T]) -> T:
+        """`work(self)`, remembered."""
+        if work not in self._done:
+            self._done[work] = work(self)
+        return cast(T, self._done[work])
 
     def deviations(self, replicates: Array) -> Array:
         """For each bucket in use, a term of which the squares add up to the variance."""
-        left_out = replicates[1:]
-        return (left_out.mean(axis=0) - left_out) * np.sqrt(1 - 1 / len(left_out))
+        return -_centred(replicates) * sqrt(1 - 1 / len(self.used))
 
     def se(self, replicates: Array) -> Array:
         if len(self.used) == 1:  # one user tells nothing of the spread: take the widest there is
             return np.full(replicates.shape[1:], self.slots * (self.highest - self.lowest) / 2)
-        return np.hypot.reduce(self.deviations(replicates), axis=0)
+        return _length(_centred(replicates)) * sqrt(1 - 1 / len(self.used))
+
+    def se_of_gaps(self, replicates: Array) -> Array:
+        """(k, k) of the difference between each two of the k columns."""
+        if len(self.used) == 1:
+            return self.se(replicates[:, :, None] - replicates[:, None, :])
+        rows = np.ascontiguousarray(replicates.T)
+        # Columns that repeat the one before, as those of caps that cut nothing do, count once.
+        new = np.concatenate([[True], (rows[1:] != rows[:-1]).any(axis=1)])
+        rows, which = rows[new], new.cumsum() - 1
+        one, other = np.nonzero(np.tri(len(rows), k=-1))
+        se = np.zeros((len(rows), len(rows)))
+        se[one, other] = se[other, one] = self.se((rows[one] - rows[other]).T)
+        return se[which[:, None], which]
 
     def influence(self, formula: Formula) -> Array:
         """(BUCKETS,) `deviations`, with zeros for the empty buckets."""
         influence = np.zeros(BUCKETS)
-        influence[self.used] = self.deviations(formula(self))
+        influence[self.used] = self.deviations(self.once(formula))
         return influence
 
     def uncertain(self, replicates: Array, step: float, gap: float) -> Uncertain:
         """The value and its lift, where a slot weighs `step` in the one and `gap` in the other."""
-        usual = float(divide(self.logged[0], self.slots))
+        usual = float(self.logged[0]) / self.slots if self.slots else 0.0
         down, up = max(usual - self.lowest, 0.0), max(self.highest - usual, 0.0)
         value = Spread(float(replicates[0]), float(self.se(replicates)), (step * down, step * up))
         lifts = replicates - self.logged
@@ -142,7 +170,7 @@ class Jackknife:
 
     def step(self, square: Array) -> float:
         """A typical slot's weight in an estimate whose squared slot weights add up to `square`."""
-        return float(divide(square / self.weight, self.slots * self.weight))
+        return float(square) / self.weight / (self.slots * self.weight) if self.slots else 0.0
 
     def interval(self, spread: Spread, level: float = LEVEL) -> tuple[float, float]:
         from scipy.special import ndtri, stdtrit
@@ -173,3 +201,30 @@ class Jackknife:
         if lowest == highest:
             return min(float(lowest), 0.0), max(float(highest), 0.0)
         return max(float(lowest), -size), min(float(highest), size)
+
+
+def _leaving_out(parts: Array) -> Array:
+    """The sum of all rows, then the sum without each. Arithmetic is fastest in Fortran's order."""
+    parts = np.asfortranarray(parts)
+    rows = np.empty((len(parts) + 1, *parts.shape[1:]), order="F")
+    rows[0] = total = parts.sum(axis=0)
+    np.subtract(total, parts, out=rows[1:])
+    if not (np.abs(rows).min(axis=0) >= _CANCELLED * np.abs(total)).all():
+        rows[1:] = 0.0  # a total less a huge bucket has lost its digits, so sum from both ends
+        rows[2:] += parts[:-1].cumsum(axis=0)
+        rows[1:-1] += parts[:0:-1].cumsum(axis=0)[::-1]
+    return rows
+
+
+def _centred(replicates: Array) -> Array:
+    left_out = replicates[1:]
+    return left_out - left_out.sum(axis=0) / len(left_out)
+
+
+def _length(x: Array) -> Array:
+    """√Σ x² along the first axis, also where the squares would overflow or vanish."""
+    squares = np.einsum("i...,i...->...", x, x)
+    total = squares.sum() if x.ndim > 1 else squares
+    if _SAFE < total < 1 / _SAFE or not x.any():
+        return np.sqrt(squares)
+    return np.hypot.reduce(x, axis=0)

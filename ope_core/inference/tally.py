@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import TypeVar
@@ -132,6 +132,13 @@ class Tally:
     def size(self) -> float:
         """The number of its slates, if it counts them."""
         return float(self.sums.most("slates")) if "slates" in self else 0.0
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for tallies that are the same columns of one matrix, and alike in all else."""
+        arrays = (self.sums.columns, *self.largest.values(), *self.common.values())
+        texts = (*self.about.items(), *self.reasons.items(), *self.largest, *self.common)
+        return self.sums.matrix, self.sums.layout, self.partial, texts, *map(Array.tobytes, arrays)
 
     def _whole(self, name: str) -> str:
         if name not in self:

@@ -7,10 +7,11 @@ when clicks are rare. Their correlation comes from the buckets of users, so arms
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from ope_core.data.arrays import Array
 from ope_core.data.hashing import BUCKETS
 from ope_core.inference.tally import Tally, Unavailable
 from ope_core.report import PolicyResult, on_policy, on_policy_influence
@@ -120,12 +121,11 @@ class Experiment:
 
     def compare(self, resample: bool) -> ArmTest:
         result, measured = self.result, self.measured
-        draws = np.random.default_rng(0).multinomial(BUCKETS, [1 / BUCKETS] * BUCKETS, BOOTSTRAPS)
 
         def against(name: str) -> AgainstArm:
             estimate = self.on_all_slates(self.estimates.value(name))
             gap = estimate - measured
-            errors = gap.value + (draws - 1) @ result.influence[name] if resample else None
+            errors = gap.value + _resampled() @ result.influence[name] if resample else None
             return AgainstArm(
                 **vars(estimate.interval),
                 estimator=name,
@@ -161,6 +161,12 @@ class Experiment:
     def _value(self, arms: Collection[str]) -> Quantity:
         tally = self._tally(arms)
         return Quantity.of(on_policy(tally), on_policy_influence(tally))
+
+
+@cache
+def _resampled() -> Array:
+    """(BOOTSTRAPS, BUCKETS) how many times more than once each sample holds each bucket."""
+    return np.random.default_rng(0).multinomial(BUCKETS, [1 / BUCKETS] * BUCKETS, BOOTSTRAPS) - 1.0
 
 
 def latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:

@@ -65,9 +65,11 @@ class History:
         nights = {day: self.record(day) for day in self.days if first <= day <= last}
         return Selection(self.config, nights).usable
 
-    def points(self, record: Record) -> list[Point]:
+    def points(self, record: Record, alone: Pool | None = None) -> list[Point]:
+        """`alone` is the pool of that one night, if the caller needs its results too."""
         if record.day not in self._points:
-            self._points[record.day] = night_points(self.config, record, self._keep)
+            alone = alone or Pool(self.config, {record.day: record})
+            self._points[record.day] = night_points(alone, self._keep)
         return self._points[record.day]
 
     def all_points(self, last: date = date.max) -> list[Point]:

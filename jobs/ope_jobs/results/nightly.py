@@ -14,7 +14,6 @@ from pydantic import TypeAdapter
 from ope_core.inference.verdicts import Verdict
 from ope_jobs.base.code import code_digest
 from ope_jobs.base.documents import FORMAT, as_json
-from ope_jobs.config import Config
 from ope_jobs.results.arms import ArmTest, against_arms
 from ope_jobs.results.headline import Headline, headline
 from ope_jobs.results.pool import Pool
@@ -39,8 +38,9 @@ class Point:
     against_arm: ArmTest | None
 
 
-def night_points(config: Config, record: Record, keep: bool = False) -> list[Point]:
-    pool = Pool(config, {record.day: record})
+def night_points(pool: Pool, keep: bool = False) -> list[Point]:
+    """Of a pool of one night."""
+    config, (record,) = pool.config, pool.stored
     arms = [pool.arm_on(record, policy) for policy in record.policies]
     better = [pool.spec_of(metric).better for metric in pool.metrics]
     key = fingerprint(code_digest(), config.gate.support, config.accept, arms, better)

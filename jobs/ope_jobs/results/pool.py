@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 
+from ope_core.data.metrics import Better
 from ope_core.diagnostics.calibration import propensity_faults
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support, summarise_support
+from ope_core.inference.jackknife import Parts
 from ope_core.inference.pooling import Pooling
 from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally, Unavailable, UnlikeTallies
@@ -61,17 +63,32 @@ class Sums:
 
 
 @dataclass(frozen=True)
+class Shared:
+    """What the verdicts on the same slates have in common, so that it is worked out once."""
+
+    supports: dict[str, Support] = field(default_factory=dict)
+    parts: Parts = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Pool(Selection):
     earlier: Sequence[Record] | None = None
     """The nights before the range, for a pool that is read every night. None is a single look."""
     only: str | None = None
-    """Read this policy's tallies alone."""
+    """Give this policy's results alone."""
+    _parts: dict[tuple[tuple[date, ...], str], "Pool"] = field(default_factory=dict, init=False)
 
     def part(self, records: Sequence[Record], policy: str) -> "Pool":
         """One look at one policy on some of the nights."""
         if [record.day for record in records] == [record.day for record in self.usable]:
             return self
-        return Pool(self.config, {record.day: record for record in records}, only=policy)
+        return self.apart(records, policy)
+
+    def apart(self, records: Sequence[Record], policy: str) -> "Pool":
+        """One look at one policy on any nights, which is worked out once."""
+        nights = {record.day: record for record in records}
+        pool = Pool(self.config, nights, only=policy)
+        return self._parts.setdefault((tuple(nights), policy), pool)
 
     @cached_property
     def sums(self) -> Sums:
@@ -114,8 +131,15 @@ class Pool(Selection):
         if self.earlier is None:
             return ONCE
         sizes = tuple(slates[day] for day in sorted(slates))
-        earlier = len(self.of_policy(policy, self.earlier))
-        return Look(sizes, self.config.review.planned_nights, earlier)
+        return Look(sizes, self.config.review.planned_nights, self._earlier_looks[policy])
+
+    @cached_property
+    def _earlier_looks(self) -> dict[str, int]:
+        return {name: len(self.of_policy(name, self.earlier or ())) for name in self.policies}
+
+    @cached_property
+    def _better(self) -> dict[str, Better]:
+        return {name: self.spec_of(name).better for name in self.metrics if self.of_metric(name)}
 
     @cached_property
     def log_faults(self) -> tuple[Finding, ...]:
@@ -140,7 +164,9 @@ class Pool(Selection):
         faults = (*self.log_faults, *self._unscored(policy))
         return summarise_support(weights, self.config.gate.limits()[0], faults)
 
-    def judge(self, sums: Sums, key: Key, comparisons: int, *only: str) -> PolicyResult:
+    def judge(
+        self, sums: Sums, key: Key, comparisons: int, shared: Shared, *only: str
+    ) -> PolicyResult:
         """The tally of `key`, by all estimators or `only` some. A segment's key has a prefix."""
         *segment, _, policy, metric = key
 
@@ -148,7 +174,9 @@ class Pool(Selection):
             if not segment or not name:
                 return self.supports.get(name or "")
             weights = sums.tallies.get((*segment, "support", name))
-            return self._support(name, weights) if weights else None
+            if weights and name not in shared.supports:
+                shared.supports[name] = self._support(name, weights)
+            return shared.supports.get(name)
 
         result = report(
             sums.tallies[key],
@@ -158,7 +186,8 @@ class Pool(Selection):
             look=self.look(policy, sums.slates[key]),
             accept=self.config.accept,
             baseline_support=support(self.baseline_of(policy)),
-            better=self.spec_of(metric).better,
+            better=self._better[metric],
+            parts=shared.parts,
         )
         if shift := self.shifts.get(policy):
             return replace(result, reasons=(*result.reasons, shift.message))
@@ -167,9 +196,11 @@ class Pool(Selection):
     @cached_property
     def results(self) -> dict[tuple[str, str], PolicyResult]:
         """By policy and metric."""
+        shared = Shared()
         return {
-            (policy, metric): self.judge(self.sums, key, self.comparisons)
+            (policy, metric): self.judge(self.sums, key, self.comparisons, shared)
             for policy in self.supports
+            if self.only in (None, policy)
             for metric in self.metrics
             if (key := ("policy", policy, metric)) in self.sums.tallies
         }

@@ -7,7 +7,7 @@ from functools import cache
 
 from ope_core.inference.verdicts import Verdict
 from ope_jobs.results.headline import Headline, headline, verdict_of
-from ope_jobs.results.pool import Pool, Sums
+from ope_jobs.results.pool import Pool, Shared, Sums
 from ope_jobs.store.record import Record
 from ope_jobs.store.tallies import Key, Tallies, policy_of
 
@@ -34,6 +34,7 @@ def segments(pool: Pool) -> list[Segment]:
     values = Counter(column for column, _ in parts)
     rows = []
     for column, value in parts:
+        shared = Shared()
         for policy in pool.policies:
             if (column, value, "support", policy) not in sums.tallies:
                 continue
@@ -41,7 +42,8 @@ def segments(pool: Pool) -> list[Segment]:
                 key = (column, value, "policy", policy, metric)
                 if "slates" not in sums.tallies.get(key, ()):
                     continue
-                result = pool.judge(sums, key, values[column] * pool.comparisons, "recommended")
+                comparisons = values[column] * pool.comparisons
+                result = pool.judge(sums, key, comparisons, shared, "recommended")
                 size, days = int(sums.tallies[key].total("slates")), sums.days(key)
                 found = list(result.reasons), verdict_of(result), headline(result), result.evidence
                 rows.append(Segment(column, value, policy, metric, size, days, *found))

@@ -30,6 +30,7 @@ class Selection:
     shifts: Mapping[str, Shift] = field(default_factory=dict)
     fetched: Roster | None = None
     """Today's sources, where they were looked up. Else those that were seen last stand for them."""
+    _nights_of: dict[str, list[Record]] = field(default_factory=dict, init=False)
 
     @cached_property
     def stored(self) -> list[Record]:
@@ -80,9 +81,13 @@ class Selection:
 
     def of_policy(self, policy: str, among: Sequence[Record] | None = None) -> list[Record]:
         """The nights of its series, since any shift. `among` may be nights outside the range."""
+        if among is None:
+            if policy not in self._nights_of:
+                self._nights_of[policy] = self.of_policy(policy, self.usable)
+            return self._nights_of[policy]
         series = self._policy_series.get(policy)
         since = self.shifts[policy].since if policy in self.shifts else date.min
-        records = (r for r in (self.usable if among is None else among) if r.day >= since)
+        records = (r for r in among if r.day >= since)
         return [r for r in records if _pools(series, r.series.get(policy))]
 
     def of_metric(self, metric: str, among: Sequence[Record] | None = None) -> list[Record]:

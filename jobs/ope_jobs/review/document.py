@@ -76,7 +76,7 @@ def review_of(history: History, first: date, last: date, asked: date | None = No
         warnings=list(disagreements(compared, nightly, record)),
         trend=[_trend_point(point) for point in points if point.day >= first],
         against_arm=compared,
-        forecasts=forecasts(history, last),
+        forecasts=forecasts(history, pool),
         track_record=record,
         provenance=_provenance(pool),
     )

@@ -7,6 +7,7 @@ today's value. An arm without dates is taken to begin on the first night that ha
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import cache
 
 from ope_core.inference.verdicts import Verdict
 from ope_jobs.results.arms import Experiment
@@ -38,9 +39,9 @@ class Forecast:
     agrees: bool
 
 
-def forecasts(history: History, last: date) -> list[Forecast]:
-    """For each test up to `last` and each definition of a metric, the latest first."""
-    records = history.usable(last=last)
+def forecasts(history: History, reviewed: Pool) -> list[Forecast]:
+    """For each test up to the range's end and each definition of a metric, the latest first."""
+    records = history.usable(last=max(reviewed.nights))
     stored = Selection(history.config, {record.day: record for record in records})
     tests: dict[tuple[str, str, str, str, str], list[Record]] = defaultdict(list)
     for record in records:
@@ -49,20 +50,24 @@ def forecasts(history: History, last: date) -> list[Forecast]:
             if arm and record.arms_comparable and policy != history.config.baseline:
                 for metric, definition in record.metric_series.items():
                     tests[policy, metric, arm, series.id, definition.id].append(record)
-    rows = (_score(history, stored, *key[:3], nights) for key, nights in tests.items())
+
+    @cache
+    def before(days: tuple[date, ...], policy: str) -> Pool:
+        nights = {day: stored.nights[day] for day in days}
+        shifts = find_shifts(Selection(history.config, nights), history.points)
+        return Pool(history.config, nights, shifts, earlier=(), only=policy)
+
+    rows = []
+    for (policy, metric, arm, *_), nights in tests.items():
+        if days := _nights_before(stored, policy, metric, arm, nights[0]):
+            test = Experiment(reviewed.apart(nights, policy), policy, metric, arm)
+            rows.append(_score(stored, before(days, policy), test))
     return sorted(filter(None, rows), key=lambda row: row.test_nights[0], reverse=True)
 
 
-def _score(
-    history: History, stored: Selection, policy: str, metric: str, arm: str, nights: list[Record]
-) -> Forecast | None:
-    config, first = history.config, nights[0]
-    before = _nights_before(stored, policy, metric, arm, first)
-    if not before:
-        return None
-    shifts = find_shifts(Selection(config, before), history.points)
-    pool = Pool(config, before, shifts, earlier=(), only=policy)
-    test = Experiment(Pool(config, {r.day: r for r in nights}, only=policy), policy, metric, arm)
+def _score(stored: Selection, pool: Pool, test: Experiment) -> Forecast | None:
+    """`pool` is of the nights before the test."""
+    policy, metric, nights = test.policy, test.metric, test.pool.stored
     result = pool.results.get((policy, metric))
     said = headline(result)
     if result is None or said is None or not test.is_complete or not test.is_off_policy:
@@ -72,13 +77,13 @@ def _score(
     # A season moves every rate alike, and slates that no policy changes dilute the lift.
     season = share(test.estimates.baseline.value, said.baseline) or 1.0
     gap = forecast.times(abs(season) * test.estimated_share) - measured
-    definition, today = first.metric_series[metric], stored.setup.metric(metric)
+    definition, today = nights[0].metric_series[metric], stored.setup.metric(metric)
     return Forecast(
         policy,
         metric,
         definition.id,
         current=bool(today and today.pools_with(definition)),
-        arm=arm,
+        arm=test.arm,
         verdict=result.verdict,
         forecast=forecast.interval,
         forecast_baseline=said.baseline,
@@ -92,7 +97,7 @@ def _score(
 
 def _nights_before(
     stored: Selection, policy: str, metric: str, arm: str, first: Record
-) -> dict[date, Record]:
+) -> tuple[date, ...]:
     """Of the same series, in the window that ends before the arm's first night."""
     spec = stored.config.targets.get(policy)
     declared = spec.test_arm if spec else None
@@ -106,12 +111,12 @@ def _nights_before(
                 break
             began = record.day
     start = began - timedelta(days=stored.config.review.span)
-    return {
-        record.day: record
+    return tuple(
+        record.day
         for record in stored.usable
         if start <= record.day < began
         and policy in record.series
         and metric in record.metric_series
         and record.series[policy].pools_with(first.series[policy])
         and record.metric_series[metric].pools_with(first.metric_series[metric])
-    }
+    )

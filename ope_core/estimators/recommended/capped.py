@@ -132,9 +132,10 @@ def choose(s: Jackknife, name: str, known_bias: float = 0.0) -> Chosen:
     least_bias = (CONSTANT_BIAS if constant else MODEL_BIAS) * s.slots * noise**0.5
     assumed = (modelled * max(least_bias, known_bias)) ** 2
 
-    gaps = values[:, :, None] - values[:, None, :]
-    chance = np.maximum(s.se(gaps), np.abs(np.subtract.outer(variance**0.5, variance**0.5)))
-    revealed = np.triu(np.maximum(gaps[0] ** 2 - REVEALING * chance**2, 0)).max(axis=1)
+    gaps = np.subtract.outer(values[0], values[0])
+    least = np.abs(np.subtract.outer(variance**0.5, variance**0.5))
+    chance = np.maximum(s.se_of_gaps(values), least)
+    revealed = np.triu(np.maximum(gaps**2 - REVEALING * chance**2, 0)).max(axis=1)
     bias = np.maximum(revealed, TREND * (_extrapolated_bias(s, name) * modelled) ** 2)
     risk = variance + FIT_SHARE * fit_variance + assumed + bias
     k = int(risk.argmin())
@@ -142,7 +143,7 @@ def choose(s: Jackknife, name: str, known_bias: float = 0.0) -> Chosen:
     reference = max(int(np.sum(variance <= REFERENCE * (variance[k] + fit_variance[k]))) - 1, k)
     unrealised = max(variance[k] - s.se(_correction(name, s)[:, k]) ** 2, 0)
     allowance = fit_variance[k] + assumed[k] + unrealised + unseen(WEIGHTS[name], s) ** 2
-    allowance += max(REFERENCE_SHARE * gaps[0, k, reference] ** 2, bias[k])
+    allowance += max(REFERENCE_SHARE * gaps[k, reference] ** 2, bias[k])
     step = s.step(square[k])
     found = s.uncertain(values[:, k], step, min(step, s.step(total(f"{WEIGHTS[name]}/gap"))))
 

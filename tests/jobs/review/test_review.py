@@ -13,6 +13,7 @@ from ope_jobs.cli.table import result_table
 from ope_jobs.results.document import range_result
 from ope_jobs.results.history import History
 from ope_jobs.results.nightly import night_points
+from ope_jobs.results.pool import Pool
 from ope_jobs.store.tallies import dump_tallies
 from tests.jobs.review.nights import (
     FORMULA,
@@ -228,11 +229,11 @@ def test_a_segment_is_marked_where_only_it_lacks_support(review, tmp_path):
 
 def test_a_kept_summary_equals_a_fresh_one_and_a_damaged_one_is_ignored(home, tmp_path):
     config, (record,) = week(tmp_path, 1)
-    fresh = night_points(config, record, keep=True)
+    fresh = night_points(Pool(config, {record.day: record}), keep=True)
     assert len(fresh) == 6
-    assert night_points(config, record) == fresh
+    assert night_points(Pool(config, {record.day: record})) == fresh
     record.output.folder.write("summary.json", b"[")
-    assert night_points(config, record) == fresh
+    assert night_points(Pool(config, {record.day: record})) == fresh
 
 
 def test_mistakes_are_named_and_cost_no_file(review, tmp_path):

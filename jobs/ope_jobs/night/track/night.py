@@ -43,8 +43,9 @@ def track_night(config: Config, record: Record) -> str:
     runs = live_runs(experiment, key)
     history = History(config, keep=True)
     if not any(run.data.tags.get(_RECORD) == record.output.token for run in runs):
-        history, review = rereading(lambda: _review(config, record))
-        _write(experiment, key, Pool(config, {record.day: record}), review)
+        night = Pool(config, {record.day: record})
+        history, review = rereading(lambda: _review(night, record))
+        _write(experiment, key, night, review)
         runs = live_runs(experiment, key)
     whole = [run for run in runs if run.data.tags.get(_RECORD) == record.output.token]
     parent = str(whole[-1].info.run_id)
@@ -55,8 +56,11 @@ def track_night(config: Config, record: Record) -> str:
     return parent
 
 
-def _review(config: Config, record: Record) -> tuple[History, Review]:
-    history = History(config, keep=True)
+def _review(night: Pool, record: Record) -> tuple[History, Review]:
+    history = History(night.config, keep=True)
+    stored = history.record(record.day)
+    if record.usable and stored and stored.output.token == record.output.token:
+        history.points(record, night)
     review = review_of(history, history.window_start(record.day), record.day)
     for warning in review.warnings:
         messages.warning("Warning: %s", plain(warning.message))
@@ -79,9 +83,8 @@ def _write(experiment: Experiment, key: str, night: Pool, review: Review) -> Non
         policy = policies[row.policy]
         child = create_run(experiment, key, summary(row), {_PARENT: parent}).info.run_id
         children[row.policy] = child
-        _log_child(client, child, policy, record, result)
         tags = standing(row, result.guardrails) | advice.get(row.policy, {})
-        log(client, child, {"rank": rank}, tags=tags)
+        _log_child(client, child, policy, record, result, rank, tags)
         client.set_terminated(child, "FAILED" if policy.failure else "FINISHED")
     client.set_terminated(parent, "FAILED" if record.status == "blocked" else "FINISHED")
     for name, child in children.items():
@@ -92,8 +95,8 @@ def _write(experiment: Experiment, key: str, night: Pool, review: Review) -> Non
 def _log_review(client: "MlflowClient", run: str, review: Review) -> None:
     for suffix, text in review_files(review).items():
         client.log_text(run, text, f"review{suffix}")
-    warnings = " ".join(warning.message for warning in review.warnings)
-    log(client, run, tags={"ab_warnings": warnings or None})
+    if warnings := " ".join(warning.message for warning in review.warnings):
+        log(client, run, tags={"ab_warnings": warnings})
 
 
 def _log_parent(client: "MlflowClient", run: str, record: Record, result: Result) -> None:
@@ -115,7 +118,13 @@ def _log_parent(client: "MlflowClient", run: str, record: Record, result: Result
 
 
 def _log_child(
-    client: "MlflowClient", run: str, policy: PolicyRow, record: Record, result: Result
+    client: "MlflowClient",
+    run: str,
+    policy: PolicyRow,
+    record: Record,
+    result: Result,
+    rank: int,
+    decided: dict[str, str],
 ) -> None:
     name = policy.policy
     metrics: dict[str, float | None] = {**_check_metrics(result, name), **_q_metrics(record)}
@@ -133,7 +142,7 @@ def _log_child(
     }
     tags |= {"reasons": " ".join(verdicts[0].reasons), "assumed": verdicts[0].assumed}
     params = dict(flat(policy.spec, depth=1)) | {"sources": policy.sources or None}
-    log(client, run, metrics, params, tags | {"series": policy.series})
+    log(client, run, metrics | {"rank": rank}, params, tags | decided | {"series": policy.series})
 
 
 def _check_metrics(result: Result, policy: str | None) -> dict[str, float]:
