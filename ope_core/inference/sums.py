@@ -64,17 +64,22 @@ class BucketSums(Mapping[str, Array]):
     @classmethod
     def of(cls, buckets: Array, terms: Mapping[str, Array]) -> "BucketSums":
         """Add up the rows of each term by their buckets."""
-        from scipy.sparse import csc_array
-
-        layout, n = layout_of(tuple((k, x.shape[1:]) for k, x in terms.items())), len(buckets)
         used, row_of = _rows([buckets])
-        membership = csc_array((np.ones(n), row_of[buckets], np.arange(n + 1)), (len(used), n))
-        flat = [x.reshape(n, layout.places[name].size) for name, x in terms.items()]
-        if n * layout.width <= _SIDE_BY_SIDE:
-            values = membership @ np.concatenate([np.empty((n, 0)), *flat], axis=1)
-        else:
-            values = np.concatenate([membership @ x for x in flat], axis=1)
+        layout, values = _summed(row_of[buckets], len(used), terms)
         return cls(layout, Matrix(used, values), np.arange(layout.width))
+
+    @classmethod
+    def of_groups(
+        cls, codes: Array, buckets: Array, terms: Mapping[str, Array]
+    ) -> "dict[int, BucketSums]":
+        """`of` for the rows of each code that occurs, in one pass."""
+        keys = codes.astype(np.int64) * BUCKETS + buckets.astype(np.int64)
+        cells, rows = np.unique(keys, return_inverse=True)
+        layout, values = _summed(rows, len(cells), terms)
+        found, starts = np.unique(cells // BUCKETS, return_index=True)
+        parts = (np.split(x, starts[1:]) for x in (cells % BUCKETS, values))
+        matrices, columns = map(Matrix, *parts), np.arange(layout.width)
+        return {code: cls(layout, next(matrices), columns) for code in found.tolist()}
 
     def __getitem__(self, name: str) -> Array:
         own = self.in_use(name)
@@ -160,6 +165,25 @@ def added(sums: Sequence[Sequence[BucketSums]]) -> list[BucketSums]:
     return [BucketSums(layout, total, columns[start:end]) for layout, start, end in spans]
 
 
+def _summed(rows: Array, size: int, terms: Mapping[str, Array]) -> tuple[Layout, Array]:
+    """(size, width) the terms side by side, with each slate added to its row."""
+    from scipy.sparse import csc_array
+
+    layout, n = layout_of(tuple((name, x.shape[1:]) for name, x in terms.items())), len(rows)
+    membership = csc_array((np.ones(n), rows, np.arange(n + 1)), (size, n))
+    flat = [x.reshape(n, layout.places[name].size) for name, x in terms.items()]
+    if n * layout.width <= _SIDE_BY_SIDE:
+        return layout, membership @ np.concatenate([np.empty((n, 0)), *flat], axis=1)
+
+    def of(x: Array) -> Array:
+        if x.flags.f_contiguous:  # the product would copy it first
+            return np.array([np.bincount(rows, column, size) for column in x.T]).reshape(-1, size).T
+        return membership @ x
+
+    values = np.empty((size, layout.width))
+    return layout, np.concatenate([of(x) for x in flat], axis=1, out=values)
+
+
 def _gathered(matrices: Sequence[Matrix], columns: Array) -> Matrix:
     """Σ_i matrices[i][:, columns[i]], by bucket."""
     used, row_of = _rows([matrix.buckets for matrix in matrices])
@@ -211,7 +235,8 @@ def _covering(layouts: tuple[Layout, ...]) -> Layout:
 def _placed(inner: Layout, outer: Layout) -> Array | slice:
     if inner is outer:
         return slice(None)
-    return _flat([outer.places[name][(*map(slice, shape), ...)] for name, shape in inner.shapes])
+    corners = {name: tuple(map(slice, shape)) for name, shape in inner.shapes}
+    return _flat([outer.places[name][corner] for name, corner in corners.items()])
 
 
 def _flat(places: Sequence[Array]) -> Array:

@@ -89,25 +89,30 @@ class Tally:
         reasons: Mapping[str, str] | None = None,
     ) -> "Tally":
         """Add up `terms` by bucket, and keep the top k rows of each (k, values) in `largest`."""
-        axes = {}
-
-        def checked(name: str, given: Array | Along) -> Array:
-            along = given if isinstance(given, Along) else Along(given)
-            shape = along.values.shape[1:]
-            if len(shape) != len(along.axes) or any(
-                axis != POSITION and len(axis.labels) != size
-                for axis, size in zip(along.axes, shape, strict=True)
-            ):
-                raise ValueError(f"{name!r} has columns {shape}: name them with Along and Axis")
-            if shape:
-                axes[name] = along.axes
-            return np.asarray(along.values, dtype=np.float64)
-
-        rows = {k: checked(k, x) for k, x in terms.items() if not isinstance(x, Common)}
-        common = {name: x.values for name, x in terms.items() if isinstance(x, Common)}
-        tops = {name: _top(checked(name, x), k) for name, (k, x) in (largest or {}).items()}
+        rows, common, ranked, axes = _sorted_terms(terms, largest or {})
+        tops = {name: _top(values, keep) for name, (keep, values) in ranked.items()}
         sums = BucketSums.of(buckets, rows)
         return cls(sums, tops, axes, about or {}, reasons or {}, common=common)
+
+    @classmethod
+    def of_groups(
+        cls,
+        codes: Array,
+        buckets: Array,
+        terms: Mapping[str, Array | Along | Common],
+        largest: Mapping[str, tuple[int, Array | Along]] | None = None,
+        about: Mapping[str, str] | None = None,
+        reasons: Mapping[str, str] | None = None,
+    ) -> "dict[int, Tally]":
+        """`of` for the slates of each code that occurs. A `Common` has a row for each code."""
+        rows, common, ranked, axes = _sorted_terms(terms, largest or {})
+        tallies = {}
+        for code, sums in BucketSums.of_groups(codes, buckets, rows).items():
+            own = np.flatnonzero(codes == code)
+            tops = {name: _top(values[own], keep) for name, (keep, values) in ranked.items()}
+            shared = {name: values[code] for name, values in common.items()}
+            tallies[code] = cls(sums, tops, axes, about or {}, reasons or {}, common=shared)
+        return tallies
 
     def __getitem__(self, name: str) -> Array:
         return self.sums[self._whole(name)]
@@ -222,6 +227,31 @@ class Tally:
         return tallies_from_bytes(data)[0]
 
 
+def _sorted_terms(
+    terms: Mapping[str, Array | Along | Common], largest: Mapping[str, tuple[int, Array | Along]]
+) -> tuple[
+    dict[str, Array], dict[str, Array], dict[str, tuple[int, Array]], dict[str, tuple[Axis, ...]]
+]:
+    """As plain arrays: the slates' terms, the common ones and those to rank. Then their axes."""
+    axes = {}
+
+    def checked(name: str, given: Array | Along) -> Array:
+        along = given if isinstance(given, Along) else Along(given)
+        shape = along.values.shape[1:]
+        if len(shape) != len(along.axes) or any(
+            len(axis.labels) != size and axis != POSITION
+            for axis, size in zip(along.axes, shape, strict=True)
+        ):
+            raise ValueError(f"{name!r} has columns {shape}: name them with Along and Axis")
+        if shape:
+            axes[name] = along.axes
+        return np.asarray(along.values, dtype=np.float64)
+
+    rows = {name: checked(name, x) for name, x in terms.items() if not isinstance(x, Common)}
+    common = {name: x.values for name, x in terms.items() if isinstance(x, Common)}
+    return rows, common, {name: (k, checked(name, x)) for name, (k, x) in largest.items()}, axes
+
+
 def add_up(sums: Sequence[Sequence[Tally]]) -> list[Tally]:
     """The total of each sequence, whose tallies must be alike. The totals share one matrix."""
     totals = added([[term.sums for term in terms] for terms in sums])
@@ -318,6 +348,8 @@ def _read_header(text: str) -> tuple[Layout, Shapes, Shapes, Tally]:
 
 
 def _top(values: Array, keep: int) -> Array:
+    if keep == 1:
+        return values.max(axis=0, initial=-np.inf, keepdims=True)
     top = np.full((keep, *values.shape[1:]), -np.inf)
     if len(values) > keep:
         values = np.partition(values, -keep, axis=0)[-keep:]
