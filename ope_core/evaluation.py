@@ -205,8 +205,9 @@ def evaluate(
     complete, memo = with_marginals(slates, logging) if marginals else slates, Memo()
     tallies: dict[tuple[str, ...], Tally] = {}
     for name, policy in policies.items():
-        w = memo.weights[name] = importance_weights(complete, policy, marginals=marginals)
-        tallies["support", name] = tally_support(slates, policy, logging, weights=w, probes=audit)
+        known = complete.remembering()
+        w = memo.weights[name] = importance_weights(known, policy, marginals=marginals)
+        tallies["support", name] = tally_support(known, policy, logging, weights=w, probes=audit)
     tallies["propensities",] = tally_propensities(slates, logging) if audit else Tally()
     given = complete, policies, metrics
     q = fit_q(

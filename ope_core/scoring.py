@@ -19,6 +19,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array, dot
 from ope_core.data.metrics import Metric, as_sums, at_level, ratios
+from ope_core.data.runs import Runs
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.probes import slot_distribution
 from ope_core.errors import InputError
@@ -38,13 +39,16 @@ from ope_core.q import scrolling
 from ope_core.q.chain import chain_values
 from ope_core.q.fitted import FittedQ, Memo, require_baseline
 
-CHUNK = 2**17  # slots scored at once, which bounds the memory
+CHUNK = 2**16  # slots scored at once
+CELLS = 2**21  # and slates times candidates, which bounds the memory
+
+Tallies = dict[tuple[str, str], Tally]  # by policy and metric
 
 
 def tally_logged(slates: Slates, metrics: Mapping[str, Metric]) -> dict[str, Tally]:
     """An arm's own rewards, for `on_policy`. It needs no propensities or candidates."""
     slates, sums = as_sums(slates, metrics)
-    found = {name: _Rewards(slates, metric).tally({}, {}, {}) for name, metric in sums.items()}
+    found = {name: _Rewards(slates, metric).alone() for name, metric in sums.items()}
     return found | {name: joined(found[a], found[b]) for name, (a, b) in ratios(metrics).items()}
 
 
@@ -58,31 +62,61 @@ def tally_policies(
     estimators: Collection[str] | None = None,
     memo: Memo | None = None,
     baseline: str | None = None,
-) -> dict[tuple[str, str], Tally]:
+) -> Tallies:
     """A tally for each (policy, metric), for `report`. Tallies of batches and nights add.
 
     With a `baseline`, which `q` must have been fitted for, each tally holds the baseline's too.
     """
+    given = np.zeros(len(slates), dtype=np.int64), slates, policies, metrics, q, logging
+    found = tally_policies_by(*given, estimators=estimators, memo=memo, baseline=baseline)
+    return found.get(0) or {(policy, metric): Tally() for policy in policies for metric in metrics}
+
+
+def tally_policies_by(
+    codes: Array,
+    slates: Slates,
+    policies: Mapping[str, Policy],
+    metrics: Mapping[str, Metric],
+    q: FittedQ,
+    logging: Policy | None = None,
+    *,
+    estimators: Collection[str] | None = None,
+    memo: Memo | None = None,
+    baseline: str | None = None,
+) -> dict[int, Tallies]:
+    """`tally_policies` of the slates with each of `codes` (n,), scored in one pass."""
     require_baseline(baseline, policies)
     if q.exposure and q.exposure.baseline != baseline:
         raise InputError(f"The Q model was fitted for the baseline {q.exposure.baseline!r}")
-    tallies = {(policy, metric): Tally() for policy in policies for metric in metrics}
     slates, memo = sized(slates, *policies.values(), logging), memo or Memo()
     slates, sums = as_sums(slates, metrics)
-    size = max(CHUNK // slates.n_slots, 1)
-    if q.additive:
-        size = max(min(size, AT_ONCE // (slates.n_candidates or 1)), 1)
+    cells = AT_ONCE if q.additive else CELLS
+    size = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
+    order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
+    found: dict[int, Tallies] = {}
     for start in range(0, len(slates), size):
-        rows, given, known = slice(start, start + size), (slates, policies, sums, q, logging), memo
-        if len(slates) > size:  # else the very same objects, with all that they remember
+        rows = slice(start, start + size) if order is None else order[start : start + size]
+        given, known = (slates, policies, sums, q, logging), memo
+        if len(slates) > size or order is not None:  # else keep what these very objects remember
             part = {name: policy.take(rows) for name, policy in policies.items()}
             given = slates.take(rows), part, sums, q, logging and logging.take(rows)
             known = memo.take(rows)
-        for key, tally in _tallies(*given, estimators, known, baseline):
-            tallies[key] += tally
+        runs = Runs(codes[rows])
+        for key, by_run in _tallies(*given, estimators, known, baseline, runs):
+            for code, tally in zip(runs.codes.tolist(), by_run, strict=True):
+                own = found.setdefault(code, {})
+                own[key] = own[key] + tally if key in own else tally
+    return {code: _joined(own, policies, metrics, baseline) for code, own in found.items()}
+
+
+def _joined(
+    sums: Tallies, policies: Collection[str], metrics: Mapping[str, Metric], baseline: str | None
+) -> Tallies:
+    """With the ratios' tallies, and the baseline's inside each."""
     for label, (top, bottom) in ratios(metrics).items():
-        tallies |= {(p, label): joined(tallies[p, top], tallies[p, bottom]) for p in policies}
-    if baseline is None or not len(slates):
+        sums = sums | {(p, label): joined(sums[p, top], sums[p, bottom]) for p in policies}
+    tallies = {(policy, metric): sums[policy, metric] for policy in policies for metric in metrics}
+    if baseline is None:
         return tallies
     return {key: own.holding("baseline", tallies[baseline, key[1]]) for key, own in tallies.items()}
 
@@ -96,7 +130,8 @@ def _tallies(
     estimators: Collection[str] | None,
     memo: Memo,
     baseline: str | None,
-) -> Iterator[tuple[tuple[str, str], Tally]]:
+    runs: Runs,
+) -> Iterator[tuple[tuple[str, str], list[Tally]]]:
     wanted, slates = selected(estimators).values(), slates.remembering()
     about = {key: value for estimator in wanted for key, value in estimator.about.items()}
     about["viewed_only"] = str(slates.viewed_only and slates.n_slots)
@@ -107,10 +142,10 @@ def _tallies(
     predictor = _Predictor(slates, q) if q.slot_model else None
     wholes = None
     if by_slate:
-        wholes = WholeSlates(slates, policies, logging, q, baseline, needs(estimators))
+        wholes = WholeSlates(slates, policies, logging, q, baseline, needs(estimators), runs)
     scorer = None
     if q.exposure and logging is not None and "exposure" in needs(estimators):
-        scorer = Scorer(slates, policies, logging, q.exposure, q.rollouts, q.seed)
+        scorer = Scorer(slates, policies, logging, q.exposure, q.rollouts, q.seed, runs)
     every = {
         name: memo.weights.get(name) or importance_weights(slates, policy, marginals=marginals)
         for name, policy in policies.items()
@@ -138,7 +173,7 @@ def _tallies(
             terms |= _weight_terms(batch)
             for estimator in wanted:
                 terms |= estimator.sums(batch)
-            yield (name, label), own.tally(terms, about, reasons)
+            yield (name, label), own.beside(terms, about, reasons, runs)
 
 
 def _weights_for(metric: Metric, weights: Weights, slates: Slates) -> Weights:
@@ -200,13 +235,19 @@ class _Rewards:
         self.about = {"unit": "slate" if slates.positions is None else "slot", "kind": metric.kind}
         if metric.level == "slate":
             self.terms["conflicts"] = metric.conflicts(slates)
-        seen = self.r[alpha > 0]
-        extremes = np.array([[seen.max(initial=-np.inf), (-seen).max(initial=-np.inf)]])
-        self.largest = {"reward": (1, Along(extremes, Axis("sign", ("+", "-"))))}
+        by_slot = np.where(alpha > 0, np.stack([self.r, -self.r]), -np.inf).T.copy()
+        self.largest = {"reward": (1, Along(by_slot.max(axis=0), Axis("sign", ("+", "-"))))}
 
-    def tally(self, terms: Terms, about: dict[str, str], reasons: Mapping[str, str]) -> Tally:
-        about = about | self.about
-        return Tally.of(self.slates.buckets, terms | self.terms, self.largest, about, reasons)
+    def alone(self) -> Tally:
+        return Tally.of(self.slates.buckets, self.terms, self.largest, self.about)
+
+    def beside(
+        self, terms: Terms, about: dict[str, str], reasons: Mapping[str, str], runs: Runs
+    ) -> list[Tally]:
+        """A tally for each run."""
+        given = terms | self.terms, self.largest, about | self.about, reasons
+        found = Tally.of_groups(runs.index, self.slates.buckets, *given)
+        return [found[run] for run in range(len(runs))]
 
 
 def _weight_terms(batch: Batch) -> Terms:

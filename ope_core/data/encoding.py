@@ -10,7 +10,8 @@ from ope_core.data.hashing import mix
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 
-KEPT = 8  # of a wide table, the last columns stay as they are: that is where the scores lie
+# Of a wide table the last columns stay as they are, which is where the scores lie.
+KEPT = 8  # the slot model's kernels give each a lane
 COMPONENTS = 16  # and the others are reduced to this many principal components
 CONTEXT_LEVELS = 64
 ITEM_LEVELS = 400
@@ -29,15 +30,17 @@ class Numbers:
 
     @classmethod
     def fit(cls, table: Array, categorical: tuple[int, ...]) -> "Numbers":
-        known = np.isfinite(table)
-        low = np.min(table, axis=0, where=known, initial=np.inf)
-        high = np.max(table, axis=0, where=known, initial=-np.inf)
+        by_column = np.ascontiguousarray(table.T)  # numpy is slow down the rows
+        known = [column[np.isfinite(column)] for column in by_column]
+        low = np.array([values.min(initial=np.inf) for values in known])
+        high = np.array([values.max(initial=-np.inf) for values in known])
         columns = np.setdiff1d(np.flatnonzero(low < high), categorical).astype(np.int64)
-        values = np.where(known, table, np.nan)[:, columns]
-        mean, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+        mean = np.array([known[j].mean() for j in columns])
+        scale = np.array([known[j].std() for j in columns])
         bounds = np.stack([low[columns], high[columns]])
         components = np.empty((0, 0))
         if len(columns) > KEPT + COMPONENTS:
+            values = np.where(np.isfinite(table), table, np.nan)[:, columns]
             wide = np.nan_to_num(divide(values - mean, scale))[:, :-KEPT]
             variances, vectors = np.linalg.eigh(wide.T @ wide / len(wide))
             spread = np.sqrt(np.maximum(variances[-COMPONENTS:], 1.0))
@@ -108,7 +111,9 @@ class Encoder:
         """An item level is kept if, at `event_rate` rewards a slot, it should have earned three."""
         features = _features(sample)
         rows = min(len(features), 1 + 4_000_000 // max(features[0].size, 1))
-        table = features[:rows][candidate_mask(sample)[:rows]] if rows > 1 else features[0]
+        table = features[:rows].reshape(rows * features.shape[1], features.shape[2])
+        if rows > 1 and sample.candidates is not None:
+            table = table[sample.candidates[:rows].ravel()]
         codes = item_codes(sample)
         codes = np.broadcast_to(codes, (len(sample), *codes.shape[1:]))
         shown = pick_rows(codes, sample.items)[sample.shown]

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ope_core.data.arrays import Array
 from ope_core.data.compiled import inlined
@@ -122,21 +122,23 @@ def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
     return apply
 
 
-def _define(instruction: str, *operators: Any) -> None:
-    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+def _define(instruction: str, symbol: Any) -> None:
+    """The operator as one instruction. An `overload` would be compiled for each pair of types."""
 
-    def choose(a: Any, b: Any) -> Any:
-        def call(a: Any, b: Any) -> Any:
-            return apply(a, b)
+    @type_callable(symbol)
+    def result(_: Any) -> Any:
+        return lambda a, b: _LANES(_operand(a), _operand(b)) if _LANES in (a, b) else None
 
-        return call if _LANES in (a, b) else None
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b = (_spread(builder, argument) for argument in arguments)
+        return getattr(builder, instruction)(a, b, flags=["contract"])
 
-    options: Any = {"forceinline": True, "_nrt": False}
-    for each in operators:
-        overload(each, jit_options=options)(choose)
+    for kinds in ((_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)):
+        lower_builtin(symbol, *kinds)(code)
 
 
-_define("fadd", operator.add, operator.iadd)
+_define("fadd", operator.add)
+_define("fadd", operator.iadd)
 _define("fsub", operator.sub)
 _define("fmul", operator.mul)
 least = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

@@ -4,8 +4,6 @@ A server that leans toward or away from some items can leave a real policy's mea
 as errors of both signs cancel. On the set that it leans toward they do not.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from ope_core.data.arrays import Array, divide, pick
@@ -33,10 +31,11 @@ def policy_probes(slates: Slates, policy: Policy, logged: Array, chained: bool) 
     if slot is None or (target := slot_distribution(slates, policy, slot, chained)) is None:
         return {}
     exists = _exists(slates, slot, target.shape)
-    favourite = target >= target.max(axis=1, keepdims=True) * (1 - 1e-9)
-    return _sums(
-        slates, slot, logged, (favourite & exists, *_halves(target, exists)), POLICY_PROBES
-    )
+    shown = slates.items[:, slot : slot + 1]
+    favourite = exists & (target >= target.max(axis=1, keepdims=True) * (1 - 1e-9))
+    chance = divide(pick(favourite, shown), favourite.sum(axis=1, keepdims=True))
+    chances = np.hstack([chance, _halves(target, exists, shown[:, 0])])
+    return _sums(slates, slot, logged, chances, POLICY_PROBES)
 
 
 def feature_probes(slates: Slates, logged: Array) -> Terms:
@@ -47,7 +46,7 @@ def feature_probes(slates: Slates, logged: Array) -> Terms:
     exists = _exists(slates, slot, features.shape[:2])
     terms: Terms = {}
     for j, x in enumerate(np.moveaxis(features[:, :, :MOST_FEATURES], 2, 0), 1):
-        sums = _sums(slates, slot, logged, _halves(x, _complete(x, exists)), SIDES)
+        sums = _sums(slates, slot, logged, _halves(x, exists, slates.items[:, slot]), SIDES)
         terms |= {f"{name}/{j}": values for name, values in sums.items()}
     return terms
 
@@ -63,23 +62,16 @@ def _exists(slates: Slates, slot: int, shape: tuple[int, ...]) -> Array:
     return exists if slates.eligible is None else exists & slates.eligible[:, slot]
 
 
-def _complete(feature: Array, exists: Array) -> Array:
-    """`exists`, in slates with no value missing: some logs describe only the shown items."""
-    return exists & (np.isfinite(feature) | ~exists).all(axis=1, keepdims=True)
+def _halves(values: Array, exists: Array, shown: Array) -> Array:
+    """(n, 2), and 0 in slates with a value missing: some logs describe only the shown items."""
+    from ope_core.diagnostics import kernels
+
+    kernels.halves(values, exists, np.maximum(shown, 0), chances := np.zeros((len(shown), 2)))
+    return chances
 
 
-def _halves(values: Array, among: Array) -> tuple[Array, Array]:
-    total = np.where(among, values, 0.0).sum(axis=1, keepdims=True)
-    mean = divide(total, np.count_nonzero(among, axis=1, keepdims=True))
-    above = among & (values > mean + 1e-9 * np.abs(mean))
-    return above, among & ~above
-
-
-def _sums(slates: Slates, slot: int, logged: Array, sets: Iterable[Array], axis: Axis) -> Terms:
-    shown = slates.items[:, slot : slot + 1]
-    chances = np.hstack(
-        [divide(pick(s, shown), np.count_nonzero(s, axis=1, keepdims=True)) for s in sets]
-    )
+def _sums(slates: Slates, slot: int, logged: Array, chances: Array, axis: Axis) -> Terms:
+    """From each probe's `chances` (n, probes) of the shown item."""
     v = (slates.weights * slates.free[:, slot])[:, None]
     propensity = np.maximum(logged[:, slot : slot + 1], 1 / LARGEST_WEIGHT)
     base = np.broadcast_to(v, chances.shape)

@@ -33,6 +33,8 @@ WHOLE = Axis("slate", ("whole",))
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
 CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
 
+_Largest = dict[str, tuple[int, Array | Along]]
+
 
 def tally_support(
     slates: Slates,
@@ -47,6 +49,23 @@ def tally_support(
     weights: the policy's `importance_weights`, if they are at hand.
     probes: False leaves out the sums that only `judge_propensities` reads.
     """
+    found = _terms(slates, policy, logging, weights, probes)
+    return Tally.of(slates.buckets, *found) if found else Tally()
+
+
+def tally_support_by(
+    codes: Array, slates: Slates, policy: Policy, logging: Policy | None = None
+) -> dict[int, Tally]:
+    """`tally_support` without the probes, of the slates with each of `codes` (n,), from 0."""
+    if found := _terms(slates, policy, logging, None, probes=False):
+        return Tally.of_groups(codes, slates.buckets, *found)
+    return dict.fromkeys(np.unique(codes).tolist(), Tally())
+
+
+def _terms(
+    slates: Slates, policy: Policy, logging: Policy | None, weights: Weights | None, probes: bool
+) -> tuple[Terms, _Largest] | None:
+    """Those to add up, and those of which the largest are kept. None if there are no weights."""
     slates = sized(slates, policy, logging).remembering()
     weights = weights or importance_weights(slates, policy, marginals=False)
     if weights.prefix is None:
@@ -63,7 +82,7 @@ def tally_support(
         whole, shown, logged = True, shown[:, :1], slates.slate_propensities[:, None]
         weight = ratio = weights.slate[:, None]
     else:
-        return Tally()
+        return None
     assert logged is not None
 
     lost = None
@@ -90,15 +109,16 @@ def tally_support(
         "lost": v * above * lost * slates.shown[:, : shown.shape[1]],
     }
     axis = WHOLE if whole else POSITION
-    sums: Terms = {name: Along(slates.by_position(x), axis) for name, x in slots.items()}
+    placed = {name: Along(slates.by_position(x), axis) for name, x in slots.items()}
+    sums: Terms = {**placed}
     tail = weight[:, -1] if chained else (weight * shown).max(axis=1)
     sums |= {"chained": np.full(n, chained), "undeclared": np.full(n, undeclared)}
     sums["positive"] = tail > 0
     if probes and not whole:
         sums |= by_ending(slates, {name: sums[name] for name in ("overlap", "overlap_ratio")})
         sums |= policy_probes(slates, policy, logged, chained)
-    largest = {name: (1, sums[name]) for name in ("base", "weight", "overlap_ratio")}
-    return Tally.of(slates.buckets, sums, largest | {"tail": (TAIL + 1, tail)})
+    largest: _Largest = {name: (1, placed[name]) for name in ("base", "weight", "overlap_ratio")}
+    return sums, largest | {"tail": (TAIL + 1, tail)}
 
 
 def _outside_logger(

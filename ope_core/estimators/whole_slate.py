@@ -11,6 +11,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.metrics import Metric
+from ope_core.data.runs import Runs
 from ope_core.data.slates import Slates
 from ope_core.estimators.batch import Prediction
 from ope_core.exposure.additive.scorer import AdditiveScorer
@@ -48,12 +49,13 @@ class WholeSlates:
         q: FittedQ,
         baseline: str | None,
         needs: Collection[str],
+        runs: Runs,
     ) -> None:
         self.slates, self.policies, self.additive = slates, policies, q.additive
         self.scorer = self.inverse = None
         if q.additive and q.additive.looking:
             given = slates, policies, logging, q.additive, baseline
-            self.scorer = AdditiveScorer(*given, q.rollouts, q.seed)
+            self.scorer = AdditiveScorer(*given, q.rollouts, q.seed, runs)
         if logging and "pseudo_inverse" in needs and (served := as_served(slates, logging)):
             self.inverse = PseudoInverse(served, logging)
 

@@ -8,7 +8,7 @@ from ope_core.data.arrays import Array, pick
 from ope_core.data.encoding import Encoder, Levels, item_codes, item_ids, pick_rows
 from ope_core.data.slates import Slates
 from ope_core.exposure.matrix import Block, OneHot
-from ope_core.exposure.scores import Table, best_items
+from ope_core.exposure.scores import Table
 
 LEVELS = 64  # the most item ids and categories that get a coefficient each
 COMMON = 0.002  # and the share of the shown slots that one must fill
@@ -84,6 +84,8 @@ class Requests:
     """A batch of requests, encoded once for every slate that might be shown to them."""
 
     def __init__(self, layout: Layout, slates: Slates, logger_scores: Table) -> None:
+        from ope_core.exposure import kernels
+
         self.layout, plain = layout, _only(slates, layout.features, layout.skewed)
         numbers, hot = layout.encoder.context(plain)
         self._context = np.hstack([numbers, np.abs(numbers), hot]).T[:, :, None].copy()
@@ -94,7 +96,7 @@ class Requests:
             2 * layout.positions, slates.n_slots
         )  # further ranks, and none, are all alike
         self._ranks = np.full((len(slates), logger_scores.values.shape[1] + 1), deepest)
-        best = best_items(logger_scores.values, deepest)
+        best = kernels.best_items(logger_scores.values, deepest)
         np.put_along_axis(self._ranks, best, np.arange(deepest), axis=1)  # -1 is the spare column
         self.ids = item_ids(slates)
 
@@ -189,8 +191,10 @@ def _columns(table: Array, items: Array) -> Array:
 
 
 def _same(column: Array, scores: Array) -> bool:
-    known = np.isfinite(scores)
-    return bool(known.any()) and np.array_equal(column[known], scores[known])
+    def agree(rows: slice) -> bool:
+        return bool(((column[rows] == scores[rows]) | ~np.isfinite(scores[rows])).all())
+
+    return agree(slice(1)) and agree(slice(None)) and bool(np.isfinite(scores).any())
 
 
 def _is_skewed(column: Array) -> bool:

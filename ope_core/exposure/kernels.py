@@ -5,35 +5,58 @@ The callers in `scores` and `features` say what each column means.
 
 import math
 
+import numpy as np
+
 from ope_core.data.arrays import Array
 from ope_core.data.compiled import compiled
+from ope_core.data.lanes import LANES, get, least, most, put, table
+
+
+def best_items(scores: Array, count: int) -> Array:
+    """(n, count) each row's best columns in order, ties to the smaller index; then -1.
+
+    A score's last bits give way to its column, so those that agree to ten digits may count as tied.
+    """
+    width, out = scores.shape[1], np.empty((len(scores), count), dtype=np.int64)
+    keys, mask = table(width + count), 2 ** max(width.bit_length(), 16) - 1
+    _best_items(scores, mask, keys, keys.view(np.int64), out)
+    return out
 
 
 @compiled
-def best_items(table: Array, out: Array, kept: Array) -> None:
-    """out (n, m): each row's best columns in order, ties to the smaller index; then -1."""
-    last = out.shape[1] - 1
-    for row in range(len(table)):
-        order = out[row]
-        for at in range(last + 1):
-            order[at], kept[at] = -1, -math.inf
-        for a in range(table.shape[1]):
-            score, at = table[row, a], last
-            if score > kept[last]:
-                while at > 0 and score > kept[at - 1]:
-                    order[at], kept[at] = order[at - 1], kept[at - 1]
-                    at -= 1
-                order[at], kept[at] = a, score
+def _best_items(scores: Array, mask: int, keys: Array, bits: Array, out: Array) -> None:
+    """An insertion sort without branches, with a row in each lane. `bits` is a view of `keys`."""
+    width, count = scores.shape[1], out.shape[1]
+    for start in range(0, len(scores), LANES):
+        rows = min(LANES, len(scores) - start)
+        for lane in range(rows):
+            for a in range(width):
+                keys[a, lane] = score = scores[start + lane, a] + 0.0  # not -0.0
+                if score > -math.inf:
+                    bits[a, lane] = bits[a, lane] & ~mask | (a if score < 0 else mask - a)
+        for at in range(width, width + count):
+            put(keys, at, -math.inf)
+        for a in range(width):
+            key = get(keys, a)
+            for at in range(width, width + min(count, a + 1)):
+                held = get(keys, at)
+                put(keys, at, most(held, key))
+                key = least(held, key)
+        for lane in range(rows):
+            for at in range(count):
+                key_bits = bits[width + at, lane]
+                a = key_bits & mask if key_bits < 0 else mask - (key_bits & mask)
+                out[start + lane, at] = a if keys[width + at, lane] > -math.inf else -1
 
 
 @compiled
 def centre(
-    table: Array, best: Array, lengths: Array, reach: float, centred: Array, summary: Array
+    scores: Array, best: Array, lengths: Array, reach: float, centred: Array, summary: Array
 ) -> None:
     """Scores within `reach` of the middle one of the `best` that would fill the slate, less their
     mean. summary (2, n): that mean, and the lead of those best ones."""
-    for row in range(len(table)):
-        score, few = table[row], 0
+    for row in range(len(scores)):
+        score, few = scores[row], 0
         for at in range(lengths[row]):
             few += best[row, at] >= 0
         middle = score[best[row, few // 2]] if few else 0.0

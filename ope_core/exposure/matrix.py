@@ -1,7 +1,7 @@
 """A design matrix with a row for each slot, kept in blocks so that it is never spelt out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 
-GRAM_CELLS = 40_000  # spelt out at once, which stays in the processor's cache
+AT_ONCE = 400  # slates spelt out, which stay in the processor's cache
 
 
 class _Weights:
@@ -49,7 +49,7 @@ class Block:
         return weights.by_position @ (self.values[:, 0] * np.ones(weights.values.shape[2])).T
 
     def take(self, rows: slice) -> "Block":
-        return self if self.values.shape[1] == 1 else replace(self, values=self.values[:, rows])
+        return self if self.values.shape[1] == 1 else type(self)(self.values[:, rows], self.groups)
 
     def fill(self, out: Array) -> None:
         out[:] = self.values
@@ -91,6 +91,9 @@ class Matrix:
         centre = None if self.centre is None else np.pad(self.centre, [(count, 0), (0, 0)])
         return Matrix([*blocks, *self.blocks], centre)
 
+    def take(self, rows: slice) -> "Matrix":
+        return Matrix([block.take(rows) for block in self.blocks], self.centre)
+
     def parts(self, beta: Array) -> list[Array]:
         """Each block's term of X β, not centred."""
         return [
@@ -108,10 +111,10 @@ class Matrix:
         sums = np.hstack([block.sums(given) for block in self.blocks])
         return sums if self.centre is None else sums - given.by_position @ self.centre.T
 
-    def fill(self, out: Array, rows: slice = slice(None)) -> None:
-        """Spell out those slates' columns in `out` (p, m, L)."""
+    def fill(self, out: Array) -> None:
+        """Spell out the columns in `out` (p, n, L)."""
         for block, own in zip(self.blocks, self._columns, strict=True):
-            block.take(rows).fill(out[own])
+            block.fill(out[own])
         if self.centre is not None:
             centred = np.flatnonzero(self.centre.any(axis=1))
             own = slice(centred.min(initial=len(out)), centred.max(initial=0) + 1)
@@ -119,11 +122,11 @@ class Matrix:
 
     def gram(self, weights: Array) -> Array:
         """(p, p) Xᵀ W X over the first slates, as many as `weights` (m, L) has."""
-        (n, slots), p, roots = weights.shape, len(self.groups), np.sqrt(weights)
-        size, gram = max(GRAM_CELLS // (p * slots), 200), np.zeros((p, p))
-        for start in range(0, n, size):
-            rows = slice(start, min(start + size, n))
-            self.fill(x := np.empty((p, *roots[rows].shape)), rows)
+        n, p, roots = len(weights), len(self.groups), np.sqrt(weights)
+        gram = np.zeros((p, p))
+        for start in range(0, n, AT_ONCE):
+            rows = slice(start, min(start + AT_ONCE, n))
+            self.take(rows).fill(x := np.empty((p, *roots[rows].shape)))
             x *= roots[rows]
             gram += _flat(x) @ _flat(x).T
         return gram

@@ -38,6 +38,7 @@ CELLS = 60_000_000  # and the most numbers that it may hold of them
 ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
 ROUNDS = 3
 FIRST_FIT = 20_000  # rewards that are enough for the first fit
+FIRST_GRAM = 1_000_000  # and cells for its curvature, which only steers it
 FEWEST_REWARDS = 10
 RARE = 0.1  # of slates: first rewards that pay so seldom hardly hide each other
 WIDEST = 3.0  # the log appeal that other terms are made of is kept within this of its mean
@@ -290,10 +291,11 @@ def _first_fit(
     above = np.zeros(y.shape)
     for _ in range(ROUNDS):
         x = Matrix([*columns.appeal, positions, Block(above[None], ["appeal above"])])
-        beta = fit_poisson(x, y, weights, shift, PRIORS, beta, tolerance=100.0).beta
+        beta = fit_poisson(x, y, weights, shift, PRIORS, beta, 100.0, FIRST_GRAM).beta
         first = beta[:size].copy()
-        first[0] -= np.sum(weights * appeal.times(first)) / weights.sum()
-        pull = np.exp(_appeal(columns, first)[0]) * (columns.items >= 0)
+        eta = appeal.times(first)
+        first[0] -= (level := np.vdot(weights, eta) / weights.sum())
+        pull = np.exp(np.clip(eta - level, -WIDEST, WIDEST)) * (columns.items >= 0)
         above = (pull.cumsum(axis=1) - pull) / layout.positions
         above -= divide((weights * above).sum(axis=0), weights.sum(axis=0))
     return first, beta[size:-1]

@@ -15,6 +15,7 @@ from ope_core.exposure.matrix import Matrix
 GRAM_CELLS = 6_000_000  # the curvature is taken from as many of the first slates as fill these
 GRAM_SLATES = 1500  # but from no fewer
 STEPS = 30
+AT_ONCE = 20_000  # slots, whose columns stay in the processor's cache from X β to Xᵀ r
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,17 @@ class Posterior:
     prior_sd: Array  # (p,) as learnt
 
 
+@dataclass(frozen=True)
+class _Point:
+    """Some coefficients, and with w the weights, what the data say of them."""
+
+    beta: Array
+    mean: Array  # (n, L) w exp(X β + offset)
+    likelihood: float  # its logarithm, at a dispersion of 1
+    score: Array  # (p,) the gradient of that
+    square: float  # Σ (w y − mean)²
+
+
 def fit_poisson(
     x: Matrix,
     y: Array,
@@ -41,23 +53,39 @@ def fit_poisson(
     priors: Mapping[str, float],
     start: Array,
     tolerance: float = 0.05,
+    gram_cells: int = GRAM_CELLS,
 ) -> Posterior:
-    """`y`, `weights` and `offset` are (n, L), with slates in random order.
+    """`y` and `weights` are (n, L) and `offset` is (L,), with slates in random order.
 
     It stops once a full step gains less log likelihood than `tolerance`.
     """
     names, group = np.unique(x.groups, return_inverse=True)
     least = np.array([priors[name] for name in names]) ** 2
-    head = slice(max(GRAM_CELLS // (len(group) * y.shape[1]), GRAM_SLATES))
+    head = slice(max(gram_cells // (len(group) * y.shape[1]), GRAM_SLATES))
     if np.count_nonzero(weights[head]) < GRAM_SLATES:  # as where only rare rewards have weight
         head = slice(min(8 * head.stop, len(y)))
-    beta, eta, precision = start, x.times(start) + offset, 1 / least[group]
-    mean, paid, gain = weights * _exp(eta), weights * y, np.inf
+    paid, size = weights * y, max(AT_ONCE // y.shape[1], 1)
+    slices = [slice(first, first + size) for first in range(0, len(y), size)]
+    parts = [(rows, x.take(rows)) for rows in slices]
+
+    def point(beta: Array) -> _Point:
+        mean, likelihood, score, square = np.empty(y.shape), 0.0, np.zeros(len(beta)), 0.0
+        for rows, part in parts:
+            eta = part.times(beta) + offset
+            mean[rows] = weights[rows] * np.exp(np.minimum(eta, 50.0))
+            residuals = paid[rows] - mean[rows]
+            likelihood += float(np.sum(paid[rows] * eta - mean[rows]))
+            score += part.sums(residuals[None])[0]
+            square += float(np.vdot(residuals, residuals))
+        return _Point(beta, mean, likelihood, score, square)
+
+    at, precision, gain = point(start), 1 / least[group], np.inf
     for step in range(STEPS):
         if step < 2 or gain > 20 or step % 4 == 0:
-            dispersion = max(np.sum((paid - mean) ** 2) / mean.sum(), 1e-3 * paid.max())
-            curvature = x.gram(mean[head]) * divide(mean.sum() / dispersion, mean[head].sum())
-        score = x.sums((paid - mean)[None])[0] / dispersion
+            total = at.mean.sum()
+            dispersion = max(at.square / total, 1e-3 * paid.max())
+            curvature = x.gram(at.mean[head]) * divide(total / dispersion, at.mean[head].sum())
+        beta, score = at.beta, at.score / dispersion
         for _ in range(3 * (step < 8)):
             covariance = np.linalg.inv(curvature + np.diag(precision))
             ahead = covariance @ (score + curvature @ beta)
@@ -65,27 +93,23 @@ def fit_poisson(
             learnt = (np.bincount(group, ahead**2) + least) / (used + 1)
             precision = 1 / np.maximum(learnt, least)[group]
         move = np.linalg.solve(curvature + np.diag(precision), score - precision * beta)
-        shift, promised = x.times(move), move @ (score - precision * beta) / 2
-        for size in 0.5 ** np.arange(20):
-            moved = weights * _exp(eta + size * shift)
-            gain = (size * np.sum(paid * shift) - moved.sum() + mean.sum()) / dispersion
-            gain -= precision @ ((beta + size * move) ** 2 - beta**2) / 2
+        promised = move @ (score - precision * beta) / 2
+        for share in 0.5 ** np.arange(20):
+            moved = point(beta + share * move)
+            gain = (moved.likelihood - at.likelihood) / dispersion
+            gain -= precision @ (moved.beta**2 - beta**2) / 2
             if gain >= 0:
-                beta, eta, mean = beta + size * move, eta + size * shift, moved
+                at = moved
                 break
-        if max(gain, promised * (size < 1)) < tolerance or gain < 0:
+        if max(gain, promised * (share < 1)) < tolerance or gain < 0:
             break
     covariance = np.linalg.inv(curvature + np.diag(precision))
     values, vectors = np.linalg.eigh(curvature)
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
     return Posterior(
-        beta,
+        at.beta,
         root @ covariance,
         np.sqrt(precision)[:, None] * covariance,
         float(dispersion),
         precision**-0.5,
     )
-
-
-def _exp(eta: Array) -> Array:
-    return np.exp(np.minimum(eta, 50.0))

@@ -29,6 +29,7 @@ import numpy as np
 from ope_core.data.arrays import Array, divide, dot, pick
 from ope_core.data.first_reward import at_risk, linearised
 from ope_core.data.metrics import Metric
+from ope_core.data.runs import Runs
 from ope_core.data.slates import Slates
 from ope_core.exposure import errors
 from ope_core.exposure.matrix import Matrix, added
@@ -64,10 +65,10 @@ class _Side:
     """The policy or the baseline, as the policy's model sees it. All of it carries u."""
 
     direct: Array  # (n,) the model's value
-    gradient: Array  # (p,) of its total
+    gradient: Array  # (runs, 1, p) of its totals
     weights: Array  # (caps + 1, n, L) the last with no cap
     left: Array  # (n, caps)
-    items: Array  # (errors.PLACES, caps)
+    items: Array  # (runs, errors.PLACES, caps)
     unseen: Array  # (n,)
     unseen_worth: Array  # (n,)
     unknown: Array  # (n,)
@@ -83,11 +84,12 @@ class Scorer:
         model: ExposureModel,
         rollouts: int,
         seed: int,
+        runs: Runs,
     ) -> None:
         served = as_served(slates, logging)
         assert served is not None  # or there would be no model
         self.log, self.model = Log(served, logging, model), model
-        self._redrawn = served is not slates
+        self.runs, self._redrawn = runs, served is not slates
         self._target = lambda name: Target(self.log, policies[name], rollouts, seed)
         self.baseline = None if model.baseline is None else self._target(model.baseline)
 
@@ -110,7 +112,7 @@ class Scorer:
             fitted = self.model.rewards.get(name, {}).get(metric.reward)
             shown = direct = None
             if fitted and (baseline is None or baseline.exposure(alpha) is not None):
-                pair = pair or _Pair(log, name, target, baseline)
+                pair = pair or _Pair(log, name, target, baseline, self.runs)
                 rewards = metric.rewards(log.slates)
                 weights, shown, direct, more = pair.score(fitted, alpha, rewards, tops)
                 terms |= more
@@ -127,15 +129,17 @@ class Scorer:
             "impossible": u * ~possible,
             "attention": u * dot(alpha, log.theta),
             "declared": np.full(len(u), model.layout.declared),
-            "curve": Common(u.sum() * np.array(curve)),
+            "curve": Common(np.multiply.outer(np.bincount(self.runs.index, u), curve)),
         }
 
 
 class _Pair:
     """A policy and the baseline, described by the scores that the policy's model reads."""
 
-    def __init__(self, log: Log, name: str, target: Target, baseline: Target | None) -> None:
-        self.log, self.target, self.baseline = log, target, baseline
+    def __init__(
+        self, log: Log, name: str, target: Target, baseline: Target | None, runs: Runs
+    ) -> None:
+        self.log, self.target, self.baseline, self.runs = log, target, baseline, runs
         self._scores = log.model.scores[name]
         tables = log.scores + (baseline.scores if baseline else []) + target.scores
         self._read = self._scores.read(log.slates, tables)
@@ -157,7 +161,10 @@ class _Pair:
             zero = {
                 k: np.zeros(v.shape) for k, v in vars(ours).items() if k not in ("stake", "weights")
             }
-            known = {"direct": dot(mass, q) + u * offset, "gradient": x.sums((mass * q)[None])[0]}
+            known = {
+                "direct": dot(mass, q) + u * offset,
+                "gradient": self._sums(x, (mass * q)[None]),
+            }
             nothing = ours.stake[0][:0], ours.stake[1][:0]
             theirs = _Side(**zero | known, weights=mass[None], stake=nothing)
         elif self.baseline is not self.target:
@@ -173,8 +180,8 @@ class _Pair:
         if fitted.size:
             weights *= counted
         direct = both("direct", 1) + np.outer(rest, [1, 0])
-        corrected = x.sums((weights * q).reshape(-1, *q.shape))
-        gradients = np.tile(both("gradient", 0), (len(CAPS), 1)) - corrected
+        corrected = self._sums(x, (weights * q).reshape(-1, *q.shape))
+        gradients = np.tile(both("gradient", 1)[:, :, 0], (1, len(CAPS), 1)) - corrected
         noise, squares = fitted.dispersion * q / u[:, None], weights**2
         by_cap = {
             "capped": direct[:, None] + _by_slate(weights * residuals),
@@ -186,11 +193,11 @@ class _Pair:
             "noise": errors.of_noise(fitted.posterior, gradients),
             "overlap": errors.of_noise(fitted.posterior, corrected),
             "doubt": errors.of_doubt(fitted.posterior, x.groups, gradients),
-            "items": both("items", 2),
+            "items": both("items", 3),
         }
         terms: Terms = {
             **{name: Along(values, CAP, QUANTITY) for name, values in by_cap.items()},
-            **{name: Common(v.reshape(-1, len(CAPS), 2)) for name, v in common.items()},
+            **{name: Common(v.reshape(len(v), -1, len(CAPS), 2)) for name, v in common.items()},
             "unseen": ours.unseen,
             "unseen_worth": ours.unseen_worth,
             "unknown": ours.unknown,
@@ -198,6 +205,10 @@ class _Pair:
         }
         terms |= self._top(alpha, counted * residuals, prefix)
         return ours.weights[-1] * counted / u[:, None], q, direct[:, 0], terms
+
+    def _sums(self, x: Matrix, weights: Array) -> Array:
+        """(runs, k, p) Xᵀ w."""
+        return self.runs.each(lambda rows: x.take(rows).sums(weights[:, rows]))
 
     def _predict(self, fitted: RewardModel, slate: Shown) -> tuple[Array, Matrix, Array]:
         blocks, outside = self._scores.blocks(*self._read, slate.items)
@@ -252,9 +263,9 @@ class _Pair:
         trusted, some = mass * q, stakes != 0
         return {
             "direct": _by_slate(trusted) + guess + u[:, 0] * offset,
-            "gradient": x.sums(trusted[None])[0],
+            "gradient": self._sums(x, trusted[None]),
             "left": np.column_stack([summed(each) for each in left]),
-            "items": fitted.item_sd * errors.of_items(slate.ids[at], left),
+            "items": fitted.item_sd * errors.of_items(slate.ids[at], left, self.runs, rows),
             "unseen": summed(beyond[-1] * attention),
             "unseen_worth": summed(left[-1]) + guess,
             "unknown": summed(unknown * attention),

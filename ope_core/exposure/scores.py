@@ -43,15 +43,6 @@ def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
     return [Table(np.asarray(scores), slates)]
 
 
-def best_items(table: Array, count: int) -> Array:
-    """(n, count) the best candidates in order, ties to the smaller index; then -1."""
-    from ope_core.exposure import kernels
-
-    out = np.empty((len(table), count), dtype=np.int64)
-    kernels.best_items(table, out, np.empty(count))
-    return out
-
-
 @dataclass(frozen=True)
 class Scale:
     """How one score is read: probabilities as log odds, and skewed amounts as logarithms.
@@ -66,6 +57,8 @@ class Scale:
 
     @classmethod
     def fit(cls, table: Array, slots: int) -> "Scale":
+        from ope_core.exposure import kernels
+
         values = table[np.isfinite(table)]
         inner = values[(values > 0) & (values != 1)]
         scale = cls("plain", np.array([-np.inf, np.inf]), np.array(np.inf))
@@ -75,8 +68,7 @@ class Scale:
                 scale = replace(scale, kind="odds", bounds=bounds)
             elif np.mean((values - values.mean()) ** 3) > values.std() ** 3:
                 scale = replace(scale, kind="amount", bounds=bounds)
-        table, depth = scale.of(table), max(slots, 5)
-        best = best_items(table, depth)
+        best = kernels.best_items(table := scale.of(table), max(slots, 5))
         few = np.count_nonzero(best >= 0, axis=1, keepdims=True)
         ranked = np.where(best >= 0, pick(table, best), 0.0)
         gap = np.median(pick(ranked, few // 4) - pick(ranked, few - 1))
@@ -114,7 +106,7 @@ class Table:
 
         if (key := (scale.kind, *scale.bounds, float(scale.reach))) not in self._readings:
             table, slates = scale.of(self.values), self._slates
-            best = best_items(table, slates.n_slots)
+            best = kernels.best_items(table, slates.n_slots)
             found = Reading(np.empty(table.shape), np.empty((2, len(table))), best)
             kernels.centre(
                 table, best, slates.lengths, float(scale.reach), found.centred, found.summary

@@ -1,4 +1,4 @@
-"""Which features the slot model has, sized to the sample. `kernels._fill` computes them.
+"""Which features the slot model has, sized to the sample. `kernels` computes them.
 
 They are the position, the context and the candidates' mean features; the item's features, scores,
 categories and, if common, its id; the item crossed with the context; and the items above: their
@@ -7,6 +7,7 @@ last columns, where the scores lie, and principal components of the rest.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,28 @@ class Layout(NamedTuple):
     sides: int
 
 
+class Columns(NamedTuple):
+    """Where each feature's coefficient lies. With C contexts crossed, and S sides:
+
+    groups: (p,) the penalty group of each coefficient, numbered from 0. The intercept is first.
+    blocks: (1 + S, 3 + C, KEPT) for the crossed numbers, and 0 past them. Of the item: the number,
+        its bends below and above, and it × context. Of a side: the fading sum, the plain sum, the
+        likeness, and the fading sum × context.
+    crossed: (1 + S, levels, 1 + C) the same for the crossed levels: alone, and × context.
+    repeats: (S, kinds of level). pairs: (S, own level, other level).
+    """
+
+    groups: Array
+    position: Array
+    context: Array
+    components: Array
+    levels: Array
+    blocks: Array
+    crossed: Array
+    repeats: Array
+    pairs: Array
+
+
 @dataclass(frozen=True)
 class Design:
     encoder: Encoder
@@ -52,31 +75,58 @@ class Design:
 
     @property
     def groups(self) -> Array:
-        """The penalty group of each coefficient, numbered from 0."""
-        encoder, (positions, _, numbers, crossed, paired, _) = self.encoder, self.layout
-        context = encoder.context_numbers.width
+        return self.columns.groups
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Stored models rely on this order."""
+        encoder, (positions, _, numbers, levels, paired, sides) = self.encoder, self.layout
+        names, crossing, context = ["intercept"], self._crossing, encoder.context_numbers.width
+
+        def add(*more: str) -> Array:
+            names.extend(more)
+            return np.arange(len(names) - len(more), len(names))
+
         kind = np.where(encoder.item_levels.columns == 0, "id", "category").tolist()
-        item = ["number"] * numbers + kind[:crossed]
-        names = [
-            "intercept",
-            *["position"] * positions,
+        item = ["number"] * numbers + kind[:levels]
+        position = add(*["position"] * positions)
+        request = add(
             *["context"] * context,
             *["context bend"] * (2 * context),
             *["context level"] * len(encoder.context_levels),
             *["candidates' mean"] * numbers,
-            *["component"] * (encoder.item_numbers.width - numbers),
-            *["number"] * numbers,
-            *["bend"] * (2 * numbers),
-            *kind,
-            *[f"{name} × context" for name in item] * self._crossing,
-        ]
-        for side in ("above", "below")[: self.sides]:
-            for name in item:
-                names += [f"{name} {side}", *[f"{name} {side} × context"] * self._crossing]
-            names += [f"number {side}"] * numbers + [f"likeness {side}"] * numbers
-            names += [f"repeats {side}"] * self._level_columns + [f"pair {side}"] * paired**2
+        )
+        components = add(*["component"] * (encoder.item_numbers.width - numbers))
+        own, bends, level = add(*["number"] * numbers), add(*["bend"] * (2 * numbers)), add(*kind)
+        by_context = add(*[f"{name} × context" for name in item] * crossing)
+        by_context = by_context.reshape(crossing, len(item))
+        crossed = [np.column_stack([np.append(own, level[:levels]), by_context.T])]
+        others, repeats, pairs = [bends.reshape(numbers, 2).T], [], []
+        for side in ("above", "below")[:sides]:
+            near = [
+                add(f"{name} {side}", *[f"{name} {side} × context"] * crossing) for name in item
+            ]
+            crossed.append(np.reshape(near, (len(item), 1 + crossing)))
+            both = add(*[f"number {side}"] * numbers, *[f"likeness {side}"] * numbers)
+            others.append(both.reshape(2, numbers))
+            repeats.append(add(*[f"repeats {side}"] * self._level_columns))
+            pairs.append(add(*[f"pair {side}"] * paired**2))
+
+        every, blocks = np.array(crossed, dtype=int), np.zeros((1 + sides, 3 + crossing, KEPT), int)
+        blocks[:, [0, *range(3, 3 + crossing)], :numbers] = every[:, :numbers].swapaxes(1, 2)
+        blocks[:, 1:3, :numbers] = others
         number = {name: k for k, name in enumerate(dict.fromkeys(names))}
-        return np.array([number[name] for name in names])
+        return Columns(
+            np.array([number[name] for name in names]),
+            position,
+            request,
+            components,
+            level,
+            blocks,
+            every[:, numbers:].copy(),
+            np.array(repeats, dtype=int).reshape(sides, self._level_columns),
+            np.array(pairs, dtype=int).reshape(sides, paired, paired),
+        )
 
     @property
     def width(self) -> int:

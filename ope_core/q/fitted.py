@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ope_core.data.encoding import Encoder, Levels, Numbers
 from ope_core.data.metrics import Metric, as_sums, at_level
-from ope_core.data.slates import Slates
+from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError, nearest
 from ope_core.exposure.additive.model import AdditiveModel, SlateModel, fit_additive
 from ope_core.exposure.features import Layout
@@ -62,7 +62,7 @@ class Memo:
     weights: dict[str, Weights] = field(default_factory=dict)
     chain_values: dict[tuple[str, str], Values] = field(default_factory=dict)
 
-    def take(self, rows: slice) -> "Memo":
+    def take(self, rows: Rows) -> "Memo":
         def cut(weights: Weights) -> Weights:
             arrays = {k: w[rows] for k, w in vars(weights).items() if isinstance(w, np.ndarray)}
             return replace(weights, **arrays)  # type: ignore[arg-type]

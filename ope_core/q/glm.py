@@ -5,12 +5,13 @@ group that explains nothing is shrunk away and there is nothing to tune.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, special
 
 from ope_core.data.arrays import Array
-from ope_core.q import kernels
+from ope_core.q.matrix import SlotMatrix
 
 PRIOR_SD = 0.03  # of a coefficient on a standardised feature, worth one observation a group
 FIRST_PENALTY = 25.0
@@ -27,53 +28,60 @@ class Fit:
         return float(np.sum(linalg.solve_triangular(self.cholesky, gradient, lower=True) ** 2))
 
 
+class _Point(NamedTuple):
+    """k sets of coefficients (p, k), and for each row X β, the mean and the loss."""
+
+    beta: Array
+    eta: Array
+    mean: Array
+    misfit: Array
+
+
 @dataclass(frozen=True)
 class Regression:
     """Column 0 of `x` is the intercept, alone in group 0. A linear `y` has unit variance."""
 
-    x: sparse.csr_array
+    x: SlotMatrix
     y: Array
     weights: Array
     groups: Array
     logistic: bool
 
     def fit(self, folds: Array, n_folds: int) -> Fit:
-        beta, penalty, noise = self._fit_all_rows()
-        curvature = self.weights * self._slope(self.x @ beta) / noise
-        parts = [self._gram(curvature * (folds == k)) for k in range(n_folds)]
+        whole, penalty, noise = self._fit_all_rows()
+        curvature = self.weights * self._slope(whole) / noise
+        parts = [self.x.gram(curvature * (folds == k)) for k in range(n_folds)]
         precision = sum(parts) + np.diag(penalty)
         factors = [_cholesky(precision - part) for part in parts]
         training = (folds[:, None] != np.arange(n_folds)) * self.weights[:, None] / noise
-        coefficients = np.repeat(beta[:, None], n_folds, axis=1)
+        at = _Point(*(np.repeat(values, n_folds, axis=1) for values in whole))
         for _ in range(30):
-            coefficients, gain = self._descend(coefficients, training, penalty, factors)
+            at, gain = self._descend(at, training, penalty, factors)
             if gain < 0.01:
                 break
-        return Fit(coefficients.T, _cholesky(precision))
+        return Fit(at.beta.T, _cholesky(precision))
 
-    def _fit_all_rows(self) -> tuple[Array, Array, float]:
+    def _fit_all_rows(self) -> tuple[_Point, Array, float]:
         """Coefficients, their penalties and the noise variance (1 if logistic)."""
-        beta = np.zeros(len(self.groups))
+        beta = np.zeros((len(self.groups), 1))
         if self.logistic:
             beta[0] = special.logit((self.weights @ self.y + 0.5) / (self.weights.sum() + 1))
         penalty = np.where(self.groups == 0, INTERCEPT_PENALTY, FIRST_PENALTY)
-        noise = 1.0
+        at, noise = self._at(beta, np.full((len(self.y), 1), beta[0, 0])), 1.0
         for _ in range(8):
-            eta = self.x @ beta
             weights = self.weights / noise
-            hessian = self._gram(weights * self._slope(eta))
-            pull = self.x.T @ (weights * (self.y - self._mean(eta))) + hessian @ beta
+            hessian = self.x.gram(weights * self._slope(at))
+            score = self.x.sums(weights * (self.y - at.mean[:, 0]))
             for _ in range(2):
-                penalty, used = self._reweigh(hessian, pull, penalty)
+                penalty, used = self._reweigh(hessian, score + hessian @ at.beta[:, 0], penalty)
             factor = _cholesky(hessian + np.diag(penalty))
-            step, gain = self._descend(beta[:, None], weights[:, None], penalty, [factor])
-            beta = step[:, 0]
+            at, gain = self._descend(at, weights[:, None], penalty, [factor], score[:, None])
             if not self.logistic:
-                squares = self.weights @ (self.y - self.x @ beta) ** 2
+                squares = self.weights @ (self.y - at.eta[:, 0]) ** 2
                 noise = max((squares + 1) / (max(len(self.y) - used, 0) + 1), 1e-4)
             if gain < 1:
                 break
-        return beta, penalty, noise
+        return at, penalty, noise
 
     def _reweigh(self, hessian: Array, pull: Array, penalty: Array) -> tuple[Array, float]:
         """MacKay's update, λ = degrees of freedom / ‖β‖² by group, and the total of the former."""
@@ -85,44 +93,45 @@ class Regression:
         return by_group[self.groups], float(used.sum())
 
     def _descend(
-        self, beta: Array, weights: Array, penalty: Array, factors: list[Array]
-    ) -> tuple[Array, float]:
-        """A damped Newton step for each column of `beta`, and the largest fall in the loss."""
+        self,
+        at: _Point,
+        weights: Array,
+        penalty: Array,
+        factors: list[Array],
+        score: Array | None = None,
+    ) -> tuple[_Point, float]:
+        """A damped Newton step for each column of β, and the largest fall in the loss."""
 
-        def loss(b: Array, eta: Array) -> Array:
-            if self.logistic:
-                partition = np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta)))
-            else:
-                partition = eta**2 / 2
-            misfit = np.einsum("ik,ik->k", weights, partition - self.y[:, None] * eta)
-            return misfit + penalty @ b**2 / 2
+        def loss(point: _Point) -> Array:
+            return np.einsum("ik,ik->k", weights, point.misfit) + penalty @ point.beta**2 / 2
 
-        eta = self.x @ beta
-        descent = self.x.T @ (weights * (self.y[:, None] - self._mean(eta)))
-        descent -= penalty[:, None] * beta
+        if score is None:
+            score = self.x.sums(weights * (self.y[:, None] - at.mean))
+        descent = score - penalty[:, None] * at.beta
         step = np.column_stack(
             [
                 linalg.cho_solve((factor, True), column, check_finite=False)
                 for factor, column in zip(factors, descent.T, strict=True)
             ]
         )
-        moved, before, size = self.x @ step, loss(beta, eta), np.ones(len(factors))
+        moved, before, size = self.x.times(step), loss(at), np.ones(len(factors))
         for _ in range(20):
-            gain = before - loss(beta + size * step, eta + size * moved)
+            there = self._at(at.beta + size * step, at.eta + size * moved)
+            gain = before - loss(there)
             if gain.min() > -1e-6:
                 break
             size[gain <= -1e-6] /= 2
-        return beta + size * step, float(gain.max())
+        return there, float(gain.max())
 
-    def _mean(self, eta: Array) -> Array:
-        return special.expit(eta) if self.logistic else eta
+    def _at(self, beta: Array, eta: Array) -> _Point:
+        if not self.logistic:
+            return _Point(beta, eta, eta, eta * (eta / 2 - self.y[:, None]))
+        logit = np.minimum(eta, 700.0)
+        odds = np.exp(logit)
+        return _Point(beta, eta, odds / (1 + odds), np.log(1 + odds) - self.y[:, None] * logit)
 
-    def _slope(self, eta: Array) -> Array:
-        mean = self._mean(eta)
-        return mean * (1 - mean) if self.logistic else np.ones(len(eta))
-
-    def _gram(self, weights: Array) -> Array:
-        return kernels.gram(self.x.data, self.x.indices, self.x.indptr, weights, len(self.groups))
+    def _slope(self, at: _Point) -> Array:
+        return at.mean[:, 0] * (1 - at.mean[:, 0]) if self.logistic else np.ones(len(self.y))
 
 
 def _cholesky(matrix: Array) -> Array:

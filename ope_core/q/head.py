@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ope_core.data.arrays import Array, divide
 from ope_core.data.first_reward import at_risk
@@ -11,6 +10,7 @@ from ope_core.data.slates import Slates
 from ope_core.policies.sampling import FOLDS, folds
 from ope_core.q.design import Design
 from ope_core.q.glm import Fit, Regression
+from ope_core.q.matrix import SlotMatrix
 
 CERTAIN = 40.0  # a logit that stands for probability 1
 
@@ -28,7 +28,7 @@ class Head:
 
     @classmethod
     def fit(
-        cls, x: csr_array, sample: Slates, rewards: Array, design: Design, first_only: bool = False
+        cls, x: SlotMatrix, sample: Slates, rewards: Array, design: Design, first_only: bool = False
     ) -> "Head":
         """With `first_only`, the chance is that of a reward given none above."""
         y, groups = rewards[sample.shown], design.groups
@@ -47,7 +47,7 @@ class Head:
         scale = float(y[paid].std()) if paid.any() and np.ptp(y[paid]) > 0 else 0.0
         if scale > 0:
             centre, share = y[paid].mean(), weights[paid] / weights[paid].mean()
-            regression = Regression(x[paid], (y[paid] - centre) / scale, share, groups, False)
+            regression = Regression(x.take(paid), (y[paid] - centre) / scale, share, groups, False)
             amount = regression.fit(fold[paid], FOLDS)
             coefficients[:, 1] = amount.coefficients * scale
             coefficients[:, 1, 0] += centre
@@ -68,15 +68,17 @@ class Head:
         coefficients[:, 1, 1 : 1 + self.baseline.shape[1]] = self.baseline
         return coefficients, np.stack([self.baseline.min(1), self.baseline.max(1)], axis=1)
 
-    def error(self, x: csr_array, alpha: Array) -> float:
-        """The posterior sd of Σ α q̂ over the rows of `x`, by the delta method."""
-        logit, amount = (x @ self.coefficients.mean(axis=0).T).T
+    def error(self, *terms: tuple[SlotMatrix, Array]) -> float:
+        """The posterior sd of Σ α q̂ over the rows of each (x, α), by the delta method."""
+        gradients = sum(self._gradients(x, alpha) for x, alpha in terms)
+        parts = zip((self.chance, self.amount), np.transpose(gradients), strict=True)
+        return float(sum(fit.variance(gradient) for fit, gradient in parts if fit) ** 0.5)
+
+    def _gradients(self, x: SlotMatrix, alpha: Array) -> Array:
+        """(p, 2) in the coefficients of the chance, and in those of the amount."""
+        logit, amount = x.times(self.coefficients.mean(axis=0).T).T
         chance = (1 + np.tanh(logit / 2)) / 2
         amount = np.clip(amount, self.bounds.min(), self.bounds.max())
         amount = amount if self.amount else self.bounds.flat[np.abs(self.bounds).argmax()]
-        variance = 0.0
-        if self.chance:
-            variance += self.chance.variance(x.T @ (alpha * amount * chance * (1 - chance)))
-        if self.amount:
-            variance += self.amount.variance(x.T @ (alpha * chance * self.scale))
-        return variance**0.5
+        slopes = amount * chance * (1 - chance), chance * self.scale
+        return x.sums(alpha[:, None] * np.column_stack(slopes))

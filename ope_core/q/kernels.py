@@ -1,220 +1,259 @@
-"""Compiled loops of the slot model. Its feature map is written once, in `_fill`.
+"""Compiled loops of the slot model. Its feature map is written once, in `_request` and `_slot`.
 
-`inputs` and `layout` come from `design.Design`, whose `groups` lists the blocks in this order.
+`inputs` and `columns` come from `design.Design`. A slot's features are listed in two ways: single
+ones as (column, value), and those that each crossed number has as (block, a lane for each number).
 """
+
+import math
 
 import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.compiled import compiled, inlined
-from ope_core.q.design import NEIGHBOURS
+from ope_core.data.lanes import LANES, Lanes, full, get, most, put, table, total
+from ope_core.q.design import NEIGHBOURS, Columns
 
 DECAY = 0.6  # how much of an item's bearing on others is left one slot further away
 
 
-@inlined
-def _put(index: Array, value: Array, count: int, column: int, x: float) -> int:
-    index[count] = column
-    value[count] = x
-    return count + (x != 0)
-
-
-@inlined
-def _fill(
-    inputs: tuple,
-    layout: tuple,
-    row: int,
-    slate: Array,
-    slot: int,
-    index: Array,
-    value: Array,
-    near: Array,
-) -> int:
-    """Write one slot's non-zero features to `index` and `value`, and return how many."""
-    context, crossing, numbers, levels, first_position = inputs
-    n_positions, n_levels, crossed_numbers, crossed_levels, paired, sides = layout
-    numbers = numbers[min(row, len(numbers) - 1)]
-    levels = levels[min(row, len(levels) - 1)]
-    n_numbers, n_kinds, n_crossing = numbers.shape[1], levels.shape[1], crossing.shape[1]
-    first_crossed = n_numbers - crossed_numbers
-    n_crossed = crossed_numbers + crossed_levels
-    item = slate[slot]
-
-    count = _put(index, value, 0, 0, 1.0)
-    count = _put(index, value, count, 1 + min(first_position[row] + slot, n_positions - 1), 1.0)
-    start = 1 + n_positions
-    for j in range(context.shape[1]):
-        count = _put(index, value, count, start + j, context[row, j])
-    start += context.shape[1]
-    for j in range(n_numbers):
-        count = _put(index, value, count, start + j, numbers[item, j])
-    start += n_numbers
-    for j in range(crossed_numbers):  # a bend on either side of the mean
-        x = numbers[item, first_crossed + j]
-        count = _put(index, value, count, start + 2 * j + (x > 0), max(abs(x) - 0.5, 0.0))
-    start += 2 * crossed_numbers
-    for g in range(n_kinds):
-        if levels[item, g] >= 0:
-            count = _put(index, value, count, start + levels[item, g], 1.0)
-    start += n_levels
-
-    for c in range(n_crossing):  # item × context
-        x = crossing[row, c]
-        if x == 0:
-            continue
-        at = start + c * n_crossed
-        for j in range(crossed_numbers):
-            count = _put(index, value, count, at + j, x * numbers[item, first_crossed + j])
-        for g in range(n_kinds):
-            if 0 <= levels[item, g] < crossed_levels:
-                count = _put(index, value, count, at + crossed_numbers + levels[item, g], x)
-    start += n_crossing * n_crossed
-
-    for side in range(sides):  # the items above, then those below
-        step, n_beside = 2 * side - 1, 0
-        while n_beside < NEIGHBOURS and 0 <= slot + step * (n_beside + 1) < len(slate):
-            if slate[slot + step * (n_beside + 1)] < 0:
-                break
-            n_beside += 1
-        if n_beside == 0:
-            start += n_crossed * (1 + n_crossing) + 2 * crossed_numbers + n_kinds + paired**2
-            continue
-        for j in range(len(near)):
-            near[j] = 0.0
-        bearing = 1.0
-        for distance in range(1, n_beside + 1):
-            other = slate[slot + step * distance]
-            bearing *= DECAY
-            for j in range(crossed_numbers):
-                near[j] += bearing * numbers[other, first_crossed + j]
-                near[n_crossed + j] += numbers[other, first_crossed + j]
-            for g in range(n_kinds):
-                if 0 <= levels[other, g] < crossed_levels:
-                    near[crossed_numbers + levels[other, g]] += bearing
-        for j in range(n_crossed):  # their fading sum, alone and × context
-            if near[j] != 0:
-                at = start + j * (1 + n_crossing)
-                count = _put(index, value, count, at, near[j])
-                for c in range(n_crossing):
-                    count = _put(index, value, count, at + 1 + c, near[j] * crossing[row, c])
-        start += n_crossed * (1 + n_crossing)
-        for j in range(crossed_numbers):  # their plain sum, and their likeness to this item
-            count = _put(index, value, count, start + j, near[n_crossed + j])
-            likeness = near[j] * numbers[item, first_crossed + j]
-            count = _put(index, value, count, start + crossed_numbers + j, likeness)
-        start += 2 * crossed_numbers
-        for g in range(n_kinds):  # repeats of this item's level, and pairs of common levels
-            own, repeats = levels[item, g], 0.0
-            for distance in range(1, n_beside + 1):
-                level = levels[slate[slot + step * distance], g]
-                repeats += own >= 0 and own == level
-                if 0 <= own < paired and 0 <= level < paired:
-                    count = _put(index, value, count, start + n_kinds + own * paired + level, 1.0)
-            count = _put(index, value, count, start + g, repeats)
-        start += n_kinds + paired**2
-    return count
-
-
-def design(inputs: tuple, layout: tuple, width: int, items: Array) -> tuple[Array, Array, Array]:
-    """CSR arrays (values, columns, row starts) with a row for each filled slot of `items`."""
-    slots = int(np.count_nonzero(items >= 0))
-    index, value, near = _work_space(layout, slots * width)
-    starts = np.zeros(slots + 1, np.int32)
-    _design(inputs, layout, items, index, value, near, starts)
-    return value[: starts[-1]], index[: starts[-1]], starts
-
-
-def _work_space(layout: tuple, size: int) -> tuple[Array, Array, Array]:
-    return np.empty(size + 1, np.int32), np.empty(size + 1), np.empty(2 * layout[2] + layout[3])
-
-
-@compiled
-def _design(
-    inputs: tuple,
-    layout: tuple,
-    items: Array,
-    index: Array,
-    value: Array,
-    near: Array,
-    starts: Array,
-) -> None:
-    done = 0
-    for row in range(items.shape[0]):
-        for slot in range(items.shape[1]):
-            if items[row, slot] >= 0:
-                at = starts[done]
-                count = _fill(inputs, layout, row, items[row], slot, index[at:], value[at:], near)
-                done += 1
-                starts[done] = at + count
+def design(
+    inputs: tuple, columns: Columns, width: int, items: Array, dense: Array
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """With a row for each filled slot of `items`: the columns `dense`, and the others as CSR arrays
+    (values, columns, row starts)."""
+    slots, places = int(np.count_nonzero(items >= 0)), np.full(len(columns.groups), -1)
+    places[dense] = np.arange(len(dense))
+    values, indices = np.empty(slots * width), np.empty(slots * width, np.int32)
+    out = np.zeros((slots, len(dense))), values, indices, np.zeros(slots + 1, np.int32)
+    work = _work_space(columns, width, items.shape[1])
+    _design(inputs, tuple(columns[1:]), items, places, work, out)
+    return out[0], (values[: out[3][-1]], indices[: out[3][-1]], out[3])
 
 
 def predict(
     inputs: tuple,
-    layout: tuple,
+    columns: Columns,
     width: int,
-    slates: Array,
-    shares: Array,
+    rollouts: tuple[Array, Array],
     folds: Array,
     coefficients: Array,
     bounds: Array,
 ) -> Array:
-    """(rewards, n, L) mean of chance × amount over each row's R slates, weighted by `shares`.
+    """(rewards, n, L) mean of chance × amount over each row's R slates, weighted by their shares.
 
-    slates (n, R, L), shares (n, R), coefficients (folds, rewards, 2, p), bounds (folds, rewards, 2)
+    rollouts: (n, R, L) and (n, R).
+    coefficients: (folds, rewards, 2, p). bounds: (folds, rewards, 2).
     """
-    out = np.zeros((coefficients.shape[1], len(slates), slates.shape[2]))
-    _predict(
-        inputs, layout, slates, shares, folds, coefficients, bounds, _work_space(layout, width), out
-    )
+    (n, _, length), rewards = rollouts[0].shape, coefficients.shape[1]
+    by_block = table(*coefficients.shape[:3], columns.blocks.size // LANES)
+    by_block[:] = coefficients[..., columns.blocks.reshape(-1, LANES)]  # spare lanes hold 0
+    model, out = (coefficients, by_block, bounds), np.zeros((rewards, n, length))
+    work = _work_space(columns, width, length), np.empty((rewards, 2))
+    _predict(inputs, tuple(columns[1:]), *rollouts, folds, model, *work, out)
     return out
+
+
+def _work_space(columns: Columns, width: int, length: int) -> tuple[Array, ...]:
+    blocks = columns.blocks.size // LANES
+    lists = np.empty(width, np.uint32), np.empty(width), np.empty(blocks, np.uint32), table(blocks)
+    return *lists, table(length), np.zeros(columns.crossed.shape[1])
+
+
+@inlined
+def _one(work: tuple, count: int, column: int, x: float) -> int:
+    work[0][count], work[1][count] = column, x
+    return count + (x != 0)
+
+
+@inlined
+def _block(work: tuple, count: int, block: int, x: Lanes) -> int:
+    work[2][count] = block
+    put(work[3], count, x)
+    return count + 1
+
+
+@inlined
+def _request(inputs: tuple, columns: tuple, row: int, work: tuple) -> int:
+    """List the features that all slots of a request share, and return how many."""
+    context, count = inputs[0], _one(work, 0, 0, 1.0)
+    for j in range(context.shape[1]):
+        count = _one(work, count, columns[1][j], context[row, j])
+    return count
+
+
+@inlined
+def _load(inputs: tuple, columns: tuple, row: int, slate: Array, work: tuple) -> int:
+    """Put each item's crossed numbers in lanes, and return the length of the slate."""
+    numbers, first = inputs[2], len(columns[2])
+    for slot in range(len(slate)):
+        if slate[slot] < 0:
+            return slot
+        for j in range(numbers.shape[2] - first):
+            work[4][slot, j] = numbers[min(row, len(numbers) - 1), slate[slot], first + j]
+    return len(slate)
+
+
+@inlined
+def _slot(
+    inputs: tuple, columns: tuple, row: int, slate: Array, slot: int, ones: int, work: tuple
+) -> tuple[int, int]:
+    """List one slot's features after the first `ones`. Return the lengths of the two lists."""
+    _, crossing, numbers, levels, first_position = inputs
+    position, _, components, level_columns, block_columns, crossed, repeats, pairs = columns
+    levels, lanes, near_levels = levels[min(row, len(levels) - 1)], work[4], work[5]
+    item, own, by_side = slate[slot], get(lanes, slot), block_columns.shape[1]
+
+    ones = _one(work, ones, position[min(first_position[row] + slot, len(position) - 1)], 1.0)
+    for j in range(len(components)):
+        ones = _one(work, ones, components[j], numbers[min(row, len(numbers) - 1), item, j])
+    blocks = _crossed_block(work, 0, 0, own, crossing[row])
+    blocks = _block(work, blocks, 1, most(-0.5 - own, 0.0))  # a bend on either side of the mean
+    blocks = _block(work, blocks, 2, most(own - 0.5, 0.0))
+    for g in range(levels.shape[1]):
+        level = levels[item, g]
+        if level >= crossed.shape[1]:
+            ones = _one(work, ones, level_columns[level], 1.0)
+        elif level >= 0:
+            ones = _crossed_one(work, ones, crossed[0, level], 1.0, crossing[row])
+
+    for side in range(len(repeats)):  # the items above, then those below
+        step, beside = 2 * side - 1, min(len(slate) - 1 - slot if side else slot, NEIGHBOURS)
+        near, plain, bearing, start = full(0.0), full(0.0), 1.0, (side + 1) * by_side
+        for distance in range(1, beside + 1):
+            bearing *= DECAY
+            near += bearing * get(lanes, slot + step * distance)
+            plain += get(lanes, slot + step * distance)
+        # Their fading sum, their plain sum, and their likeness to this item.
+        blocks = _crossed_block(work, blocks, start, near, crossing[row])
+        blocks = _block(work, blocks, start + 1, plain)
+        blocks = _block(work, blocks, start + 2, near * own)
+        for g in range(levels.shape[1] if len(level_columns) else 0):
+            # Their levels' fading sum, repeats of this item's level, and pairs of common levels.
+            level, same, bearing = levels[item, g], 0.0, 1.0
+            for distance in range(1, beside + 1):
+                other, bearing = levels[slate[slot + step * distance], g], bearing * DECAY
+                same += level >= 0 and level == other
+                if 0 <= other < len(near_levels):
+                    near_levels[other] += bearing
+                if 0 <= level < pairs.shape[1] and 0 <= other < pairs.shape[1]:
+                    ones = _one(work, ones, pairs[side, level, other], 1.0)
+            ones = _one(work, ones, repeats[side, g], same)
+            for distance in range(1, beside + 1):
+                other = levels[slate[slot + step * distance], g]
+                if 0 <= other < len(near_levels) and near_levels[other]:
+                    x, near_levels[other] = near_levels[other], 0.0
+                    ones = _crossed_one(work, ones, crossed[side + 1, other], x, crossing[row])
+    return ones, blocks
+
+
+@inlined
+def _crossed_one(work: tuple, count: int, columns: Array, x: float, crossing: Array) -> int:
+    """A feature alone and × context."""
+    count = _one(work, count, columns[0], x)
+    for c in range(len(crossing)):
+        count = _one(work, count, columns[1 + c], x * crossing[c])
+    return count
+
+
+@inlined
+def _crossed_block(work: tuple, count: int, start: int, x: Lanes, crossing: Array) -> int:
+    count = _block(work, count, start, x)
+    for c in range(len(crossing)):
+        if crossing[c] != 0:
+            count = _block(work, count, start + 3 + c, x * crossing[c])
+    return count
+
+
+@compiled
+def _design(
+    inputs: tuple, columns: tuple, items: Array, places: Array, work: tuple, out: tuple
+) -> None:
+    starts, block_columns, done = out[3], columns[4], 0
+    crossed_numbers, by_side = inputs[2].shape[2] - len(columns[2]), block_columns.shape[1]
+    for row in range(len(items)):
+        shared = _request(inputs, columns, row, work)
+        slate = items[row][: _load(inputs, columns, row, items[row], work)]
+        for slot in range(len(slate)):
+            ones, blocks = _slot(inputs, columns, row, slate, slot, shared, work)
+            count = np.int64(starts[done])
+            for j in range(ones):
+                count = _store(out, places, done, count, work[0][j], work[1][j])
+            for b in range(blocks):
+                side = int(work[2][b] >= by_side) + int(work[2][b] >= 2 * by_side)
+                own = block_columns[side, work[2][b] - side * by_side]
+                for j in range(crossed_numbers):
+                    count = _store(out, places, done, count, own[j], work[3][b, j])
+            done += 1
+            starts[done] = count
+
+
+@inlined
+def _store(out: tuple, places: Array, row: int, count: int, column: int, x: float) -> int:
+    if places[column] >= 0:
+        out[0][row, np.uint32(places[column])] += x
+    elif x != 0:
+        out[1][count], out[2][count] = x, column
+        return count + 1
+    return count
 
 
 @compiled
 def _predict(
     inputs: tuple,
-    layout: tuple,
+    columns: tuple,
     slates: Array,
     shares: Array,
     folds: Array,
-    coefficients: Array,
-    bounds: Array,
+    model: tuple,
     work: tuple,
+    of_request: Array,
     out: Array,
 ) -> None:
-    (n, draws, length), (index, value, near) = slates.shape, work
-    for row in range(n):
-        fold = folds[row]
-        for draw in range(draws):
-            slate = slates[row, draw]
-            for slot in range(length):
-                if slate[slot] < 0 or shares[row, draw] == 0:
-                    break
-                count = _fill(inputs, layout, row, slate, slot, index, value, near)
+    for row in range(len(slates)):
+        beta, by_block, bounds = model[0][folds[row]], model[1][folds[row]], model[2][folds[row]]
+        shared = _request(inputs, columns, row, work)
+        for k in range(len(out)):
+            for part in range(2):
+                of_request[k, part] = _dot(beta[k, part], by_block[k, part], work, shared, 0)
+        for draw in range(slates.shape[1]):
+            if shares[row, draw] == 0:
+                continue
+            slate = slates[row, draw][: _load(inputs, columns, row, slates[row, draw], work)]
+            for slot in range(len(slate)):
+                ones, blocks = _slot(inputs, columns, row, slate, slot, 0, work)
                 for k in range(len(out)):
-                    logit, amount = 0.0, 0.0
-                    for j in range(count):
-                        logit += coefficients[fold, k, 0, np.uint32(index[j])] * value[j]
-                    if bounds[fold, k, 0] < bounds[fold, k, 1]:
-                        for j in range(count):
-                            amount += coefficients[fold, k, 1, np.uint32(index[j])] * value[j]
-                    amount = min(max(amount, bounds[fold, k, 0]), bounds[fold, k, 1])
-                    out[k, row, slot] += shares[row, draw] * amount / (1 + np.exp(-logit))
+                    logit = of_request[k, 0] + _dot(beta[k, 0], by_block[k, 0], work, ones, blocks)
+                    amount = bounds[k, 0]
+                    if bounds[k, 0] < bounds[k, 1]:
+                        amount = _dot(beta[k, 1], by_block[k, 1], work, ones, blocks)
+                        amount = min(max(of_request[k, 1] + amount, bounds[k, 0]), bounds[k, 1])
+                    out[k, row, slot] += shares[row, draw] * amount / (1 + math.exp(-logit))
 
 
-def gram(values: Array, columns: Array, starts: Array, weights: Array, size: int) -> Array:
-    """Xᵀ diag(weights) X of a CSR matrix, skipping rows of weight 0."""
-    half = np.zeros((size, size))
-    _gram(values, columns, starts, weights, half)
-    return half + half.T
+@inlined
+def _dot(beta: Array, by_block: Array, work: tuple, ones: int, blocks: int) -> float:
+    single, together = 0.0, full(0.0)
+    for j in range(ones):
+        single += beta[work[0][j]] * work[1][j]
+    for b in range(blocks):
+        together += get(by_block, work[2][b]) * get(work[3], b)
+    return single + total(together)
 
 
 @compiled
-def _gram(values: Array, columns: Array, starts: Array, weights: Array, half: Array) -> None:
-    for row in range(len(weights)):
-        if weights[row] == 0:
-            continue
-        for a in range(starts[row], starts[row + 1]):
-            line, x = half[np.uint32(columns[a])], weights[row] * values[a]
-            line[np.uint32(columns[a])] += 0.5 * x * values[a]
-            for b in range(np.uint32(a + 1), np.uint32(starts[row + 1])):
-                line[np.uint32(columns[b])] += x * values[b]
+def sparse_gram(
+    csr: tuple, rows: Array, roots: Array, dense: Array, half: Array, across: Array
+) -> None:
+    """With S those rows of the sparse columns, times `roots`, add half of Sᵀ S to `half`, which
+    with its transpose gives the whole, and Sᵀ `dense` to `across`. These two are in lanes."""
+    values, columns, starts = csr
+    for k in range(len(rows)):
+        own, end = dense[k], np.uint32(starts[rows[k] + 1])
+        for a in range(np.uint32(starts[rows[k]]), end):
+            column, x = np.uint32(columns[a]), roots[k] * values[a]
+            line, sums, weighted = half[column], across[column], x * roots[k]
+            line[column] += 0.5 * x * x
+            for b in range(np.uint32(a + 1), end):
+                line[np.uint32(columns[b])] += weighted * values[b]
+            for j in range(len(own)):
+                put(sums, j, get(sums, j) + x * get(own, j))

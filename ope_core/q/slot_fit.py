@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
 from ope_core.data.arrays import Array, divide
 from ope_core.data.encoding import Encoder
@@ -13,9 +12,10 @@ from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.policies.sampling import at_most, uniforms
-from ope_core.q import kernels, scrolling
+from ope_core.q import scrolling
 from ope_core.q.design import Design
 from ope_core.q.head import Head
+from ope_core.q.matrix import SlotMatrix
 from ope_core.q.slot_model import SAMPLE, Diagnostics, SlotModel
 
 NONZEROS = 25_000_000  # bounds the memory and time of a fit on wide tables
@@ -39,7 +39,7 @@ def fit_slot_models(
     drawn = {name: _one_rollout(probe, p.take(rows), seed) for name, p in policies.items()}
 
     def fit(design: Design) -> tuple[SlotModel, Diagnostics]:
-        x = _matrix(design, inputs, training.items)
+        x = SlotMatrix.of(design, inputs, training.items)
         rewards = dict.fromkeys(metric.reward for metric in metrics.values())
         rewards |= {scrolling.GOES_ON: None} if sample.viewed_only else {}
         # Among viewed slots the plain mean is right: the model of scrolling knows who has left.
@@ -86,11 +86,6 @@ def _design(sample: Slates, metrics: Mapping[str, Metric]) -> Design:
     return Design(Encoder.fit(sample, event_rate), positions, sides, event_rate)
 
 
-def _matrix(design: Design, inputs: tuple[Array, ...], items: Array) -> csr_array:
-    arrays = kernels.design(inputs, tuple(design.layout), design.width, items)
-    return csr_array(arrays, shape=(len(arrays[2]) - 1, len(design.groups)))
-
-
 def _held_out_fit(model: SlotModel, sample: Slates, inputs: tuple[Array, ...]) -> Diagnostics:
     share = sample.weights[:, None] * sample.shown / (sample.weights @ sample.lengths)
     fitted, constant = model.predict(sample, inputs), model.constant(sample)
@@ -111,14 +106,19 @@ def _held_out_fit(model: SlotModel, sample: Slates, inputs: tuple[Array, ...]) -
 
 def _evidence_below(model: SlotModel, sample: Slates, inputs: tuple[Array, ...]) -> float:
     """The mean squared score of the features below against the residuals, for the worst reward."""
-    x = _matrix(replace(model.design, sides=2), inputs, sample.items)
-    squares = csr_array((x.data**2, x.indices, x.indptr), shape=x.shape)
-    below, evidence = slice(len(model.design.groups), None), 0.0
-    for name, fitted in model.predict(sample, inputs).items():
-        residuals = (sample.weights[:, None] * (sample.rewards[name] - fitted))[sample.shown]
-        score, variance = (x.T @ residuals)[below], (squares.T @ residuals**2)[below]
-        evidence = max(evidence, divide(score**2, variance).sum() / max(np.sum(variance > 0), 1))
-    return evidence
+    design, fitted = replace(model.design, sides=2), model.predict(sample, inputs)
+    score, variance = np.zeros((2, len(fitted), len(design.groups)))
+    for start in range(0, len(sample), PROBE):
+        rows = slice(start, start + PROBE)
+        own = tuple(x if len(x) < len(sample) else x[rows] for x in inputs)
+        x, part = SlotMatrix.of(design, own, sample.items[rows]), sample.take(rows)
+        for k, (name, q) in enumerate(fitted.items()):
+            residuals = (part.weights[:, None] * (part.rewards[name] - q[rows]))[part.shown]
+            score[k] += x.sums(residuals)
+            variance[k] += x.squares(residuals**2)
+    score, variance = (sums[:, len(model.design.groups) :] for sums in (score, variance))
+    counts = np.maximum(np.count_nonzero(variance, axis=1), 1)
+    return float((divide(score**2, variance).sum(axis=1) / counts).max())
 
 
 def _one_rollout(probe: Slates, policy: Policy, seed: int) -> Array:
@@ -138,10 +138,10 @@ def _errors(
     """By policy and metric, the posterior sd of the modelled lift over the logged slates."""
     design = model.design
     inputs, share = design.inputs(probe), probe.weights[:, None] / probe.weights.sum()
-    logged = _matrix(design, inputs, probe.items)
+    logged = SlotMatrix.of(design, inputs, probe.items)
     errors: dict[str, dict[str, float]] = {}
     for policy, items in drawn.items():
-        x = vstack([_matrix(design, inputs, items), logged], format="csr")
+        x = SlotMatrix.of(design, inputs, items)
         errors[policy] = {}
         for name, metric in metrics.items():
             alpha = share * metric.alpha(probe)
@@ -156,7 +156,7 @@ def _errors(
                 q = model.predict(probe, inputs, (items[:, None], np.ones((len(probe), 1))))
                 slopes = scrolling.sensitivities(q, metric.reward, alpha, probe.shown)
             sds = [
-                heads[head].error(x, np.concatenate([target[items >= 0], -log[probe.shown]]))
+                heads[head].error((x, target[items >= 0]), (logged, -log[probe.shown]))
                 for head, (target, log) in slopes.items()
             ]
             errors[policy][name] = float(np.hypot.reduce(sds))

@@ -36,21 +36,20 @@ class SlotModel:
         from ope_core.q import kernels
 
         items, shares = rollouts or (slates.items[:, None], np.ones((len(slates), 1)))
-        shape, size = (tuple(self.design.layout), self.design.width), len(self.rewards)
+        shape, size = (self.design.columns, self.design.width), len(self.rewards)
         first = [self.rewards.index(name) for name in self.first_only]
         # A copy of a head whose amount is always 1 gives its chance alone.
         coefficients = np.concatenate([self.coefficients, self.coefficients[:, first]], axis=1)
         bounds = np.concatenate([self.bounds, np.ones_like(self.bounds[:, first])], axis=1)
 
-        def run(items: Array, shares: Array) -> Array:
-            drawn = items, shares
-            return kernels.predict(inputs, *shape, *drawn, folds(slates), coefficients, bounds)
+        def run(drawn: Rollouts) -> Array:
+            return kernels.predict(inputs, *shape, drawn, folds(slates), coefficients, bounds)
 
         if not first:
-            return dict(zip(self.rewards, run(items, shares), strict=True))
+            return dict(zip(self.rewards, run((items, shares)), strict=True))
         total = np.zeros((size, *slates.items.shape))
         for draw in range(items.shape[1]):
-            q = run(items[:, [draw]], np.ones((len(slates), 1)))
+            q = run((items[:, [draw]], np.ones((len(slates), 1))))
             q[first] *= survival(q[size:])
             total += shares[:, [draw]] * q[:size]
         return dict(zip(self.rewards, total, strict=True))

@@ -1,17 +1,19 @@
 """Tallies add up to the same numbers however the slates are batched, padded or ordered."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
-from ope_core import Greedy, InputError, Metric, Softmax
+from ope_core import Greedy, InputError, Metric, Softmax, scoring
+from ope_core.diagnostics.support_tally import tally_support, tally_support_by
 from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ, fit_q
 from ope_core.report import report
-from ope_core.scoring import tally_logged, tally_policies
+from ope_core.scoring import tally_logged, tally_policies, tally_policies_by
 from ope_core.simulate.shop import Shop
 
 METRICS = {"dcg": Metric("click", "dcg"), "revenue": Metric("revenue")}
@@ -105,3 +107,38 @@ def test_gradient_boosting_survives_storage(log):
         for model in (q, FittedQ.from_bytes(q.to_bytes()))
     )
     assert before == after > 0
+
+
+@pytest.mark.parametrize("baseline", [None, "top"])
+def test_tallies_by_code_are_those_of_each_codes_slates(log, baseline, monkeypatch):
+    slates, policies, logging = batch(log, np.arange(300))
+    metrics = METRICS | {"whole": Metric("click", level="slate"), "ratio": Metric(ratio=[*METRICS])}
+    q = fit_q(slates, policies, metrics, logging=logging, baseline=baseline)
+    codes, expected = np.random.default_rng(0).choice([0, 7], 300), {}
+    codes[slates.lengths.argmax()] = 3
+    for code in (0, 3, 7):
+        part, targets, logger = batch(log, np.flatnonzero(codes == code))
+        expected[code] = tally_policies(part, targets, metrics, q, logger, baseline=baseline)
+        expected[code]["support"] = tally_support(part, targets["top"], logger, probes=False)
+
+    monkeypatch.setattr(scoring, "CHUNK", 1000)
+    found = tally_policies_by(codes, slates, policies, metrics, q, logging, baseline=baseline)
+    for code, tally in tally_support_by(codes, slates, policies["top"], logging).items():
+        found[code]["support"] = tally
+    assert found.keys() == expected.keys()
+    for code, key in itertools.product(found, expected[0]):
+        for kind in ("sums", "common", "largest"):
+            for name, values in getattr(expected[code][key], kind).items():
+                own = getattr(found[code][key], kind)[name][tuple(map(slice, values.shape))]
+                np.testing.assert_allclose(own, values, rtol=1e-6, atol=1e-7, err_msg=name)
+
+
+def test_only_slates_that_remember_miss_a_change_to_the_scores(log):
+    slates, policies, _ = batch(log, np.arange(20))
+    policy, known = policies["soft"], slates.remembering()
+    before = policy.conditionals(slates)
+    assert policy.conditionals(known) is policy.conditionals(known)
+    policy.scores *= 2
+    assert not np.allclose(policy.conditionals(slates), before)
+    assert not np.allclose(policy.conditionals(known.take(slice(None))), before)
+    np.testing.assert_array_equal(policy.conditionals(known), before)

@@ -95,22 +95,27 @@ def _sums(name: str, batch: Batch, w: Array, ratios: Array, q: Prediction) -> Te
     moments = [terms[0].sum(1), terms[2].sum(1), dot(terms[0], g), dot(terms[2], g)]
     if w.shape[1] == 1:
         terms = terms.sum(axis=2, keepdims=True)
-    by_cap = np.empty((4, len(w), len(CAPS)))
+    by_cap, heaviest = np.empty((len(CAPS), 4, len(w))), np.ascontiguousarray(w.T).max(axis=0)
+    rows = np.arange(len(w))
     for k, cap in enumerate(CAPS):
-        capped = np.minimum(w, cap)
-        by_cap[:3, :, k:] = np.einsum("til,il->ti", terms[:3], capped)[..., None]
-        by_cap[3, :, k:] = dot(terms[3], capped**2)[:, None]
-        if cap >= w.max():
+        capped, sums = np.minimum(w, cap), by_cap[k]
+        sums[:] = by_cap[k - 1] if k else 0.0
+        sums[:3, rows] = np.einsum("til,il->ti", terms[:3], capped)
+        sums[3, rows] = dot(terms[3], capped**2)
+        if (cut := heaviest[rows] > cap).mean() < 0.5:  # no higher cap changes the other slates
+            rows, w, terms = rows[cut], w[cut], terms[:, cut]
+        if not len(rows):
+            by_cap[k:] = sums
             break
     caps = Axis("cap", tuple(str(float(cap)) for cap in CAPS))
-    parts = zip(("residual", "mass", "log_ratio", "square"), by_cap, strict=True)
+    parts = zip(("residual", "mass", "log_ratio", "square"), np.moveaxis(by_cap, 0, 2), strict=True)
     return {
         **{f"{name}/{part}": Along(values, caps) for part, values in parts},
         f"{name}/direct": dot(alpha, q.target),
         f"{name}/moments": Along(np.column_stack(moments), MOMENTS),
         f"{name}/noise": dot(alpha, residuals**2),
         f"{name}/error": batch.u * (q.error or 0.0),
-        f"{name}/constant": np.full(len(w), q.error is None),
+        f"{name}/constant": np.full(len(alpha), q.error is None),
     }
 
 

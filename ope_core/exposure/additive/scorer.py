@@ -15,6 +15,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array, dot
 from ope_core.data.metrics import Metric
+from ope_core.data.runs import Runs
 from ope_core.data.slates import Slates
 from ope_core.exposure import errors
 from ope_core.exposure.additive.columns import INTERACTIONS, Appeal, Offer
@@ -69,11 +70,12 @@ class AdditiveScorer:
         baseline: str | None,
         rollouts: int,
         seed: int,
+        runs: Runs,
     ) -> None:
         logger = stand_in(slates, logging)
         assert logger is not None and model.looking is not None
         self.model, self.corrects = model, logger is logging and model.looking.baseline == baseline
-        self.views = Scorer(slates, policies, logger, model.looking, rollouts, seed)
+        self.views = Scorer(slates, policies, logger, model.looking, rollouts, seed, runs)
         self.log, self.u = self.views.log, slates.weights
         self._target = lambda name: Target(self.log, policies[name], rollouts, seed)
         self._logged, self._others = Offer.logged(self.log), Target(self.log, logger, 2, seed)
@@ -131,10 +133,12 @@ class AdditiveScorer:
 
         u, posterior = self.u, fit.posterior
         weights = u[:, None, None] * both("weights")  # (n, caps, 2)
-        corrected = weights.reshape(len(u), -1).T @ logged.columns
-        gradients = np.tile(np.tensordot(u, both("columns"), 1).T, (len(CAPS), 1)) - corrected
+        runs, by_slate, columns = self.views.runs, weights.reshape(len(u), -1), both("columns")
+        corrected = runs.each(lambda rows: by_slate[rows].T @ logged.columns[rows])
+        direct = runs.each(lambda rows: np.tensordot(u[rows], columns[rows], 1).T)
+        gradients = np.tile(direct, (1, len(CAPS), 1)) - corrected
         left = np.moveaxis(both("left"), -1, 1) * u[:, None]  # (caps, 2, n, A)
-        ids = np.broadcast_to(self.log.requests.ids, left.shape[2:])
+        ids, rows = np.broadcast_arrays(self.log.requests.ids, np.arange(len(u))[:, None])
         by_cap = {
             "capped": (u[:, None] * both("direct"))[:, None] + weights * residuals[:, None, None],
             "square": weights**2,
@@ -145,13 +149,13 @@ class AdditiveScorer:
             "noise": errors.of_noise(posterior, gradients),
             "overlap": errors.of_noise(posterior, corrected),
             "doubt": errors.of_doubt(posterior, fit.groups, gradients),
-            "items": PRIORS["id"] * errors.of_items(ids, left.reshape(-1, *ids.shape)),
+            "items": PRIORS["id"] * errors.of_items(ids, left.reshape(-1, *ids.shape), runs, rows),
         }
         stakes = fit.unit * u[:, None] * np.abs(both("unknown")).sum(axis=1)
         terms: Terms = {
             **self.views.of_logger(self.log.slates.shown),
             **{name: Along(values, CAP, QUANTITY) for name, values in by_cap.items()},
-            **{name: Common(v.reshape(-1, len(CAPS), 2)) for name, v in common.items()},
+            **{name: Common(v.reshape(len(v), -1, len(CAPS), 2)) for name, v in common.items()},
             "unseen": u * ours.unseen.sum(axis=1),
             "unseen_worth": u * ours.worth,
             "unknown": u * ours.unknown.sum(axis=1),

@@ -13,10 +13,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from ope_core import InputError, Metric, Slates, Softmax, Uniform, evaluate
-from ope_core.data.encoding import Encoder
-from ope_core.q import FittedQ, fit_q, kernels
-from ope_core.q.design import Design
+from ope_core.q import FittedQ, fit_q
 from ope_core.q.glm import Regression
+from ope_core.q.matrix import SlotMatrix
 from ope_core.scoring import tally_policies
 from ope_core.simulate import paper
 
@@ -62,7 +61,10 @@ def test_each_fold_of_the_regression_is_a_ridge_fit_without_that_fold():
     x = np.column_stack([np.ones(600), rng.normal(size=(600, 8))])
     y = (rng.logistic(size=600) < x[:, :5].sum(axis=1) / 2) * 1.0
     groups, folds = np.array([0, 1, 1, 1, 1, 2, 2, 2, 2]), np.arange(600) % 3
-    regression = Regression(sparse.csr_array(x), y, np.ones(600), groups, logistic=True)
+    split = SlotMatrix(
+        x[:, ::2].copy(), np.arange(0, 9, 2), sparse.csr_array(x * (np.arange(9) % 2))
+    )
+    regression = Regression(split, y, np.ones(600), groups, logistic=True)
     penalty = regression._fit_all_rows()[1]
     assert penalty[5] > 10 * penalty[1]  # the group of noise is shrunk away
     for fold, beta in enumerate(regression.fit(folds, 3).coefficients):
@@ -70,27 +72,6 @@ def test_each_fold_of_the_regression_is_a_ridge_fit_without_that_fold():
         reference = LogisticRegression(fit_intercept=False, tol=1e-10)
         reference.fit(x[rows] / penalty**0.5, y[rows])
         assert beta == pytest.approx(reference.coef_[0] / penalty**0.5, abs=2e-3)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_the_kernel_stays_within_the_designs_bounds(seed):
-    rng, n = np.random.default_rng(seed), 300
-    contexts, features = rng.choice([0, 2, 30], 2)
-    context = np.hstack([rng.normal(size=(n, contexts)), rng.integers(5, size=(n, seed))])
-    table = np.dstack([rng.integers(3, size=(n, 9, seed % 3)), rng.normal(size=(n, 9, features))])
-    items = np.where(np.arange(14) < rng.integers(1, 15, (n, 1)), rng.integers(9, size=(n, 14)), -1)
-    slates = Slates(
-        items,
-        np.ones(items.shape),
-        context=context,
-        categorical=range(contexts, contexts + seed),
-        item_features=table,
-        categorical_features=range(seed % 3),
-    )
-    design = Design(Encoder.fit(slates), positions=14, sides=2, event_rate=1.0)
-    _, columns, starts = kernels.design(design.inputs(slates), tuple(design.layout), 10_000, items)
-    assert np.diff(starts).max() < design.width
-    assert len(design.groups) - design.layout.paired**2 <= columns.max() < len(design.groups)
 
 
 def test_it_learns_from_features_when_no_item_comes_twice():
