@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ KEPT = 8  # the slot model's kernels give each a lane
 COMPONENTS = 16  # and the others are reduced to this many principal components
 CONTEXT_LEVELS = 64
 ITEM_LEVELS = 400
+HASH_BITS = 13  # of the table that finds a level, as a binary search is several times slower
 RAREST = 10  # a level seen fewer times is treated as unknown
 
 
@@ -94,8 +96,17 @@ class Levels:
         if not len(self):
             return np.full(codes.shape, -1)
         keys = _keys(codes)
-        at = np.minimum(np.searchsorted(self.keys, keys), len(self) - 1)
-        return np.where(self.keys[at] == keys, self.ranks[at], -1)
+        at = self._by_hash.take(_hashed(keys))
+        shared = at < 0
+        at[shared] = np.searchsorted(self.keys, keys[shared]).clip(max=len(self) - 1)
+        return np.where(self.keys.take(at) == keys, self.ranks.take(at), -1)
+
+    @cached_property
+    def _by_hash(self) -> Array:
+        """The place of the only key that may have each hash, or -1 if several have it."""
+        hashes, places = _hashed(self.keys), np.zeros(2**HASH_BITS, dtype=np.intp)
+        places[hashes] = np.where(np.bincount(hashes)[hashes] > 1, -1, np.arange(len(self)))
+        return places
 
 
 @dataclass(frozen=True)
@@ -207,3 +218,7 @@ def _codes(values: Array) -> Array:
 
 def _keys(codes: Array) -> Array:
     return codes.astype(np.uint64) ^ mix(np.arange(codes.shape[-1]))
+
+
+def _hashed(keys: Array) -> Array:
+    return (keys * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - HASH_BITS)).view(np.int64)

@@ -20,7 +20,7 @@ served and not viewed counts with ρ = 1, as it makes no difference what it held
 
 import numpy as np
 
-from ope_core.data.arrays import Array
+from ope_core.data.arrays import Array, dot
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.lengths import by_ending
 from ope_core.diagnostics.probes import policy_probes, slot_distribution
@@ -31,6 +31,7 @@ from ope_core.policies.weights import Weights, importance_weights, with_marginal
 
 WHOLE = Axis("slate", ("whole",))
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
+FEW = 0.3  # a share of the slates that is worth taking apart from the others
 CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
 
 _Largest = dict[str, tuple[int, Array | Along]]
@@ -136,11 +137,13 @@ def _outside_logger(
             counts &= (prefix == 0) | (possible == 0)  # elsewhere all its mass is on what was shown
     counts[:1, 0] = True  # to learn whether the two have distributions at all
     for slot in np.flatnonzero(counts.any(axis=0)).tolist():
-        rows = slice(None) if counts[:, slot].all() else np.flatnonzero(counts[:, slot])
-        part = slates.take(rows)
-        target = slot_distribution(part, policy.take(rows), slot, chained)
-        logger = slot_distribution(part, logging.take(rows), slot, chained)
+        rows: Array | slice = slice(None)
+        part, sides = slates, [policy, logging]  # these very objects have their rankings already
+        if counts[:, slot].mean() < FEW:
+            rows = np.flatnonzero(counts[:, slot])
+            part, sides = slates.take(rows), [side.take(rows) for side in sides]
+        target, logger = (slot_distribution(part, side, slot, chained) for side in sides)
         if target is None or logger is None:
             return None
-        lost[rows, slot] = (target * (logger == 0)).sum(axis=1)
-    return lost
+        lost[rows, slot] = dot(target, logger == 0)
+    return lost * counts

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from ope_core.data.slates import Slates
-from ope_core.exposure.exposures import exposures
+from ope_core.exposure.exposures import has_exposures
 from ope_core.policies import Greedy, Policy, Softmax, Swap
 
 Kind = Literal["baseline", "candidate", "logger", "swap", "shuffle", "epsilon"]
@@ -54,7 +54,5 @@ def parts_on_offer(
 def can_be_planned(requests: Slates, policy: Policy) -> bool:
     """Whether it can be served, and has exposures."""
     first, policy = requests.take(slice(1)), policy.take(slice(1))
-    return (
-        policy.sample(first, np.zeros(first.items.shape)) is not None
-        and exposures(first, policy, np.ones(first.n_slots)) is not None
-    )
+    drawn = policy.sample(first, np.zeros(first.items.shape))
+    return drawn is not None and has_exposures(first, policy)

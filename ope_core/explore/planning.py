@@ -20,7 +20,8 @@ from ope_core.explore.parts import DESIGNS, Part, can_be_planned, parts_on_offer
 from ope_core.explore.precision import Errors
 from ope_core.explore.predictions import Setting
 from ope_core.explore.shares import Limits, best_shares, merit
-from ope_core.exposure.model import FEWEST_REWARDS, SAMPLE, declared_curve
+from ope_core.exposure.fitting import FEWEST_REWARDS, SAMPLE
+from ope_core.exposure.model import declared_curve
 from ope_core.exposure.scorer import TOP
 from ope_core.exposure.served import as_served
 from ope_core.inference.jackknife import LEVEL, Z

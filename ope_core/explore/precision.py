@@ -19,7 +19,8 @@ from ope_core.data.metrics import Metric
 from ope_core.estimators.recommended.by_exposure import FORM, FORM_LEFT
 from ope_core.estimators.recommended.evidence import MOST_UNKNOWN, MOSTLY_SEEN, RANDOMISED
 from ope_core.explore.predictions import Fitted, Predictor, Setting
-from ope_core.exposure.model import SAMPLE, along
+from ope_core.exposure.fitting import sample_size
+from ope_core.exposure.model import along
 from ope_core.exposure.scorer import CAPS, UNKNOWN
 from ope_core.exposure.scores import EDGE
 from ope_core.inference.jackknife import Z
@@ -65,6 +66,7 @@ class Precision:
     def __init__(self, setting: Setting, model: Fitted, metric: Metric, traffic: float) -> None:
         fitted, slots = model.of(metric.reward), setting.requests.n_slots
         few = max(CELLS // (len(setting.policies) * len(fitted.posterior.beta) * slots), FEWEST)
+        most = sample_size(setting.requests.rewards[name] for name in model.rewards)
         predictor = Predictor(setting := setting.take(slice(few)), model)
         requests, policies, candidates = setting.requests, setting.policies, setting.candidates
         u, alpha = (requests.weights / requests.weights.sum())[:, None], metric.alpha(requests)
@@ -107,7 +109,7 @@ class Precision:
         of_amounts = fitted.dispersion / float(requests.weights.mean())
         dispersion = of_amounts if fitted.amounts else posterior.dispersion
         self._dispersion, self._traffic = dispersion / telling, traffic
-        self._fitted = min(traffic, SAMPLE) / self._dispersion
+        self._fitted = min(traffic, most) / self._dispersion
         self._random = np.array([not policy.is_fixed for policy in policies])
 
     def __call__(self, shares: Array) -> Errors:

@@ -15,8 +15,9 @@ import numpy as np
 from ope_core.data.arrays import Array, divide, dot, pick
 from ope_core.data.slates import Rows, Slates
 from ope_core.exposure.exposures import exposures
+from ope_core.exposure.fitting import fit_exposure
 from ope_core.exposure.matrix import Matrix
-from ope_core.exposure.model import Columns, ExposureModel, RewardModel, fit_exposure
+from ope_core.exposure.model import Columns, ExposureModel, RewardModel
 from ope_core.exposure.scorer import CAPS
 from ope_core.exposure.scores import Scores, Table, scores_of
 from ope_core.exposure.views import Log, Shown

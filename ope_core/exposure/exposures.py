@@ -34,6 +34,11 @@ def exposures(slates: Slates, policy: Policy, attention: Array) -> Array | None:
     return total
 
 
+def has_exposures(slates: Slates, policy: Policy) -> bool:
+    first, policy = slates.take(slice(1)).as_served(), policy.take(slice(1))
+    return exposures(first, policy, np.ones(slates.n_slots)) is not None
+
+
 def of_slates(items: Array, attention: Array, width: int) -> Array:
     """(n, width) where each request gets the slate `items` for certain."""
     cells = np.arange(len(items))[:, None] * width + items

@@ -88,7 +88,8 @@ class Matrix:
     def behind(self, blocks: Sequence[Block]) -> "Matrix":
         """With `blocks` as further columns in front."""
         count = sum(len(block.groups) for block in blocks)
-        centre = None if self.centre is None else np.pad(self.centre, [(count, 0), (0, 0)])
+        if (centre := self.centre) is not None:
+            centre = np.vstack([np.zeros((count, centre.shape[1])), centre])
         return Matrix([*blocks, *self.blocks], centre)
 
     def take(self, rows: slice) -> "Matrix":
@@ -130,6 +131,25 @@ class Matrix:
             x *= roots[rows]
             gram += _flat(x) @ _flat(x).T
         return gram
+
+
+class Stack:
+    """A matrix in parts, each with the rows that it stands for."""
+
+    def __init__(self, parts: Sequence[tuple[slice, Matrix]]) -> None:
+        self.parts, self.groups = parts, parts[0][1].groups
+
+    def head(self, count: int) -> "Stack":
+        """The first slates."""
+        parts = [(rows, x) for rows, x in self.parts if rows.start < count]
+        rows, last = parts.pop()
+        return Stack([*parts, (slice(rows.start, count), last.take(slice(count - rows.start)))])
+
+    def times(self, beta: Array) -> Array:
+        return np.vstack([x.times(beta) for _, x in self.parts])
+
+    def gram(self, weights: Array) -> Array:
+        return np.sum([x.gram(weights[rows]) for rows, x in self.head(len(weights)).parts], axis=0)
 
 
 def added(parts: Sequence[Array]) -> Array:

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
-from ope_core.exposure.matrix import Matrix
+from ope_core.exposure.matrix import Stack
 
 GRAM_CELLS = 6_000_000  # the curvature is taken from as many of the first slates as fill these
 GRAM_SLATES = 1500  # but from no fewer
 STEPS = 30
-AT_ONCE = 20_000  # slots, whose columns stay in the processor's cache from X β to Xᵀ r
+SURE = 0.5  # a step that promises less log likelihood than this is too short to overshoot
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class _Point:
 
 
 def fit_poisson(
-    x: Matrix,
+    x: Stack,
     y: Array,
     weights: Array,
     offset: Array,
@@ -64,28 +64,26 @@ def fit_poisson(
     head = slice(max(gram_cells // (len(group) * y.shape[1]), GRAM_SLATES))
     if np.count_nonzero(weights[head]) < GRAM_SLATES:  # as where only rare rewards have weight
         head = slice(min(8 * head.stop, len(y)))
-    paid, size = weights * y, max(AT_ONCE // y.shape[1], 1)
-    slices = [slice(first, first + size) for first in range(0, len(y), size)]
-    parts = [(rows, x.take(rows)) for rows in slices]
+    paid = weights * y
 
     def point(beta: Array) -> _Point:
         mean, likelihood, score, square = np.empty(y.shape), 0.0, np.zeros(len(beta)), 0.0
-        for rows, part in parts:
+        for rows, part in x.parts:
             eta = part.times(beta) + offset
             mean[rows] = weights[rows] * np.exp(np.minimum(eta, 50.0))
             residuals = paid[rows] - mean[rows]
-            likelihood += float(np.sum(paid[rows] * eta - mean[rows]))
+            likelihood += float(np.vdot(paid[rows], eta) - mean[rows].sum())
             score += part.sums(residuals[None])[0]
             square += float(np.vdot(residuals, residuals))
         return _Point(beta, mean, likelihood, score, square)
 
-    at, precision, gain = point(start), 1 / least[group], np.inf
+    beta, at, precision, gain = start, point(start), 1 / least[group], np.inf
     for step in range(STEPS):
         if step < 2 or gain > 20 or step % 4 == 0:
             total = at.mean.sum()
             dispersion = max(at.square / total, 1e-3 * paid.max())
             curvature = x.gram(at.mean[head]) * divide(total / dispersion, at.mean[head].sum())
-        beta, score = at.beta, at.score / dispersion
+        score = at.score / dispersion
         for _ in range(3 * (step < 8)):
             covariance = np.linalg.inv(curvature + np.diag(precision))
             ahead = covariance @ (score + curvature @ beta)
@@ -94,12 +92,15 @@ def fit_poisson(
             precision = 1 / np.maximum(learnt, least)[group]
         move = np.linalg.solve(curvature + np.diag(precision), score - precision * beta)
         promised = move @ (score - precision * beta) / 2
+        if promised < min(tolerance, SURE):
+            beta = beta + move
+            break
         for share in 0.5 ** np.arange(20):
             moved = point(beta + share * move)
             gain = (moved.likelihood - at.likelihood) / dispersion
             gain -= precision @ (moved.beta**2 - beta**2) / 2
             if gain >= 0:
-                at = moved
+                beta, at = moved.beta, moved
                 break
         if max(gain, promised * (share < 1)) < tolerance or gain < 0:
             break
@@ -107,7 +108,7 @@ def fit_poisson(
     values, vectors = np.linalg.eigh(curvature)
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
     return Posterior(
-        at.beta,
+        beta,
         root @ covariance,
         np.sqrt(precision)[:, None] * covariance,
         float(dispersion),

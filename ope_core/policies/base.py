@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ope_core.data.arrays import Array, divide, floats, pick, require
+from ope_core.data.arrays import Array, floats, pick, require
 from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 
@@ -174,9 +174,10 @@ def marks(items: Array, width: int) -> Array:
 
 def draw(masses: Array, uniforms: Array) -> Array:
     """(n, l) independent draws from `masses` (n, A) by the inverse CDF; -1 from a row of zeros."""
-    cumulative = masses.cumsum(axis=1)
-    cdf = divide(cumulative, cumulative[:, -1:])
+    cumulative = masses.cumsum(axis=1, dtype=float)
+    total = cumulative[:, -1:].copy()
+    cdf = np.divide(cumulative, np.where(total > 0, total, 1.0), out=cumulative)
     drawn = np.empty(uniforms.shape, dtype=np.int64)
     for slot in range(uniforms.shape[1]):
         drawn[:, slot] = (cdf > uniforms[:, slot : slot + 1]).argmax(axis=1)
-    return np.where(cumulative[:, -1:] > 0, drawn, -1)
+    return np.where(total > 0, drawn, -1)

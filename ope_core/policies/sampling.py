@@ -1,5 +1,7 @@
 """Folds and random draws that depend on nothing but the slate."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ope_core.data.arrays import Array
@@ -57,3 +59,11 @@ def at_most(sample: Slates, count: int) -> Array | slice:
     if len(sample) <= count:
         return slice(None)
     return np.sort(np.argpartition(mix(~sample.keys), count)[:count])
+
+
+def slates_with(count: int, rewards: Iterable[Array]) -> int:
+    """How many slates hold `count` of even the rarest of `rewards`, each (n, L).
+
+    A fit's precision goes by that number, so a log that is rich in rewards needs fewer slates.
+    """
+    return max(count * len(r) // max(int(np.count_nonzero(r)), 1) for r in rewards)

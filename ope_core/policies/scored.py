@@ -86,7 +86,7 @@ class Scored(Policy, ABC):
         if self.scores.ndim == 2:
             taken.scores = self.scores[rows]
         taken._kept = None
-        if self._kept is not None and self.scores.ndim == 2:
+        if self._kept is not None and self.scores.ndim == 2 and isinstance(rows, slice):
             taken._kept = self._kept[0][rows], self._kept[1][rows]
         return taken
 
@@ -204,12 +204,13 @@ class Scored(Policy, ABC):
 
 def ranking(scores: Array) -> Array:
     """(n, A) the pool's items from best to worst, ties to the smaller index; then -1."""
-    order, ordered = np.argsort(-scores, axis=1), np.sort(-scores, axis=1)
+    order = np.argsort(ordered := -scores, axis=1)
+    ordered.sort(axis=1)
     in_pool = ordered < np.inf
     # A stable sort is several times slower, so only the rows with ties get one.
     tied = ((ordered[:, 1:] == ordered[:, :-1]) & in_pool[:, 1:]).any(axis=1)
     order[tied] = np.argsort(-scores[tied], axis=1, kind="stable")
-    return np.where(in_pool, order, -1)
+    return order if in_pool[:, -1:].all() else np.where(in_pool, order, -1)
 
 
 def ranks(scores: Array) -> Array:
@@ -219,9 +220,9 @@ def ranks(scores: Array) -> Array:
 
 def _inverse(order: Array) -> Array:
     n, width = order.shape
-    places = np.full((n, width + 1), -1)
-    np.put_along_axis(places, order, np.arange(width), axis=1)
-    return places[:, :width]
+    places = np.full(n * (width + 1), -1)  # each row has a spare first place, where -1 lands
+    places[order + np.arange(n)[:, None] * (width + 1) + 1] = np.arange(width)
+    return places.reshape(n, width + 1)[:, 1:]
 
 
 def pool_sizes(scores: Array) -> Array:

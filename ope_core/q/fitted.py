@@ -14,8 +14,9 @@ from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError, nearest
 from ope_core.exposure.additive.model import AdditiveModel, SlateModel, fit_additive
 from ope_core.exposure.features import Layout
-from ope_core.exposure.model import SAMPLE as EXPOSURE_SAMPLE
-from ope_core.exposure.model import ExposureModel, RewardModel, declared_curve, fit_exposure
+from ope_core.exposure.fitting import SAMPLE as EXPOSURE_SAMPLE
+from ope_core.exposure.fitting import fit_exposure
+from ope_core.exposure.model import ExposureModel, RewardModel, declared_curve
 from ope_core.exposure.poisson import Posterior
 from ope_core.exposure.scores import Scale, Scores
 from ope_core.policies import Policy

@@ -11,7 +11,6 @@ from ope_core.data.encoding import item_ids, shown_ids
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.q.chain import next_items
-from ope_core.q.presorted_tree import UndecidedError, grow
 
 DEPTH = 3
 MANY_ROWS = 10_000  # from here on, sorting is most of the time of a whole evaluation
@@ -31,6 +30,8 @@ class PaperTree:
     def fit(cls, slates: Slates, slot: int, targets: Array, weights: Array) -> "PaperTree":
         x = _features(slates, slot)
         if len(x) >= MANY_ROWS:
+            from ope_core.q.presorted_tree import UndecidedError, grow
+
             with suppress(UndecidedError):
                 nodes = grow(x, targets, weights, DEPTH)
                 return cls(*(np.array([getattr(n, f.name) for n in nodes]) for f in fields(cls)))

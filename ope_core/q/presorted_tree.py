@@ -1,7 +1,7 @@
 """scikit-learn's regression tree, grown with one sort a column instead of one a column and node.
 
 It gives up, and the caller asks scikit-learn, wherever rounding or the random order of features
-could decide a split. So the tree is the same either way.
+could decide a split. So the tree is the same either way. Importing this module imports numba.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ope_core.data.arrays import Array
+from ope_core.data.compiled import compiled
 
 TIE = 1e-12  # two splits are tied if their scores are this close, as a share of Σ w × max y²
 CLOSE = 1e-6  # scikit-learn may take two feature values this close for equal
@@ -63,19 +64,27 @@ def _best_split(
     """The feature and threshold that maximise Σ over both sides of (Σ w y)² / Σ w."""
     best = []
     for feature, order in enumerate(orders):
-        values = x[:, feature][order]
-        cuts = np.flatnonzero(values[1:] > values[:-1])
-        left = moments[order].cumsum()[cuts]
-        right = total - left
-        scores = left.imag**2 / left.real + right.imag**2 / right.real
-        for _ in range(min(2, len(cuts))):
-            top = scores.argmax()
-            low, high = values[cuts[top] : cuts[top] + 2].tolist()
-            best.append((float(scores[top]), feature, low, high))
-            scores[top] = -np.inf
+        _best_cuts(x[:, feature], moments, total, order, found := np.full((2, 3), -np.inf))
+        best += [(score, feature, *gap) for score, *gap in found.tolist() if score > -np.inf]
     if len(best) < 2:
         raise UndecidedError
     (score, feature, low, high), (second, *_) = sorted(best, reverse=True)[:2]
     if not (score - second > tie and high - low > CLOSE * max(1, abs(high))):
         raise UndecidedError
     return feature, low / 2 + high / 2
+
+
+@compiled
+def _best_cuts(column: Array, moments: Array, total: complex, order: Array, out: Array) -> None:
+    """Keep in out (2, 3) the two best scores, each with the values on either side of its cut."""
+    left = 0j
+    for at in range(len(order) - 1):
+        left += moments[order[at]]
+        low, high, right = column[order[at]], column[order[at + 1]], total - left
+        if high > low:
+            score = left.imag**2 / left.real + right.imag**2 / right.real
+            if score > out[1, 0]:
+                out[1, 0], out[1, 1], out[1, 2] = score, low, high
+            if score > out[0, 0]:
+                for j in range(3):
+                    out[0, j], out[1, j] = out[1, j], out[0, j]

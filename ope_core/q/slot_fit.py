@@ -11,13 +11,14 @@ from ope_core.data.first_reward import linearised, typical_size
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
-from ope_core.policies.sampling import at_most, uniforms
+from ope_core.policies.sampling import at_most, slates_with, uniforms
 from ope_core.q import scrolling
 from ope_core.q.design import Design
 from ope_core.q.head import Head
 from ope_core.q.matrix import SlotMatrix
 from ope_core.q.slot_model import SAMPLE, Diagnostics, SlotModel
 
+ENOUGH_REWARDS, ENOUGH_SLATES = 30_000, 20_000  # with both of these a fit stops short of SAMPLE
 NONZEROS = 25_000_000  # bounds the memory and time of a fit on wide tables
 PROBE = 3_000  # slates on which the model's own uncertainty is worked out
 WORSE = 1.02  # a model with this much more held-out error than the constants gives way to them
@@ -29,7 +30,8 @@ def fit_slot_models(
 ) -> tuple[SlotModel, SlotModel | None, Diagnostics]:
     """The cascade model, the whole-slate model if any, and the first's held-out fit by metric."""
     sample = scrolling.with_scrolling(sample) if sample.viewed_only else sample
-    pool = sample.take(at_most(sample, SAMPLE))
+    enough = slates_with(ENOUGH_REWARDS, (metric.rewards(sample) for metric in metrics.values()))
+    pool = sample.take(at_most(sample, min(max(enough, ENOUGH_SLATES), SAMPLE)))
     design = _design(pool, metrics)
     training = pool.take(at_most(pool, int(NONZEROS / design.width / pool.lengths.mean()) + 1))
     inputs = design.inputs(training)

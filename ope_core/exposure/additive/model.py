@@ -11,8 +11,10 @@ from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.exposure.additive.columns import Appeal, Candidates, Offer
 from ope_core.exposure.additive.correction import Departures
+from ope_core.exposure.exposures import has_exposures
 from ope_core.exposure.features import Layout
-from ope_core.exposure.model import ENCODED, FEWEST_REWARDS, ExposureModel, has_exposures
+from ope_core.exposure.fitting import ENCODED, FEWEST_REWARDS
+from ope_core.exposure.model import ExposureModel
 from ope_core.exposure.poisson import Posterior
 from ope_core.exposure.scores import Scores, scores_of
 from ope_core.exposure.served import as_served

@@ -7,7 +7,7 @@ import pytest
 from sklearn.linear_model import PoissonRegressor
 
 from ope_core import Greedy, Metric
-from ope_core.exposure.matrix import Block, Matrix, OneHot
+from ope_core.exposure.matrix import Block, Matrix, OneHot, Stack
 from ope_core.exposure.poisson import fit_poisson
 from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ, fit_q
@@ -43,7 +43,8 @@ def test_the_regression_agrees_with_scikit_learn():
     flat = np.column_stack([column.ravel() for column in columns])
     y = rng.poisson(np.exp(flat @ [0.5, -0.3, 0.2, -1.0, 0.4])).reshape(400, 3)
     weights = rng.uniform(0.5, 2, y.shape)
-    found = fit_poisson(x, y, weights, np.zeros(3), {"a": 1e3}, np.zeros(5), 1e-9)
+    parts = Stack([(rows, x.take(rows)) for rows in (slice(0, 150), slice(150, 400))])
+    found = fit_poisson(parts, y, weights, np.zeros(3), {"a": 1e3}, np.zeros(5), 1e-9)
     plain = PoissonRegressor(alpha=0, fit_intercept=False, tol=1e-10)
     plain.fit(flat, y.ravel(), weights.ravel())
     np.testing.assert_allclose(found.beta, plain.coef_, atol=1e-4)
