@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-PACKAGE := --constraint constraints.txt --editable '.[airflow,dev]'
+PACKAGE := --constraint constraints.txt --editable '.[airflow,connect,dev]'
 # Workers run side by side, each with one Spark session for all its tests and one numerical thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 SIMULATIONS := estimators/test_evidence.py estimators/test_ratio.py estimators/test_recommended.py \

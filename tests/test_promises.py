@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import ope_core
+import ope_jobs
 from ope_core.diagnostics.calibration import PropensityLimits
 from ope_core.q import FittedQ
 from ope_jobs.cli import build_parser
@@ -42,6 +43,8 @@ def python_names():
             yield from (f"python {name}.{field.name}" for field in fields)
         elif name != "InputError":
             yield from arguments(name, thing)
+    for name in ope_jobs.__all__:
+        yield from arguments(f"ope_jobs.{name}", getattr(ope_jobs, name))
     for method in (ope_core.Slates.from_obp, ope_core.Slates.from_frame, ope_core.Policy.next_item):
         yield from arguments(method.__qualname__, method)
 

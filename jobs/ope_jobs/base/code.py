@@ -6,7 +6,7 @@ from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 
-_ONLY_SHOWS = ("airflow", "cli", "dags", "review", "track")
+_ONLY_SHOWS = ("airflow", "cli", "dags", "notebook", "review", "track")
 
 
 @cache

@@ -17,6 +17,7 @@ from ope_jobs.base.errors import PermanentError, nearest
 from ope_jobs.base.progress import allow_display
 from ope_jobs.base.redact import redact_text, redacting
 from ope_jobs.cli.output import guard_stdout, print_json
+from ope_jobs.spark.scope import spark_scope
 
 COMMANDS = {
     "demo": "evaluate a simulated week, and compare with the truth",
@@ -67,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = getattr(args, "json", False)
     _log_to_stderr()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with guard_stdout(as_json), allow_display():
+    with guard_stdout(as_json), allow_display(), spark_scope():
         try:
             with redacting():
                 return int(args.run(args))

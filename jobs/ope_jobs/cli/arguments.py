@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ope_jobs.base.errors import InputError
 
-_LONGEST_RANGE = 3660
+LONGEST_RANGE = 3660
 
 
 def iso_day(text: str) -> date:
@@ -38,6 +38,6 @@ def day_range(args: argparse.Namespace) -> tuple[date, date]:
         return args.date, args.date
     if args.date or not (args.first and args.last):
         raise InputError("Give either --date, or both --from and --to.")
-    if not 0 <= (args.last - args.first).days <= _LONGEST_RANGE:
-        raise InputError(f"--to must be from 0 to {_LONGEST_RANGE:,} days after --from.")
+    if not 0 <= (args.last - args.first).days <= LONGEST_RANGE:
+        raise InputError(f"--to must be from 0 to {LONGEST_RANGE:,} days after --from.")
     return args.first, args.last

@@ -15,6 +15,7 @@ from ope_jobs.cli.output import print_json
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config
+    from ope_jobs.results.document import Result
     from ope_jobs.store.record import Record
 
 
@@ -40,23 +41,31 @@ def run(args: argparse.Namespace) -> int:
     first, last = day_range(args)
     config = load_config(args.config)
     only = [target for name in args.policy for target in named_targets(config, name)]
-    if not (only or args.stored):
-        _redo_provisional(config, first)
-    with expecting(night_steps(days_between(first, last), args.stored)):
-        nights = run_nights(config, first, last, only, args.stored)
+    result, blocked = evaluate(config, first, last, only, args.stored)
 
     from ope_jobs.cli.table import result_table
-    from ope_jobs.results.document import range_result
-    from ope_jobs.results.history import History, rereading
 
-    empty = {day: None for day, record in nights.items() if record is None}
-    result = rereading(lambda: range_result(History(config, empty), first, last))
     if args.json:
         print_json(result)
     else:
         print(result_table(result))
-    blocked = any(record and record.status == "blocked" for record in nights.values())
     return BlockedError.exit_status if blocked else 0
+
+
+def evaluate(
+    config: "Config", first: date, last: date, only: list[str], stored: bool = False
+) -> "tuple[Result, bool]":
+    """The nights, pooled, and whether the gate blocked any."""
+    from ope_jobs.results.document import range_result
+    from ope_jobs.results.history import History, rereading
+
+    if not (only or stored):
+        _redo_provisional(config, first)
+    with expecting(night_steps(days_between(first, last), stored)):
+        nights = run_nights(config, first, last, only, stored)
+    empty = {day: None for day, record in nights.items() if record is None}
+    result = rereading(lambda: range_result(History(config, empty), first, last))
+    return result, any(record and record.status == "blocked" for record in nights.values())
 
 
 def run_nights(

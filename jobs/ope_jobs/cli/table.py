@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from ope_core.inference.verdicts import EXPLORING
 from ope_jobs.base.documents import where
@@ -20,23 +21,46 @@ _UNREMARKABLE = (
 )
 
 
-def result_table(result: Result) -> str:
+@dataclass(frozen=True)
+class Table:
+    title: str
+    rows: list[list[str]]
+    """The first is the head."""
+
+
+@dataclass(frozen=True)
+class Glance:
+    heading: str
+    tables: list[Table]
+    remarks: list[str]
+
+
+def at_a_glance(result: Result) -> Glance:
     days = result.to if result.from_ == result.to else f"{result.from_} to {result.to}"
     size = f"{result.counts['slates']:,} {result.unit}s"
-    lines = [f"{result.name}, {days}: {size}, status {result.status}"]
-    for metric in dict.fromkeys(row.metric for row in result.verdicts):
-        lines += ["", *_metric(result, metric)]
-    lines += _windows(result)
-    if remarks := list(dict.fromkeys(_remarks(result))):
+    metrics = dict.fromkeys(row.metric for row in result.verdicts)
+    return Glance(
+        f"{result.name}, {days}: {size}, status {result.status}",
+        [*(_metric(result, metric) for metric in metrics), *_windows(result)],
+        list(dict.fromkeys(_remarks(result))),
+    )
+
+
+def result_table(result: Result) -> str:
+    glance = at_a_glance(result)
+    lines = [glance.heading]
+    for table in glance.tables:
+        lines += ["", plain(table.title), *columns(table.rows, "  ")]
+    if glance.remarks:
         lines.append("")
-        for remark in remarks:
+        for remark in glance.remarks:
             lines += textwrap.wrap(
                 plain(remark), 100, subsequent_indent="  ", break_on_hyphens=False
             )
     return "\n".join(lines)
 
 
-def _metric(result: Result, metric: str) -> list[str]:
+def _metric(result: Result, metric: str) -> Table:
     arms = {row.arm: row for row in result.on_policy if row.metric == metric}
     estimates = {(e.policy, e.estimator): e for e in result.estimates if e.metric == metric}
     scale = max((abs(row.value) for row in arms.values()), default=0) or 0.1
@@ -84,12 +108,12 @@ def _metric(result: Result, metric: str) -> list[str]:
         rows.append(
             [f"arm {arm}", role, interval(row.value, row.low, row.high), "", *[""] * len(beside)]
         )
-    return [plain(metric_title(result, metric)), *columns(rows, "  ")]
+    return Table(metric_title(result, metric), rows)
 
 
-def _windows(result: Result) -> list[str]:
+def _windows(result: Result) -> Iterator[Table]:
     """The primary metric over each rolling window that pools more nights than the range."""
-    lines, most = [], len(where(result.nights, pooled=True))
+    most = len(where(result.nights, pooled=True))
     for window in result.windows:
         found = window.results
         if (nights := max((row.nights for row in found), default=0)) > most:
@@ -99,8 +123,8 @@ def _windows(result: Result) -> list[str]:
                 for row in where(found, metric=metric)
             ]
             head = ["policy", "verdict", "lift", "95% interval", "nights"]
-            lines += ["", plain(f"{metric} since {window.from_}"), *columns([head, *rows], "  ")]
-    return list(map(ascii_signs, lines))
+            cells = [list(map(ascii_signs, row)) for row in [head, *rows]]
+            yield Table(f"{metric} since {window.from_}", cells)
 
 
 def _remarks(result: Result) -> Iterator[str]:

@@ -1,8 +1,9 @@
 """Metrics, the reward model, the gate and Spark."""
 
+import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
 from ope_jobs.base.errors import nearest
 from ope_jobs.config.base import Keyword, Name, Section, Share
@@ -120,5 +121,24 @@ class Gate(Section):
 class Spark(Section):
     master: str | None = None
     """Default: local mode on every core, or whatever spark-submit chose."""
+    remote: str | None = Field(default=None, repr=False)
+    """A Spark Connect server, as `sc://host:15002/;token=${NAME}`. `local[2]` starts one."""
     settings: dict[str, str | bool] = {}
     """Any Spark setting. `${NAME}` in a value is read from the environment."""
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if "spark.remote" in self.settings:
+            raise ValueError("give the server as `spark.remote`, not among the `settings`.")
+        if self.remote is None:
+            return self
+        if self.master or "spark.master" in self.settings:
+            raise ValueError("`remote` and `master` both say where Spark runs. Remove one.")
+        if not re.match(r"sc://.|local(\[.+\])?$|\$\{", self.remote):
+            raise ValueError("`remote` is either sc://host:15002 or local[2].")
+        return self
+
+    @field_serializer("remote")
+    def _without_parameters(self, remote: str | None) -> str | None:
+        """Any of them may be a credential, and a config is stored with its results."""
+        return remote and remote.partition(";")[0]

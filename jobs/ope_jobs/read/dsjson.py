@@ -30,6 +30,7 @@ from ope_jobs.read.formats import BROKEN, FILE, LINE
 from ope_jobs.read.identity import content_id
 from ope_jobs.read.parts import Part
 from ope_jobs.read.select import SKIPPED
+from ope_jobs.spark.versions import analysed
 
 BARRED = "barred"
 """A candidate's bit l is set where `_inc` keeps it out of slot l."""
@@ -128,7 +129,8 @@ class Events:
         )
         if self.part.source.filter:
             with explained(f"{self.part.label}, with `impressions.filter`,"):
-                return frame.where(F.expr(self.part.source.filter) | F.col(BROKEN).isNotNull())
+                kept = F.expr(self.part.source.filter) | F.col(BROKEN).isNotNull()
+                return analysed(frame.where(kept))
         return frame
 
     def _as_part(self, section: str, source: Source, frame: DataFrame, /, **lists: Column) -> Part:

@@ -16,6 +16,7 @@ _DAMAGED = re.compile(
     r"|DATETIME_PATTERN_RECOGNITION|INVALID_DATETIME_PATTERN|CAST_INVALID_INPUT"
     r"|PARQUET_TYPE_NOT|Failed to merge|SQLSTATE: 22"  # class 22: a value that SQL cannot take
 )
+_UNSEEN = re.compile(r"Path does not exist: (file:.*?)\.?(?: SQLSTATE|$)", re.M)
 
 
 @contextmanager
@@ -25,6 +26,11 @@ def explained(label: str) -> Iterator[None]:
         yield
     except (Py4JJavaError, PySparkException) as error:
         text = str(error)
+        if unseen := _UNSEEN.search(text):
+            raise InputError(
+                f"Spark does not find {unseen[1]}. If it runs on other machines, as under Spark "
+                "Connect, put the files on storage that all of them share, such as s3://."
+            ) from None
         if not (isinstance(error, AnalysisException) or _DAMAGED.search(text)):
             raise
         lines = [line for line in text.splitlines() if _DAMAGED.search(line)] or text.splitlines()

@@ -20,6 +20,8 @@ from ope_jobs.read.partitions import date_column, within
 from ope_jobs.read.sniff import Dialect, sniff
 from ope_jobs.spark.files import Entry, Files, LocalFiles, files_at, spark_path
 from ope_jobs.spark.files.staging import Stage
+from ope_jobs.spark.tuning import require_plain_folders, require_whole_rows
+from ope_jobs.spark.versions import analysed
 
 
 @dataclass(frozen=True)
@@ -114,10 +116,13 @@ def _open_files(
         reader, paths = spark.read, [file.path for file in entries]
         folders = {name for p in paths for name in p[len(listing.base) :].split("/")[1:-1]}
         if folders and all("=" in name for name in folders):
+            require_plain_folders(spark, label, folders)
             reader = reader.option("basePath", spark_path(listing.base, escape=False))
         name = paths[0] if len(paths) == 1 or len(by_dialect) > 1 else label
+        if dialect.format == "csv":
+            require_whole_rows(spark, name)
         with explained(name):
-            frame = READERS[dialect.format](reader, list(map(spark_path, paths)), dialect)
+            frame = analysed(READERS[dialect.format](reader, list(map(spark_path, paths)), dialect))
         parts.append(_filtered(Part(section, source, name, frame, dialect, arm)))
     return parts
 
@@ -152,7 +157,7 @@ def _filtered(part: Part) -> Part:
     with explained(f"{part.label}, with `{part.section}.filter`,"):
         kept = F.expr(condition) | F.col(BROKEN).isNotNull()
         removed = part.frame.where(~kept.eqNullSafe(True))
-        return replace(part, frame=part.frame.where(kept), removed=removed)
+        return replace(part, frame=analysed(part.frame.where(kept)), removed=removed)
 
 
 def _nothing(section: str, source: Source, days: Days, listings: list[Listing]) -> InputError:

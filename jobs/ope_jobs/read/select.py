@@ -17,6 +17,7 @@ from ope_jobs.read.failures import explained
 from ope_jobs.read.formats import BROKEN, FILE
 from ope_jobs.read.parts import Part
 from ope_jobs.spark.files import local_path
+from ope_jobs.spark.versions import analysed
 
 Kind = Literal["id", "time", "position", "number", "score", "text", "amount"]
 """An amount is a number of which one beside a list of items is their total."""
@@ -104,7 +105,8 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
     fault = F.coalesce(*faults)
     report = F.struct(fault.alias("cause"), F.col(FILE).alias("file"), row.alias("row"))
     with explained(part.label):
-        return frame.select(*typed, F.when(fault.isNotNull(), F.to_json(report)).alias(FAULT))
+        typed.append(F.when(fault.isNotNull(), F.to_json(report)).alias(FAULT))
+        return analysed(frame.select(*typed))
 
 
 def fault_prefix(problem: str) -> str:

@@ -1,66 +1,108 @@
-"""The one Spark session of a process, started when a step first needs it."""
+"""The Spark session that a step uses: the caller's, a server's, or one started on first need."""
 
 import logging
 import os
 import sys
 import warnings
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
-from ope_jobs.base.home import ope_home
+from ope_jobs.base.home import environment
 from ope_jobs.config.settings import Spark
-from ope_jobs.spark.java import java_home
-from ope_jobs.spark.settings import SMALL_INPUT, job_settings, session_settings
+from ope_jobs.spark.scope import Scope, current_scope
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+    from ope_jobs.spark.tuning import Tuning
+
 
 def session(spark: Spark, input_bytes: int | None = None) -> "SparkSession":
-    """The running session, or a new one, tuned for a step that reads `input_bytes`."""
-    from pyspark.sql import SparkSession
+    """Tuned for a step that reads `input_bytes`, until the scope ends."""
+    from ope_jobs.spark.reach import require_our_code
+    from ope_jobs.spark.tuning import Tuning
+    from ope_jobs.spark.versions import is_local
 
-    from ope_jobs.spark.versions import batch_settings
+    scope = current_scope()
+    _quiet()
+    found = scope.given or _find(scope, spark, input_bytes)
+    if scope.tuning and scope.tuning.spark is found:
+        scope.tuning.apply(spark, input_bytes)
+        return found
+    tuning = Tuning(found)
+    if found not in scope.connections.values():  # those are closed, with their settings
+        scope.undo.callback(_restore, tuning)
+    _direct_pyspark(found, scope.undo)
+    tuning.apply(spark, input_bytes)
+    if not (is_local(found) and _runs_this_python(found, scope.undo)):
+        require_our_code(found)
+    scope.tuning, scope.shared = tuning, set()
+    return found
 
-    running = SparkSession.getActiveSession() or _start(spark, input_bytes)
-    tuned = job_settings(input_bytes, running.sparkContext.defaultParallelism)
-    for key, value in (tuned | batch_settings(running.version)).items():
-        if key not in spark.settings:
-            running.conf.set(key, value)
-    return running
+
+def running() -> "SparkSession | None":
+    """The session that is in use, or that would be. This starts nothing, and imports nothing."""
+    scope = current_scope()
+    module = sys.modules.get("pyspark.sql.session")
+    classic = getattr(getattr(module, "SparkSession", None), "_instantiatedSession", None)
+    return scope.given or (scope.tuning.spark if scope.tuning else classic)
 
 
 def tasks_done() -> str:
     """How far the running stages are, for a progress line."""
-    running = _running()
-    if running is None:
+    spark = running()
+    if spark is None or current_scope().tuning is None:
         return ""
-    tracker = running.sparkContext.statusTracker()
+    from ope_jobs.spark.versions import is_connect
+
+    if is_connect(spark):
+        return ""
+    tracker = spark.sparkContext.statusTracker()
     stages = [info for at in tracker.getActiveStageIds() if (info := tracker.getStageInfo(at))]
     done, total = (sum(getattr(s, n) for s in stages) for n in ("numCompletedTasks", "numTasks"))
     return f", {done} of {total} tasks in this stage" if total else ""
 
 
-def _running() -> "SparkSession | None":
-    module = sys.modules.get("pyspark.sql.session")
-    return getattr(getattr(module, "SparkSession", None), "_instantiatedSession", None)
-
-
-def _start(spark: Spark, input_bytes: int | None) -> "SparkSession":
+def _find(scope: Scope, spark: Spark, input_bytes: int | None) -> "SparkSession":
     from pyspark.sql import SparkSession
 
-    submitted = "PYSPARK_GATEWAY_PORT" in os.environ
-    small = input_bytes is not None and input_bytes < SMALL_INPUT
-    settings = session_settings(spark, small, submitted)
-    python = settings.get("spark.pyspark.python")
-    os.environ["PYSPARK_PYTHON"] = python or os.environ.get("PYSPARK_PYTHON", sys.executable)
-    if not submitted:
-        ope_home().mkdir(parents=True, exist_ok=True)
-        os.environ["JAVA_HOME"] = str(java_home())
-        os.environ["OPE_SPARK_LOG"] = str(ope_home() / "spark.log")
-        if settings["spark.master"].startswith("local"):
-            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    from ope_jobs.spark.classic import start, start_settings
+    from ope_jobs.spark.connect import connected
+
+    if not spark.remote and (active := SparkSession.getActiveSession()):
+        return active
+    remote = spark.remote or os.environ.get("SPARK_REMOTE")
+    if not remote:
+        return start(start_settings(spark, input_bytes))
+    if remote not in scope.connections:
+        scope.connections[remote] = scope.undo.enter_context(connected(remote, spark, input_bytes))
+    return scope.connections[remote]
+
+
+def _direct_pyspark(spark: "SparkSession", undo: ExitStack) -> None:
+    """`pyspark.sql.functions` builds columns for one kind of session, which this variable names."""
+    from ope_jobs.spark.versions import is_connect
+
+    mode = "1" if is_connect(spark) else None
+    undo.enter_context(environment({"SPARK_CONNECT_MODE_ENABLED": mode}))
+
+
+def _runs_this_python(spark: "SparkSession", undo: ExitStack) -> bool:
+    """Unless told, a local session's workers run the `python3` on PATH, which may lack us."""
+    context = spark.sparkContext
+    if context.pythonExec == "python3":
+        undo.callback(setattr, context, "pythonExec", context.pythonExec)
+        context.pythonExec = sys.executable
+    return context.pythonExec == sys.executable
+
+
+def _restore(tuning: "Tuning") -> None:
+    with suppress(Exception):  # Spark has ended, and the step's own error says why
+        tuning.restore()
+
+
+def _quiet() -> None:
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
     # These print each failed query as JSON with a stack, before we can explain the failure.
     for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
         logging.getLogger(name).disabled = True
-    return SparkSession.builder.config(map=dict(settings)).getOrCreate()

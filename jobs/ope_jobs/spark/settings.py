@@ -12,33 +12,61 @@ from ope_jobs.config.settings import Spark
 
 MIB = 2**20
 SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
+_LIKELY_CORES = 16  # of a server that does not tell
 THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # A batch job wants throughput, and room to load Spark's classes without a full collection.
 _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 # Compile soon, not well. That alone shrinks the code cache to less than a week's nights fill.
 _QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
-_EVERYWHERE = {
-    "spark.ui.enabled": "false",
-    "spark.ui.showConsoleProgress": "false",
+NEEDED = {
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.ansi.enabled": "true",  # else SQL in a config turns what it cannot read into nulls
-    # These three are Spark's defaults, but a cluster's own may differ and would lose rows unseen.
+    "spark.sql.legacy.timeParserPolicy": "CORRECTED",
+}
+"""Results depend on these, and Spark's defaults differ by version or by machine."""
+ASSUMED = {
+    "spark.sql.ansi.doubleQuotedIdentifiers": "false",
+    "spark.sql.ansi.enforceReservedKeywords": "false",
+    "spark.sql.caseSensitive": "false",
+    "spark.sql.execution.arrow.useLargeVarTypes": "false",
     "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.files.ignoreMissingFiles": "false",
+    "spark.sql.json.enablePartialResults": "true",
+    "spark.sql.parquet.binaryAsString": "false",
+    "spark.sql.parquet.inferTimestampNTZ.enabled": "true",
+    "spark.sql.parquet.int96AsTimestamp": "true",
+    "spark.sql.parquet.writeLegacyFormat": "false",
+    "spark.sql.parser.escapedStringLiterals": "false",
+    "spark.sql.parser.quotedRegexColumnNames": "false",
+    "spark.sql.retainGroupColumns": "true",
     "spark.sql.timestampType": "TIMESTAMP_LTZ",
-    # Tallies by segment can pass the default of 1 GiB. They stream through the JVM to Python.
-    "spark.driver.maxResultSize": "0",
-    "spark.sql.legacy.javaCharsets": "true",
-    "spark.sql.legacy.timeParserPolicy": "CORRECTED",
-    "spark.sql.legacy.parquet.nanosAsLong": "true",
+}
+"""Results depend on these too. They are Spark's defaults, but a cluster's own may differ."""
+CSV_PRUNING = "spark.sql.csv.parser.columnPruning.enabled"
+FOLDER_TYPES = "spark.sql.sources.partitionColumnTypeInference.enabled"
+FOR_SOME_LOGS = {
     # With pruning, a CSV row that has too few or too many cells passes unnoticed.
-    "spark.sql.csv.parser.columnPruning.enabled": "false",
-    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+    CSV_PRUNING: "false",
+    FOLDER_TYPES: "false",
+    # Without these two, Spark refuses the files that need them.
+    "spark.sql.legacy.javaCharsets": "true",
+    "spark.sql.legacy.parquet.nanosAsLong": "true",
+}
+"""Where a platform refuses one of these, the reader that depends on it says so."""
+_FOR_SPEED = {
     # The default of 4,096 rows is sized for flat rows, not for slates with their candidates.
     "spark.sql.parquet.columnarReaderBatchSize": "1024",
-    "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused
     "spark.sql.codegen.hugeMethodLimit": "8000",  # Java never compiles a longer method
+}
+SQL_SETTINGS = NEEDED | ASSUMED | FOR_SOME_LOGS | _FOR_SPEED
+"""What a running session can be given."""
+_AT_START = {
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    # Tallies by segment can pass the default of 1 GiB. They stream through the JVM to Python.
+    "spark.driver.maxResultSize": "0",
+    "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     **{f"spark.executorEnv.{pool}": "1" for pool in THREAD_POOLS},
 }
@@ -57,8 +85,7 @@ def memory() -> int:
 
 def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, str]:
     """Under spark-submit the JVM is running already, so only the SQL settings are ours."""
-    settings = dict(_EVERYWHERE)
-    chosen = {key: _expand(key, value) for key, value in spark.settings.items()}
+    settings, chosen = SQL_SETTINGS | _AT_START, chosen_settings(spark)
     if not submitted:
         # A task's JVM share and its Python worker need about 1.5 GiB together.
         tasks = max(1, min(cores(), memory() // (1536 * MIB) - 1))
@@ -78,27 +105,33 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
     return settings | chosen
 
 
-def job_settings(input_bytes: int | None, parallelism: int) -> dict[str, str]:
-    """Settings for one step, from the size of its files where that is known."""
+def chosen_settings(spark: Spark) -> dict[str, str]:
+    return {key: expand(f"spark.settings.{key}", value) for key, value in spark.settings.items()}
+
+
+def job_settings(input_bytes: int | None, parallelism: int | None) -> dict[str, str]:
+    """Settings for one step, from the sizes of its files and of the cluster, where known."""
     small = input_bytes is not None and input_bytes < SMALL_INPUT
     by_size = 200 if input_bytes is None else input_bytes // (64 * MIB)
-    waves = max(2, -(-by_size // parallelism))
+    tasks = parallelism or _LIKELY_CORES
+    waves = max(2, -(-by_size // tasks))
     return {
-        "spark.sql.shuffle.partitions": str(1 if small else waves * parallelism),
+        "spark.sql.shuffle.partitions": str(1 if small else waves * tasks),
         # Else one small file is cut in two, and a second Python worker starts for the empty half.
-        "spark.sql.files.minPartitionNum": str(1 if small else parallelism),
+        "spark.sql.files.minPartitionNum": str(1 if small else tasks),
         "spark.sql.adaptive.enabled": str(not small).lower(),
         "spark.sql.codegen.wholeStage": str(not small).lower(),
     }
 
 
-def _expand(key: str, value: str | bool) -> str:
+def expand(key: str, value: str | bool) -> str:
+    """The value of the config's `key`, with each `${NAME}` read from the environment."""
     if isinstance(value, bool):
         return str(value).lower()
 
     def read(match: re.Match[str]) -> str:
         if match[1] not in os.environ:
-            raise InputError(f"spark.settings.{key} needs the variable {match[1]}. Export it.")
+            raise InputError(f"{key} needs the variable {match[1]}. Export it.")
         return os.environ[match[1]]
 
     return re.sub(r"\$\{(\w+)\}", read, value)

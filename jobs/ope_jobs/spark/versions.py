@@ -24,6 +24,28 @@ def is_connect(spark: SparkSession) -> bool:
     return not hasattr(spark, "_jsparkSession")
 
 
+def javas(version: str) -> range:
+    """The Javas on which a Spark can talk to Python. The Arrow in Spark 3.5 fails on Java 21."""
+    if major(version) < 4:
+        return range(8, 21)
+    # Until 4.2, its Hadoop calls a method that Java refuses from 23 on.
+    return range(17, 23 if version.startswith(("4.0.", "4.1.")) else 1000)
+
+
+def channel_builder(address: str) -> Any:
+    """PySpark's reading of an sc:// address. Raises ValueError."""
+    from pyspark.sql.connect.client import core
+
+    return (vars(core).get("DefaultChannelBuilder") or vars(core)["ChannelBuilder"])(address)
+
+
+def analysed(frame: DataFrame) -> DataFrame:
+    """Raise now what is wrong with the query. Spark Connect would wait until it is used."""
+    if is_connect(frame.sparkSession):
+        _ = frame.select("*").schema  # after a filter alone, it would reuse the input's schema
+    return frame
+
+
 def batch_settings(version: str) -> dict[str, str]:
     """Bounds on the Arrow batches that workers get. Spark 3.5 can count only their rows."""
     if major(version) < 4:
@@ -96,6 +118,16 @@ def ddl(schema: T.StructType) -> str:
         return ",".join(f"`{f.name.replace('`', '``')}`{mark}{written(f.dataType)}" for f in struct)
 
     return fields(schema, " ")
+
+
+def parallelism(spark: SparkSession) -> int | None:
+    """How many tasks run at once. None under Spark Connect, which does not tell."""
+    return None if is_connect(spark) else spark.sparkContext.defaultParallelism
+
+
+def is_local(spark: SparkSession) -> bool:
+    """Whether the session is known to run on this machine alone."""
+    return not is_connect(spark) and str(spark.sparkContext.master).startswith("local")
 
 
 def partition_count(frame: DataFrame) -> int | None:

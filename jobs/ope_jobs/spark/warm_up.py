@@ -11,6 +11,8 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 
 from ope_jobs.base.home import quiet_libraries
+from ope_jobs.spark.scope import is_hosted
+from ope_jobs.spark.versions import is_local
 
 Work = Callable[[], None]
 
@@ -41,6 +43,8 @@ def beside(work: Work | None) -> Iterator[None]:
 @cache
 def import_libraries() -> None:
     """What they create lives as long as the process, so the garbage collector is kept off it."""
+    if is_hosted():  # the collector is the calling program's
+        return
     quiet_libraries()
     gc.disable()
     for name in _LIBRARIES:
@@ -51,7 +55,7 @@ def import_libraries() -> None:
 
 
 @cache
-def first_job(spark: SparkSession) -> Work:
+def first_job(spark: SparkSession) -> Work | None:
     """An empty job that starts a Python worker and loads Java's classes. It runs once, locally."""
 
     def load(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -59,13 +63,13 @@ def first_job(spark: SparkSession) -> Work:
             importlib.import_module(name)
         return batches
 
+    if is_hosted() or not is_local(spark):
+        return None
     job = spark.range(1, numPartitions=1).mapInArrow(load, "id long").write.format("noop")
-    local = str(spark.sparkContext.master).startswith("local[")
 
     @cache
     def run() -> None:
-        if local:
-            with suppress(Exception):  # the real job will say what is wrong
-                job.save(mode="append")
+        with suppress(Exception):  # the real job will say what is wrong
+            job.save(mode="append")
 
     return run

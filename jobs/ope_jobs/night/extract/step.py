@@ -23,6 +23,7 @@ from ope_jobs.night.extract.tables import Tables, open_tables
 from ope_jobs.night.extract.traces import worst_files
 from ope_jobs.read.failures import explained
 from ope_jobs.spark.files import spark_path
+from ope_jobs.spark.reach import require_shared
 from ope_jobs.spark.session import session
 from ope_jobs.spark.versions import arrow_schema, ddl, spark_schema
 from ope_jobs.spark.warm_up import Work, beside, first_job
@@ -45,6 +46,7 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
 
     def build(folder: Folder) -> dict[str, Any]:
         spark = session(config.spark, size)
+        require_shared(spark, Store(config).path)
         with beside(first_job(spark)):
             tables = open_tables(spark, config, span, span.days)
         label = ", ".join(entry["location"] for entry in inputs)

@@ -164,7 +164,7 @@ def _log_inputs(client: "MlflowClient", run: str, record: Record) -> None:
     datasets = [
         Dataset(
             name=entry["section"],
-            digest=entry["version"] or record.output.token,
+            digest=entry["version"] or record.output.token[-36:],  # MLflow's limit
             source_type="external",
             source=json.dumps({"uri": entry["location"]}),
             profile=json.dumps(entry),

@@ -11,7 +11,7 @@ from ope_jobs.spark.files.base import Files, local_path
 from ope_jobs.spark.files.clouds import Access, access_to
 from ope_jobs.spark.files.hadoop import HadoopFiles
 from ope_jobs.spark.files.local import LocalFiles
-from ope_jobs.spark.settings import _expand
+from ope_jobs.spark.settings import expand
 
 _MACHINE_FILES = (
     ("SPARK_CONF_DIR", "."),
@@ -39,7 +39,7 @@ def files_at(location: str, spark: Spark) -> Files:
 
 def cloud_access(location: str, spark: Spark) -> Access | None:
     settings = {
-        name: _expand(key, value)
+        name: expand(f"spark.settings.{key}", value)
         for key, value in spark.settings.items()
         if (name := key.removeprefix("spark.hadoop.")).startswith(("fs.", "google.cloud."))
     }
@@ -66,11 +66,9 @@ def _hadoop_alone(location: str, spark: Spark, access: Access | None) -> HadoopF
 
 
 def _hadoop(spark: Spark) -> HadoopFiles | None:
-    from pyspark.sql import SparkSession
-
     from ope_jobs.spark.session import session
 
-    return HadoopFiles.of(SparkSession.getActiveSession() or session(spark))
+    return HadoopFiles.of(session(spark))
 
 
 def _is_someone_elses() -> bool:

@@ -1,0 +1,119 @@
+"""Change a running session's settings, and put them back."""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+from pyspark.sql import SparkSession
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.base.progress import log
+from ope_jobs.config.settings import Spark
+from ope_jobs.spark.settings import (
+    ASSUMED,
+    CSV_PRUNING,
+    FOLDER_TYPES,
+    FOR_SOME_LOGS,
+    NEEDED,
+    SQL_SETTINGS,
+    chosen_settings,
+    job_settings,
+)
+from ope_jobs.spark.versions import batch_settings, parallelism
+
+_HADOOP = "spark.hadoop."
+_NUMBER_OR_TIME = re.compile(r"[-+.]?\d([-+.:\d eEdDfF]|%20|%3A)*")
+_SAME_AS_TEXT = re.compile(r"0|-?[1-9]\d{0,17}|\d{4}-\d\d-\d\d")
+
+
+class Tuning:
+    """A platform may refuse any setting. That is an error only if results depend on it."""
+
+    def __init__(self, spark: SparkSession) -> None:
+        self.spark = spark
+        self._ours = SQL_SETTINGS | batch_settings(spark.version)
+        self._asked: dict[str, str] = {}
+        self._before: dict[str, str | None] = {}
+
+    def apply(self, config: Spark, input_bytes: int | None) -> None:
+        chosen = chosen_settings(config)
+        settings = self._ours | job_settings(input_bytes, parallelism(self.spark)) | chosen
+        for key, value in settings.items():
+            if self._asked.get(key) == value:
+                continue
+            if not self._set(key, value):
+                self._refused(key, value, key in chosen)
+            self._asked[key] = value
+
+    def restore(self) -> None:
+        while self._before:
+            key, value = self._before.popitem()
+            # A key that is not set may show another key's value, and must stay unset.
+            self.spark.conf.unset(key)
+            if value is not None and _explicit(self.spark, key) != value:
+                self.spark.conf.set(key, value)
+        self._asked.clear()
+
+    def _set(self, key: str, value: str) -> bool:
+        before = _explicit(self.spark, key)
+        if before == value:
+            return True
+        if key.startswith(_HADOOP):  # once Spark runs, Hadoop gets its settings by their own names
+            return self._set(key.removeprefix(_HADOOP), value)
+        try:
+            self.spark.conf.set(key, value)
+        except Exception:  # each platform has its own way to say no
+            return False
+        self._before.setdefault(key, before)
+        return True
+
+    def _refused(self, key: str, value: str, chosen: bool) -> None:
+        # Where a platform hides a key, nobody can have changed it from Spark's default.
+        found = _effective(self.spark, key) or ASSUMED.get(key)
+        if found is not None and found.lower().removeprefix("etc/") == value.lower():
+            return
+        if key in NEEDED | ASSUMED:
+            raise InputError(
+                f"Spark refuses to set {key} to {value}, and the numbers depend on it. "
+                "Set it in the cluster's own configuration."
+            )
+        if chosen:
+            log.warning(
+                "spark.settings: the running session does not take %s, so it has no effect. "
+                "Set it where the session is started.",
+                key,
+            )
+
+
+def require_whole_rows(spark: SparkSession, label: str) -> None:
+    """Before CSV is read."""
+    _require(spark, CSV_PRUNING, label, "export the log as Parquet or JSON")
+
+
+def require_plain_folders(spark: SparkSession, label: str, folders: Iterable[str]) -> None:
+    """Before folders such as shop=007 become columns, which Spark would make the number 7."""
+    for name in sorted(folders):
+        value = name.partition("=")[2]
+        if _NUMBER_OR_TIME.fullmatch(value) and not _SAME_AS_TEXT.fullmatch(value):
+            _require(spark, FOLDER_TYPES, f"{label}, with its folder {name},", "read it as a table")
+            return
+
+
+def _require(spark: SparkSession, key: str, what: str, remedy: str) -> None:
+    if (_effective(spark, key) or "").lower() != FOR_SOME_LOGS[key]:
+        raise InputError(
+            f"{what} cannot be read safely unless {key} is {FOR_SOME_LOGS[key]}, and in this "
+            f"session it is not. Set it in the cluster's own configuration, or {remedy}."
+        )
+
+
+def _explicit(spark: SparkSession, key: str) -> str | None:
+    with suppress(Exception):
+        return spark.conf.get(key, None)
+    return None
+
+
+def _effective(spark: SparkSession, key: str) -> str | None:
+    with suppress(Exception):
+        return spark.conf.get(key)
+    return None
