@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import replace
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,9 @@ def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
         config.baseline,
         config.position_bias,
     )
-    digest = fingerprint(slates.output.token, roster.digest, settings)
+    # scikit-learn vouches for no regressor that another of its versions has fitted.
+    library = None if isinstance(config.q_model, str) else version("scikit-learn")
+    digest = fingerprint(slates.output.token, roster.digest, settings, library)
 
     def build(folder: Folder) -> dict[str, Any]:
         q_model = q_model_of(config)

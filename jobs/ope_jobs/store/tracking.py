@@ -9,6 +9,7 @@ from filelock import FileLock
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home, quiet_libraries
 from ope_jobs.base.redact import redact_logs
+from ope_jobs.store.database import admit_sqlalchemy, embedded_database, migrate
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -17,7 +18,7 @@ _WRONG_NAME = ("INVALID_PARAMETER_VALUE", "RESOURCE_DOES_NOT_EXIST", "NOT_FOUND"
 
 
 def tracking_uri() -> str:
-    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{ope_home() / 'mlflow.db'}"
+    return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{embedded_database()}"
 
 
 def is_server() -> bool:
@@ -35,10 +36,19 @@ def connect() -> "MlflowClient":
     # MLflow's own seven retries wait four minutes for a server that is down.
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
     from mlflow import MlflowClient
+    from mlflow.exceptions import MlflowException
 
+    if not is_server():
+        admit_sqlalchemy()
     ope_home().mkdir(parents=True, exist_ok=True)
     with FileLock(ope_home() / "mlflow.lock"):  # two that create the schema at once break it
-        client = MlflowClient(tracking_uri())
+        try:
+            client = MlflowClient(tracking_uri())
+        except MlflowException as error:
+            if os.environ.get("MLFLOW_TRACKING_URI") or "out-of-date database" not in str(error):
+                raise
+            migrate(embedded_database())
+            client = MlflowClient(tracking_uri())
         client.search_experiments(max_results=1)
     return client
 
