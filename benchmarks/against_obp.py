@@ -193,7 +193,9 @@ def main() -> None:
             theirs = json.loads(subprocess.check_output(command))
         gap = max(abs(values[name] / theirs[name] - 1) for name in ESTIMATORS)
         took = theirs["seconds"]
-        print(f"OBP                  {took:8.2f} s, {took / ours:.0f} times the paper's four", end="")
+        print(
+            f"OBP                  {took:8.2f} s, {took / ours:.0f} times the paper's four", end=""
+        )
         print(f" and {took / default:.0f} times a default call")
         print(f"largest relative difference between the values: {gap:.0e}")
         if gap > 1e-6:

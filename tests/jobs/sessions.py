@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import pandas as pd
 import pytest
 
+from ope_jobs.spark.versions import query_loggers
 from tests.jobs.logs import DAY, softmax_log, write_softmax
 
 UNUSUAL = {
@@ -45,7 +46,7 @@ def set_unusually(spark):
 
 def state(spark):
     """What a program could notice of its session and its process."""
-    loggers = map(logging.getLogger, ("", "ope", "py4j", "DataFrameQueryContextLogger"))
+    loggers = [*map(logging.getLogger, ("", "ope", "py4j")), *query_loggers()]
     return {
         "settings": sorted(map(tuple, spark.sql("SET").collect())),
         "tables": [(t.name, spark.catalog.isCached(t.name)) for t in spark.catalog.listTables()],

@@ -71,5 +71,6 @@ def _same_loggers() -> Iterator[None]:
         for new in known.values():
             if isinstance(new, logging.Logger) and new not in before:
                 new.disabled = False
-        for logger, (level, logger.handlers, logger.propagate, logger.disabled) in before.items():
+        for logger, (level, handlers, propagate, disabled) in before.items():
+            logger.handlers, logger.propagate, logger.disabled = handlers, propagate, disabled
             logger.setLevel(level)

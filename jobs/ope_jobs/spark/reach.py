@@ -3,6 +3,7 @@
 import re
 import uuid
 from collections.abc import Iterator
+from functools import reduce
 from importlib.metadata import version
 
 import pyarrow as pa
@@ -13,8 +14,9 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.base.progress import log
 from ope_jobs.spark.files import local_path, spark_path
 from ope_jobs.spark.scope import current_scope
-from ope_jobs.spark.versions import is_local
+from ope_jobs.spark.versions import is_local, parallelism
 
+_TASKS = 32
 _NO_PYTHON = re.compile(
     r"(No module named|PYTHON_VERSION_MISMATCH|PACKAGE_NOT_INSTALLED|Cannot run program).*"
 )
@@ -58,18 +60,20 @@ def require_shared(spark: SparkSession, store: str) -> None:
     folder, known = local_path(store), current_scope().shared
     if folder is None or store in known or is_local(spark):
         return
-    token, seen = uuid.uuid4().hex, []
+    # As many tasks as run at once, so that they spread over the machines.
+    token, tasks, seen = uuid.uuid4().hex, min(parallelism(spark) or _TASKS, _TASKS), []
     folder.mkdir(parents=True, exist_ok=True)
     marker = folder / f"probe-{token}"
     marker.write_text(token)
     try:
-        seen = [row[0] for row in spark.read.text(spark_path(str(marker))).collect()]
+        reads = [spark.read.text(spark_path(str(marker)))] * tasks
+        seen = [row[0] for row in reduce(lambda a, b: a.union(b), reads).collect()]
     except Exception as error:
         if not re.search("PATH_NOT_FOUND|FILE_NOT_EXIST|FileNotFound|Permission", str(error)):
             raise
     finally:
         marker.unlink()
-    if seen != [token]:
+    if seen != [token] * tasks:
         raise InputError(
             f"Spark runs on other machines, which do not see the folder {folder}. Set "
             "`store.path` to storage that all of them share, such as s3://bucket/ope."

@@ -1,6 +1,5 @@
 """The Spark session that a step uses: the caller's, a server's, or one started on first need."""
 
-import logging
 import os
 import sys
 import warnings
@@ -102,7 +101,8 @@ def _restore(tuning: "Tuning") -> None:
 
 
 def _quiet() -> None:
+    from ope_jobs.spark.versions import query_loggers
+
     warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
-    # These print each failed query as JSON with a stack, before we can explain the failure.
-    for name in ("SQLQueryContextLogger", "DataFrameQueryContextLogger"):
-        logging.getLogger(name).disabled = True
+    for logger in query_loggers():  # they would speak before we can explain the failure
+        logger.disabled = True

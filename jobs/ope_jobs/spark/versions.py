@@ -3,6 +3,7 @@
 Every other module uses only what all four have, and comes here for the rest.
 """
 
+import logging
 from typing import Any
 
 import pyarrow as pa
@@ -37,6 +38,16 @@ def channel_builder(address: str) -> Any:
     from pyspark.sql.connect.client import core
 
     return (vars(core).get("DefaultChannelBuilder") or vars(core)["ChannelBuilder"])(address)
+
+
+def query_loggers() -> list[logging.Logger]:
+    """Spark 4 prints each failed query through these, as JSON with a stack."""
+    try:
+        from pyspark.logger import PySparkLogger
+    except ImportError:
+        return []
+    # Made by `logging.getLogger`, they would be of a class that fails on PySpark's arguments.
+    return [PySparkLogger.getLogger(f"{kind}QueryContextLogger") for kind in ("SQL", "DataFrame")]
 
 
 def analysed(frame: DataFrame) -> DataFrame:

@@ -70,6 +70,14 @@ def test_the_server_listens_on_loopback_alone(address):
     assert hosts == {"127.0.0.1"}
 
 
+def test_the_server_wants_its_token(address):
+    with (
+        connect.connected(address.partition(";")[0], Spark(), 0) as stranger,
+        pytest.raises(Exception, match="UNAUTHENTICATED"),
+    ):
+        stranger.range(1).count()
+
+
 def test_the_token_is_stored_nowhere(ope, home, address, tmp_path):
     token = address.partition("token=")[2]
     path = write(tmp_path / "in", spark={"remote": address})
