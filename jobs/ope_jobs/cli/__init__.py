@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from ope_jobs.base.documents import FORMAT
@@ -33,6 +34,7 @@ COMMANDS = {
     "schema": "print the config's JSON Schema, for editors",
     "completion": "print a shell's completion script",
 }
+_STOPPED = 130, "Stopped. What had finished is kept."
 
 
 class _Version(argparse.Action):
@@ -73,13 +75,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             with redacting():
                 return int(args.run(args))
         except KeyboardInterrupt:
-            status, message = 130, "Stopped. What had finished is kept."
+            status, message = _STOPPED
         except PermanentError as error:
             status, message = error.exit_status, str(error)
         except Exception as error:
             if os.environ.get("OPE_DEBUG"):
                 raise
-            status, message = 1, _unexpected(error)
+            # py4j may fail in its own handling of Ctrl-C.
+            stopped = isinstance(error.__context__, KeyboardInterrupt)
+            status, message = _STOPPED if stopped else (1, _unexpected(error))
         print(f"ope: {redact_text(message)}", file=sys.stderr)
         if as_json:
             print_json(
@@ -103,3 +107,10 @@ def _log_to_stderr() -> None:
     log = logging.getLogger("ope")
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+    logging.getLogger().addFilter(_not_py4j_traceback)
+
+
+def _not_py4j_traceback(record: logging.LogRecord) -> bool:
+    """py4j logs pages of them on the root logger when Ctrl-C interrupts a call into Java."""
+    from_py4j = Path(record.pathname).parent.name == "py4j"
+    return not (from_py4j and record.exc_info) or bool(os.environ.get("OPE_DEBUG"))

@@ -139,6 +139,32 @@ def test_ctrl_c_leaves_a_clean_terminal(terminal, columns):
     assert not shown.screen.cursor.hidden
 
 
+def test_ctrl_c_during_a_call_into_java_prints_no_traceback():
+    program = """
+import signal, socket, sys, threading
+from py4j.java_gateway import GatewayParameters, JavaGateway
+from ope_jobs.cli import main, review
+
+server = socket.create_server(("127.0.0.1", 0))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def interrupt():
+    global java  # which stays connected, and never answers
+    java = server.accept()[0]
+    java.recv(1)
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+threading.Thread(target=interrupt, daemon=True).start()
+gateway = JavaGateway(gateway_parameters=GatewayParameters(port=server.getsockname()[1]))
+review.run = lambda args: gateway.jvm.Anything
+sys.exit(main(["review", "ope.yaml"]))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, timeout=60
+    )
+    assert (done.returncode, done.stderr) == (130, "ope: Stopped. What had finished is kept.\n")
+
+
 def test_an_error_replaces_the_display_on_an_ascii_terminal_too(terminal):
     shown = terminal(PYTHONIOENCODING="ascii")
     assert "+ validate  > fit" in shown.read(until="3 of 8")[-2]
