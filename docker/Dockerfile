@@ -1,6 +1,7 @@
 # One image for Airflow, MLflow and Spark, so that driver and executors run the same code.
 # Build from the repository's root: docker build -f docker/Dockerfile .
-FROM python:3.11.13-slim-bookworm AS base
+ARG BASE=python:3.11.13-slim-bookworm
+FROM ${BASE} AS base
 
 FROM base AS build
 WORKDIR /src
