@@ -66,13 +66,13 @@ class Bucket:
 
 
 @contextmanager
-def server():
-    port = str(free_port())
-    command = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", port]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+def server(*module, probe="moto-api/", folder=None):
+    port, quiet = str(free_port()), subprocess.DEVNULL
+    command = [sys.executable, "-m", *(module or ["moto.server"]), "--host", "127.0.0.1"]
+    process = subprocess.Popen([*command, "--port", port], stdout=quiet, stderr=quiet, cwd=folder)
     try:
         endpoint, deadline = f"http://127.0.0.1:{port}", time.monotonic() + 120
-        while answer(f"{endpoint}/moto-api/") is None:
+        while answer(f"{endpoint}/{probe}") is None:
             assert process.poll() is None and time.monotonic() < deadline
             time.sleep(0.1)
         yield endpoint

@@ -26,6 +26,7 @@ from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.home import ope_home
 from ope_jobs.base.progress import log
 from ope_jobs.spark.files import Files, local_path
+from ope_jobs.spark.files.base import is_volume
 
 LEASE_SECONDS = 300.0
 """A claim that was not renewed for this long, by the store's clock, is a dead run's."""
@@ -107,10 +108,9 @@ class Lease:
 class NightLock:
     """The thread that holds it may take it again."""
 
-    def __init__(self, surface: str, day: date) -> None:
-        self._surface, self._day, local = surface, day, local_path(surface)
-        self._is_remote = local is None
-        self._folder = (local or ope_home() / "stores" / _digest(surface)) / ".locks"
+    def __init__(self, surface: str, day: date, home: Path | None) -> None:
+        self._surface, self._day, self._is_remote = surface, day, home is not None
+        self._folder = (home / "stores" / _digest(surface) if home else Path(surface)) / ".locks"
         self._file = FileLock(self._folder / str(day))
         self._lease: Lease | None = None
         self.seen: dict[str, str | None] = {}
@@ -118,7 +118,8 @@ class NightLock:
 
     @staticmethod
     def of(surface: str, day: date) -> "NightLock":
-        return _lock(surface, day, ope_home() if local_path(surface) is None else None)
+        is_remote = local_path(surface) is None or is_volume(surface)
+        return _lock(surface, day, ope_home() if is_remote else None)
 
     @property
     def is_held(self) -> bool:
@@ -154,9 +155,7 @@ class NightLock:
             raise OvertakenError(self._day)
 
 
-@cache
-def _lock(surface: str, day: date, home: Path | None) -> NightLock:
-    return NightLock(surface, day)
+_lock = cache(NightLock)
 
 
 def _digest(*parts: object) -> str:

@@ -9,9 +9,10 @@ from ope_jobs.config import Config
 from ope_jobs.config.settings import Spark
 from ope_jobs.config.sources import Source
 from ope_jobs.read.listing import Days, list_source
-from ope_jobs.spark.files import files_at
+from ope_jobs.spark.files import files_at, spark_path
 from ope_jobs.spark.files.choice import cloud_access
 from tests.jobs.logs import DAY
+from tests.jobs.s3 import server
 
 
 @pytest.fixture
@@ -65,6 +66,19 @@ def test_a_delta_log_is_read_with_the_same_settings(bucket, tmp_path):
     assert list(pd.read_parquet(tmp_path / file.path.partition("/t/")[2])["n"]) == [1]
 
 
+def test_googles_folders_are_found_though_no_object_marks_them(tmp_path):
+    emulator = ["gcp_storage_emulator", "start", "--in-memory", "--default-bucket", "lake"]
+    with server(*emulator, probe="storage/v1/b/lake", folder=tmp_path) as endpoint:
+        settings = {"fs.gs.auth.type": "UNAUTHENTICATED", "fs.gs.storage.root.url": endpoint}
+        files = files_at("gs://lake", Spark(settings=settings))
+        for key in ("logs/d=1/h=0/a", "logs/d=2/a", "logs/top", "logs2/a"):
+            files.write(f"gs://lake/{key}", b"x")
+        listed = [(entry.name, entry.is_folder) for entry in files.children("gs://lake/logs")]
+        assert listed == [("d=1", True), ("d=2", True), ("top", False)]
+        files.remove("gs://lake/logs/d=1")
+        assert [entry.path for entry in files.find("gs://lake/*/d*")] == ["gs://lake/logs/d=2"]
+
+
 def carried(location, **settings):
     """No client is made."""
     chosen = {f"spark.hadoop.fs.{key.replace('_', '.')}": text for key, text in settings.items()}
@@ -110,6 +124,28 @@ def test_azures_settings_are_those_of_the_account():
 )
 def test_a_setting_that_cannot_be_carried_over_is_not_ignored(location, key, value):
     assert carried(location, **{key: value}).hadoop_only == [f"fs.{key}"]
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("spark.hadoop.hadoop.security.credential.provider.path", "jceks://file/keys.jceks"),
+        ("spark.driver.extraJavaOptions", "-Xss4m -Djavax.net.ssl.trustStore=ours.jks"),
+    ],
+)
+def test_nor_are_keys_and_certificates_that_only_java_reads(key, value):
+    assert cloud_access("s3a://lake", Spark(settings={key: value})).hadoop_only
+
+
+def test_spark_connect_cannot_use_what_only_hadoop_knows():
+    with pytest.raises(InputError, match="only Hadoop knows its scheme, and Spark Connect"):
+        files_at("viewfs://lake/store", Spark(remote="local[1]"))
+
+
+def test_a_volume_is_spelled_for_spark_on_databricks_alone(monkeypatch):
+    assert spark_path("/Volumes/a/b") == "file:/Volumes/a/b"
+    monkeypatch.setenv("DATABRICKS_RUNTIME_VERSION", "17.3")
+    assert (spark_path("/Volumes/a/b"), spark_path("/a")) == ("dbfs:/Volumes/a/b", "file:/a")
 
 
 def test_without_a_connector_that_setting_is_named(spark, bucket):

@@ -1,5 +1,6 @@
 """What every file system offers, and how locations are spelled."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,10 +46,16 @@ def local_path(location: str) -> Path | None:
     return Path(location) if location.startswith("/") else None
 
 
+def is_volume(location: str) -> bool:
+    """Whether it is on a Databricks volume: object storage that Python sees as a folder."""
+    on_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ
+    return on_databricks and str(local_path(location)).startswith("/Volumes/")
+
+
 def spark_path(location: str, *, escape: bool = True) -> str:
     """The location as Spark must be told it: never on its default file system, never a glob."""
     local = local_path(location)
-    text = f"file:{local}" if local else location
+    text = f"{'dbfs' if is_volume(location) else 'file'}:{local}" if local else location
     return re.sub(r"([\[\]{}*?\\])", r"\\\1", text) if escape else text
 
 

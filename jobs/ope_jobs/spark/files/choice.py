@@ -8,11 +8,14 @@ from pathlib import Path
 from ope_jobs.base.errors import InputError
 from ope_jobs.config.settings import Spark
 from ope_jobs.spark.files.base import Files, local_path
-from ope_jobs.spark.files.clouds import Access, access_to
+from ope_jobs.spark.files.clouds import JAVA_OPTIONS, KEY_STORE, Access, access_to
 from ope_jobs.spark.files.hadoop import HadoopFiles
 from ope_jobs.spark.files.local import LocalFiles
+from ope_jobs.spark.scope import current_scope
+from ope_jobs.spark.session import running, session
 from ope_jobs.spark.settings import expand
 
+_FOR_STORES = ("fs.", "google.cloud.", KEY_STORE, JAVA_OPTIONS)
 _MACHINE_FILES = (
     ("SPARK_CONF_DIR", "."),
     ("SPARK_HOME", "conf"),
@@ -41,7 +44,7 @@ def cloud_access(location: str, spark: Spark) -> Access | None:
     settings = {
         name: expand(f"spark.settings.{key}", value)
         for key, value in spark.settings.items()
-        if (name := key.removeprefix("spark.hadoop.")).startswith(("fs.", "google.cloud."))
+        if (name := key.removeprefix("spark.hadoop.")).startswith(_FOR_STORES)
     }
     return access_to(location, settings)
 
@@ -66,13 +69,17 @@ def _hadoop_alone(location: str, spark: Spark, access: Access | None) -> HadoopF
 
 
 def _hadoop(spark: Spark) -> HadoopFiles | None:
-    from ope_jobs.spark.session import session
-
-    return HadoopFiles.of(session(spark))
+    """None under Spark Connect."""
+    found = current_scope().given or (None if spark.remote else running())
+    if found is None and (spark.remote or os.environ.get("SPARK_REMOTE")):
+        return None
+    return HadoopFiles.of(found or session(spark))
 
 
 def _is_someone_elses() -> bool:
-    return "PYSPARK_GATEWAY_PORT" in os.environ
+    """Whether the session is a notebook's, or spark-submit's."""
+    scope = current_scope()
+    return bool(scope.given or (scope.hosted and running()) or "PYSPARK_GATEWAY_PORT" in os.environ)
 
 
 def _set_on_this_machine(prefixes: tuple[str, ...]) -> bool:

@@ -16,8 +16,11 @@ _TUNING = re.compile(
     r"impl(\.disable\.cache)?|(connection|threads|retry|attempts|multipart|fast\.upload|committer"
     r"|buffer|block|readahead|experimental|vectored|prefetch|socket|paging|max|multiobjectdelete"
     r"|directory\.marker|change\.detection|input|inputstream|outputstream|http|io|read|write"
-    r"|performance|status|glob|batch|list|bucket\.probe|user\.agent|project\.id)\b.*"
+    r"|performance|status|glob|batch|list|bucket\.probe|user\.agent|project\.id)\b(?!.*(signer|proxy)).*"
 )
+KEY_STORE = "hadoop.security.credential.provider.path"
+JAVA_OPTIONS = "spark.driver.extraJavaOptions"
+_FOR_CLIENTS = re.compile(r"-D(aws\.|com\.amazonaws\.|javax\.net\.ssl\.|https?\.proxy)")
 _FROM_KEYS = {"SimpleAWSCredentialsProvider", "TemporaryAWSCredentialsProvider"}
 _FROM_MACHINE = re.compile(
     r"(Default|EnvironmentVariable|IAMInstance|InstanceProfile|(EC2)?Container|WebIdentity|Profile)"
@@ -78,6 +81,10 @@ def access_to(location: str, settings: Mapping[str, str]) -> Access | None:
     left = [prefixes[-1] + key for key in own if not _TUNING.fullmatch(key)]
     if not re.match(r"$|org\.apache\.hadoop\.|com\.google\.cloud\.", own.get("impl", "")):
         left.append(f"fs.{scheme}.impl")
+    if settings.get(KEY_STORE):
+        left.append(KEY_STORE)
+    if _FOR_CLIENTS.search(settings.get(JAVA_OPTIONS, "")):
+        left.append(JAVA_OPTIONS)
     return Access(client, authority.partition("@")[0], options, prefixes, sorted(left))
 
 

@@ -16,7 +16,9 @@ class HadoopFiles:
     @classmethod
     def of(cls, session: Any) -> "HadoopFiles | None":
         """None under Spark Connect, which has no JVM on this side."""
-        return None if ".connect." in type(session).__module__ else cls(session)
+        from ope_jobs.spark.versions import is_connect
+
+        return None if is_connect(session) else cls(session)
 
     def has_connector(self, location: str) -> bool:
         from py4j.protocol import Py4JJavaError

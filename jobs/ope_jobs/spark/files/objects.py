@@ -33,13 +33,22 @@ class ObjectFiles:
         return [found[path] for path in sorted(found)]
 
     def children(self, folder: str) -> list[Entry]:
+        # Arrow's client for GCS shows only the folders that have a marker object, which most
+        # writers do not make. There the folders are found from all the objects below.
+        key, deep = self._key(folder), self.access.client == "GcsFileSystem"
+        selector = fs.FileSelector(key, allow_not_found=True, recursive=deep)
         try:
-            found = self._client.get_file_info(
-                fs.FileSelector(self._key(folder), allow_not_found=True)
-            )
+            listed = self._client.get_file_info(selector)
         except NotADirectoryError:
             return []
-        return sorted((_entry(folder, info) for info in found), key=lambda entry: entry.path)
+        found = {}
+        for info in listed:
+            name, inside, _ = info.path[len(key) + 1 :].partition("/")
+            if name:
+                found[name] = (
+                    fs.FileInfo(f"{key}/{name}", fs.FileType.Directory) if inside else info
+                )
+        return [_entry(folder, found[name]) for name in sorted(found)]
 
     def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
         with self._client.open_input_file(self._key(path)) as file:
