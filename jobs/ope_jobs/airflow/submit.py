@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from datetime import date
+from importlib.metadata import version
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
@@ -23,14 +24,19 @@ def submit_step(surface: Surface, day: date, step: str) -> None:
     """Raises what the step would raise in this process, as far as its exit status tells."""
     config = surface.config
     program, *options = config.schedule.spark_submit
+    found = _find(program)
     settings = session_settings(config.spark, small=False, submitted=True)
     if config.spark.master:
         settings.setdefault("spark.master", config.spark.master)
     # Settings may hold secrets, so they go in a private file and not on the command line.
     with NamedTemporaryFile("w", suffix=".properties") as file:
+        defaults = ["--load-spark-defaults"]
+        if version("pyspark").startswith("3."):  # it reads no defaults once it is given a file
+            defaults = []
+            file.write(_spark_defaults(found) + "\n\n")
         file.writelines(f"{_escape(key)}={_escape(value)}\n" for key, value in settings.items())
         file.flush()
-        command = [_find(program), "--properties-file", file.name, "--load-spark-defaults"]
+        command = [found, "--properties-file", file.name, *defaults]
         command += [*options, str(_APPLICATION), "step", str(surface.path), step, f"--date={day}"]
         status, message = _run(command)
     if status in BY_EXIT_STATUS and message:
@@ -47,6 +53,12 @@ def _find(program: str) -> str:
             "and any options as further items of a list."
         )
     return found
+
+
+def _spark_defaults(program: str) -> str:
+    home = os.environ.get("SPARK_HOME") or Path(program).resolve().parents[1]
+    file = Path(os.environ.get("SPARK_CONF_DIR") or Path(home, "conf"), "spark-defaults.conf")
+    return file.read_text() if file.exists() else ""
 
 
 def _run(command: list[str]) -> tuple[int, str]:

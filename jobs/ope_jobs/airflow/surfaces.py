@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+from ope_jobs.airflow.options import file_settings
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config, load_config
@@ -42,8 +43,12 @@ def find_surfaces(location: str | None = None) -> tuple[list[Surface], list[str]
 
 
 def off_cluster(config: Config) -> Config:
-    """For work that only lists and reads files. Remote ones need a JVM, but no executors."""
+    """For work that only lists and reads files. Some need a JVM, but none needs executors.
+
+    It reaches them as the submitted steps do, with spark-submit's jars and Hadoop settings.
+    """
     settings = {key: value for key, value in config.spark.settings.items() if key != "spark.master"}
+    settings |= file_settings(config.schedule.spark_submit[1:])
     spark = config.spark.model_copy(update={"master": None, "settings": settings})
     return config.model_copy(update={"spark": spark})
 

@@ -85,6 +85,8 @@ class Config(Section):
                 "`baseline` must name one of `policies` that is no grid. "
                 + nearest(self.baseline, single)
             )
+        if self.spark.remote and self.schedule.spark_submit:
+            raise ValueError("`spark.remote` and `schedule.spark_submit` exclude each other.")
         if self.impressions.kind == "recomputed" and not self.logging.specs:
             raise ValueError("`propensity: recomputed` needs `logging.policy`.")
         if not self.has_candidates and any(spec.kind != "logged" for spec in self.specs):
