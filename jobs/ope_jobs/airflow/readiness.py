@@ -35,8 +35,7 @@ def awaited(config: Config, day: date, now: datetime) -> list[str]:
 
 
 def changed_nights(config: Config, day: date) -> list[date]:
-    """Earlier nights that were provisional, or within `late_days` would read other files now."""
-    from ope_jobs.night.extract.span import Span, lineage
+    """Earlier nights that were provisional, or within `late_days` may have got late rows."""
     from ope_jobs.store.nights import Store
     from ope_jobs.store.record import closed_since, load_record
 
@@ -44,8 +43,9 @@ def changed_nights(config: Config, day: date) -> list[date]:
         record = load_record(Store(config), earlier)
         if record is None:
             return False
-        inputs = lineage(config, Span.of(config, earlier))
-        return inputs != record.inputs or not all(entry["version"] for entry in inputs)
+        from ope_jobs.night.recheck import may_have_changed
+
+        return may_have_changed(config, record)
 
     recent = days_between(day - timedelta(days=config.schedule.late_days), day)[:-1]
     return sorted({*closed_since(config, day), *filter(changed, recent)})

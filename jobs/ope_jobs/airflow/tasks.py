@@ -10,6 +10,7 @@ from ope_jobs.base.errors import BlockedError, InputError, PermanentError
 from ope_jobs.base.progress import log
 from ope_jobs.config import Config
 from ope_jobs.night.pipeline import STEPS, NightRun
+from ope_jobs.night.recheck import still_holds
 from ope_jobs.night.track.night import track_night
 from ope_jobs.store import retention
 from ope_jobs.store.nights import Store
@@ -33,22 +34,27 @@ def run_step(surface: Surface, day: date, step: str) -> None:
 
 
 def reevaluate(surface: Surface, days: list[date]) -> list[date]:
-    """Run earlier nights whose input has changed. Returns those that have a new result.
+    """Run earlier nights again if their slates have changed. Returns those that have a new result.
 
     One that cannot be evaluated does not stop the rest. One that was blocked before has failed
     once already, and does not fail this task too.
     """
     done, problems = [], []
     for earlier in days:
-        log.info("%s: its input has changed, so it is evaluated again", earlier)
-        was_blocked = _record(surface.in_process, earlier).status == "blocked"
+        record = _record(surface.in_process, earlier)
         try:
-            for step in STEPS:
+            run_step(surface, earlier, "recheck")
+            if still_holds(surface.in_process, record):
+                log.info("%s: nothing came late, so its result stands", earlier)
+                retention.release(surface.in_process, earlier)
+                continue
+            log.info("%s: its input has changed, so it is evaluated again", earlier)
+            for step in list(STEPS)[1:]:
                 run_step(surface, earlier, step)
             done.append(earlier)
         except PermanentError as error:
             log.warning("%s", error)
-            if not (was_blocked and isinstance(error, BlockedError)):
+            if not (record.status == "blocked" and isinstance(error, BlockedError)):
                 problems.append(error)
     if problems:
         raise type(problems[0])("With late data: " + "\n".join(map(str, problems)))

@@ -7,7 +7,11 @@ from ope_jobs.cli.arguments import add_config, iso_day
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
-    parser.add_argument("step", choices=("extract", "validate", "fit", "estimate", "track"))
+    parser.add_argument(
+        "step",
+        choices=("extract", "validate", "fit", "estimate", "track", "recheck"),
+        help="recheck extracts a finished night again, and notes whether anything came late",
+    )
     parser.add_argument("--date", type=iso_day, required=True, metavar="D", help="one local day")
 
 

@@ -1,7 +1,7 @@
 """One night, step by step. `ope run` and the DAG both call these."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
 
@@ -12,6 +12,7 @@ from ope_jobs.night.estimate import estimate
 from ope_jobs.night.extract.step import extract, stored_slates
 from ope_jobs.night.finish import Outputs, finish
 from ope_jobs.night.fit import fit
+from ope_jobs.night.recheck import Rechecked, recheck
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.track.night import track_night
 from ope_jobs.night.validate.step import Validation, has_old_norms, validate
@@ -52,7 +53,14 @@ class NightRun:
             staging.clear()
 
     def step(self, name: str) -> None:
-        """One of STEPS. A blocked night is recorded and tracked, and then raises BlockedError."""
+        """One of STEPS. A blocked night is recorded and tracked, and then raises BlockedError.
+
+        `recheck` is `extract` for a finished night: it also notes whether anything came late.
+        """
+        if name == "recheck":
+            with self._night.lock(), progress(f"{self.day} {name}", tasks_done):
+                recheck(self.config, self.day)
+            return
         with self._night.lock():
             self._discard_doubtful(name)
             with progress(f"{self.day} {name}", tasks_done):
@@ -61,6 +69,12 @@ class NightRun:
                 track_night(self.config, self.record)
                 reasons = "\n".join(f"  {message}" for message in self._blocks)
                 raise BlockedError(f"The gate blocked {self.day}.\n{reasons}")
+
+    def _extract(self) -> Output:
+        """Policies can be added to a night whose files have changed only if its slates have not."""
+        if self.only:
+            return recheck(self.config, self.day)
+        return extract(self.config, self.day, self._meanwhile)
 
     def _discard_doubtful(self, name: str) -> None:
         """What no digest shows: a failed policy may be mended, and earlier nights may change."""
@@ -108,12 +122,14 @@ class NightRun:
             estimates = estimate(self._night, self._slates, roster, self._model, segments)
             roster = roster.without(estimates.info["failures"])
         base = load_record(Store(self.config), self.day) if self.only else None
+        if base and Rechecked.of(base).inputs == self._slates.output.info["inputs"]:
+            base = replace(base, inputs=self._slates.output.info["inputs"])
         outputs = Outputs(self._slates, self._validation, self._model, estimates)
         return finish(self._night, outputs, roster, base if base and base.usable else None)
 
 
 STEPS: dict[str, Callable[[NightRun], object]] = {
-    "extract": lambda run: extract(run.config, run.day, run._meanwhile),
+    "extract": lambda run: run._extract(),
     "validate": lambda run: run._validation,
     "fit": lambda run: run._model,
     "estimate": lambda run: run.record,

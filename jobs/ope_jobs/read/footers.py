@@ -41,8 +41,13 @@ def footer(files: Files, file: Entry) -> pq.FileMetaData | None:
         return None
 
 
-def earliest(files: Files, entries: list[Entry], column: str) -> list[datetime | None]:
-    """A time before which each Parquet file has no row, by its statistics. None where unknown."""
+def earliest(
+    files: Files, entries: list[Entry], column: str, *, complete: bool = False
+) -> list[datetime | None]:
+    """A time before which each Parquet file has no row, by its statistics. None where unknown.
+
+    With `complete`, also None for a file in which some row has no time.
+    """
 
     def of(file: Entry) -> datetime | None:
         found = None if file.name.endswith(_TEXT_ENDINGS) else footer(files, file)
@@ -53,7 +58,8 @@ def earliest(files: Files, entries: list[Entry], column: str) -> list[datetime |
             found.row_group(n).column(names.index(fold(column)))
             for n in range(found.num_row_groups)
         )
-        lows = [c.statistics.min if c.statistics else None for c in chunks if c.num_values]
+        known = [chunk.statistics for chunk in chunks if chunk.num_values]
+        lows = [s.min if s and not (complete and s.null_count) else None for s in known]
         times = [time for low in lows if (time := _as_time(low))]
         return (
             min(times, default=datetime.max.replace(tzinfo=UTC))

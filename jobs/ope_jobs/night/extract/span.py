@@ -1,5 +1,6 @@
 """The stretch of time, and the files, that one night reads."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -9,6 +10,7 @@ from ope_jobs.base.redact import redact_uri
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
 from ope_jobs.read.listing import Days, list_source
+from ope_jobs.spark.files import Entry
 from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.record import Input
 
@@ -42,22 +44,28 @@ def sources(config: Config) -> dict[str, Source]:
 
 def lineage(config: Config, span: Span) -> list[Input]:
     """What the night would read now. A table has no `version`, so it is always read again."""
-    inputs: list[Input] = []
+    return [entry for entry, _, _ in listed(config, span)]
+
+
+def listed(config: Config, span: Span) -> Iterator[tuple[Input, str, list[Entry]]]:
+    """Each input, with its location and its files."""
     for section, source in sources(config).items():
         if source.table:
-            inputs.append({"section": section, "location": source.table, "version": None})
+            yield {"section": section, "location": source.table, "version": None}, source.table, []
         days = span.snapshot if section in ("items", "users") else span.days
         for arm, listing in list_source(config, source, days).items():
             files = listing.files
             if section == "candidates" and not files:  # a catalogue's last snapshot may be old
                 files = list_source(config, source, span.snapshot)[arm].files
-            inputs.append(
-                {
-                    "section": section,
-                    "location": redact_uri(source.paths[arm]),
-                    "files": len(files),
-                    "bytes": sum(file.size for file in files),
-                    "version": fingerprint([(file.path, file.version) for file in files]),
-                }
-            )
-    return inputs
+            entry: Input = {
+                "section": section,
+                "location": redact_uri(source.paths[arm]),
+                "files": len(files),
+                "bytes": sum(file.size for file in files),
+                "version": version_of(files),
+            }
+            yield entry, source.paths[arm], files
+
+
+def version_of(files: list[Entry]) -> str:
+    return fingerprint([(file.path, file.version) for file in files])
