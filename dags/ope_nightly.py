@@ -16,16 +16,23 @@ The last error in its log gives the reason.
   clear **extract**; marking the task as a success does not get past the gate.
 - **fit**, **estimate** or **track**, after retries: Spark, the store or MLflow is in trouble.
   Clear the task when it is back. Finished steps are not computed again.
-- **late_data**: an earlier night's files changed or its clicks are in, and it now fails.
+- **late_data**: an earlier night got late rows or its clicks are in, and it now fails.
   Tonight's result stands.
 
 A policy that is `unsupported`, or fails alone, does not fail the run: see its MLflow run.
 """
 
-from airflow.sdk import DAG, CronDataIntervalTimetable, Param, chain
+from airflow.sdk import DAG, BaseOperator, CronDataIntervalTimetable, Param, chain
 
 from ope_jobs.airflow.defaults import task_defaults
-from ope_jobs.airflow.operators import ExpireSlates, LateData, NightStep, WaitForLogs, nights_asset
+from ope_jobs.airflow.operators import (
+    ExpireSlates,
+    LateData,
+    NightStep,
+    WaitForLogs,
+    WaitForTurn,
+    nights_asset,
+)
 from ope_jobs.airflow.surfaces import Surface, find_surfaces
 from ope_jobs.base.days import day_bounds
 
@@ -60,11 +67,16 @@ def nightly(surface: Surface) -> DAG:
         default_args=task_defaults(config),
         tags={"slate-ope", config.name},
     ) as dag:
-        wait = WaitForLogs(
-            task_id="wait_for_logs",
-            surface=surface,
-            doc_md="Waits for the click window to close and for the day's files to exist.",
-        )
+        waits: list[BaseOperator] = [
+            WaitForLogs(
+                task_id="wait_for_logs",
+                surface=surface,
+                doc_md="Waits for the click window to close and for the day's files to exist.",
+            )
+        ]
+        if schedule.start:
+            turn = "When catching up, waits for the earlier nights whose logs have come."
+            waits.append(WaitForTurn(task_id="wait_for_turn", surface=surface, doc_md=turn))
         steps = [
             NightStep(task_id=name, surface=surface, pool=schedule.pool, doc_md=summary)
             for name, summary in SPARK_STEPS.items()
@@ -80,7 +92,7 @@ def nightly(surface: Surface) -> DAG:
             surface=surface,
             pool=schedule.pool,
             trigger_rule="all_done",
-            doc_md="Evaluates recent nights again if their files changed, however tonight went.",
+            doc_md="Evaluates recent nights again if rows came late, however tonight went.",
         )
         # A run takes its state from its last tasks, so this one carries a step's failure to it.
         expire = ExpireSlates(
@@ -88,7 +100,7 @@ def nightly(surface: Surface) -> DAG:
             surface=surface,
             doc_md="Removes slates older than `store.keep_days`. Results stay.",
         )
-        chain(wait, *steps, track, [late, expire])
+        chain(*waits, *steps, track, [late, expire])
     return dag
 
 

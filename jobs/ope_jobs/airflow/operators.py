@@ -15,13 +15,19 @@ from airflow.sdk import (
     BaseSensorOperator,
     Context,
 )
-from airflow.sdk.exceptions import AirflowFailException, AirflowSensorTimeout
+from airflow.sdk.exceptions import (
+    AirflowFailException,
+    AirflowSensorTimeout,
+    AirflowTaskTerminated,
+    AirflowTaskTimeout,
+)
 
 from ope_jobs.airflow.readiness import awaited, changed_nights
 from ope_jobs.airflow.surfaces import Surface, off_cluster
+from ope_jobs.base.days import day_bounds
 from ope_jobs.base.errors import BlockedError, InputError, PermanentError
 from ope_jobs.base.progress import log
-from ope_jobs.base.redact import redact_text
+from ope_jobs.base.redact import redact_error, redact_text, redacting
 from ope_jobs.config import Config
 
 
@@ -58,12 +64,19 @@ def day_parameter(context: Context, name: str) -> date | None:
 
 
 @contextmanager
-def _no_retry_if_permanent() -> Iterator[None]:
+def _as_task() -> Iterator[None]:
+    """A permanent error is not retried, and no error takes a secret to a log or an alert."""
     log.setLevel(logging.INFO)
     try:
-        yield
-    except PermanentError as error:
-        raise AirflowFailException(redact_text(str(error))) from None
+        with redacting():
+            try:
+                yield
+            except PermanentError as error:
+                raise AirflowFailException(redact_text(str(error))) from None
+    except (AirflowTaskTimeout, AirflowTaskTerminated) as stop:
+        # These are no Exceptions, and are chained to whatever a client was retrying just then.
+        stop.__context__ = stop.__context__ and redact_error(stop.__context__)
+        raise
 
 
 class WaitForLogs(BaseSensorOperator):
@@ -78,7 +91,7 @@ class WaitForLogs(BaseSensorOperator):
 
     def poke(self, context: Context) -> bool:
         config = off_cluster(self.surface.config)
-        with _no_retry_if_permanent():
+        with _as_task():
             day = run_day(config, context)
             missing = awaited(config, day, datetime.now(UTC))
         self._waiting = redact_text(f"{day} waits for {'; '.join(missing)}")
@@ -90,6 +103,34 @@ class WaitForLogs(BaseSensorOperator):
             super().execute(context)
         except AirflowSensorTimeout:
             raise AirflowSensorTimeout(f"Timed out: {self._waiting}") from None
+
+
+class WaitForTurn(BaseSensorOperator):
+    """Scheduled runs that catch up go in order of day, as the gate compares a night with the last.
+
+    Limiting the DAG to one run would do that too, but then a day without logs would hold up all.
+    """
+
+    def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
+        poll = min(surface.config.schedule.poll, timedelta(minutes=1))
+        never = timedelta(days=366)  # the earlier runs have their own time limits
+        super().__init__(mode="reschedule", poke_interval=poll, timeout=never, **kwargs)
+        self.surface = surface
+
+    def poke(self, context: Context) -> bool:
+        if context["dag_run"].run_type != "scheduled":
+            return True
+        config = off_cluster(self.surface.config)
+        with _as_task():
+            day = run_day(config, context)
+            for back in range(1, self.dag.max_active_runs):
+                earlier = day - timedelta(days=back)
+                start = day_bounds(earlier, config.timezone)[0]
+                active = context["ti"].get_dr_count(self.dag_id, [start], states=["running"])
+                if active and not awaited(config, earlier, datetime.now(UTC)):
+                    log.info("%s waits for the run of %s to end", day, earlier)
+                    return False
+        return True
 
 
 class MlflowLink(BaseOperatorLink):
@@ -110,7 +151,7 @@ class SurfaceOperator(BaseOperator):
         raise NotImplementedError
 
     def execute(self, context: Context) -> Any:
-        with _no_retry_if_permanent():
+        with _as_task():
             return self.work(self.surface.in_process, context)
 
     def on_kill(self) -> None:

@@ -17,12 +17,13 @@ def in_airflow():
         kept = {
             k: v for k, v in os.environ.items() if not k.startswith(("AIRFLOW", "MLFLOW", "OPE_"))
         }
+        root = Path(__file__).parents[3]
         environment = kept | {
             "AIRFLOW_HOME": str(folder / "airflow"),
             "AIRFLOW__CORE__LOAD_EXAMPLES": "False",
             "OPE_HOME": str(folder / "home"),
             "OPE_CONFIG": str(folder / "configs"),
-            "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[3]), str(folder)]),
+            "PYTHONPATH": os.pathsep.join(map(str, [root, root / "jobs", folder])),
         }
         script, answer = Path(__file__).with_name("inside.py"), folder / "answer.json"
         done = subprocess.run(
@@ -34,6 +35,7 @@ def in_airflow():
             text=True,
             timeout=900,
         )
+        (folder / "output.log").write_text(done.stdout)
         assert done.returncode == 0, done.stdout[-5000:]
         return json.loads(answer.read_text())
 

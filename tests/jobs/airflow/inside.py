@@ -1,6 +1,8 @@
 """What the tests do inside an Airflow process. Each function returns JSON for them to judge."""
 
 import json
+import os
+import socket
 import sys
 from datetime import UTC, datetime
 from pathlib import Path
@@ -89,6 +91,12 @@ def week(folder):
     runs["review"] = _run(review, **days)
     runs["review again"] = _run(review, **days)
     runs["required"] = _run(review, **days, policy="new")
+    with socket.socket() as refusing:  # bound and not listening: ours, and nothing answers
+        refusing.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{refusing.getsockname()[1]}"
+        os.environ["MLFLOW_TRACKING_URI"] = f"http://me:hush-hush@{address}"
+        os.environ["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "0"
+        runs["no mlflow"] = _run(review, **days)
     return {"runs": runs, "events": _asset_events()}
 
 

@@ -78,6 +78,7 @@ def test_the_schedule_section_reaches_the_tasks(parsed):
     assert expected.items() <= dag["tasks"]["fit"].items()
     assert dag["tasks"]["wait_for_logs"]["timeout"] == 3 * 3600
     assert dag["catchup"]
+    assert dag["tasks"]["extract"]["after"] == ["wait_for_turn"]
 
 
 @pytest.mark.parametrize("name", ZONES)

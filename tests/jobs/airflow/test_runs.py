@@ -18,6 +18,11 @@ import json
 def note(context):
     with open("alerts.jsonl", "a") as file:
         print(json.dumps([context["ti"].task_id, str(context["exception"])]), file=file)
+    with open("causes.log", "a") as file:
+        error = context["exception"]
+        while error:
+            print(repr(error), error, file=file)
+            error = error.__cause__ or error.__context__
 """
 
 
@@ -35,6 +40,7 @@ def week(tmp_path_factory, in_airflow, empty_mlflow_db):
     answer = in_airflow("week", folder, OPE_MLFLOW_URL="http://me:hunter2@127.0.0.1:5001/")
     return SimpleNamespace(
         **answer,
+        folder=folder,
         store=folder / "home" / "store" / "shop",
         alerts=[json.loads(line) for line in (folder / "alerts.jsonl").read_text().splitlines()],
         mlflow=MlflowClient(f"sqlite:///{folder / 'home' / 'mlflow.db'}"),
@@ -79,7 +85,21 @@ def test_a_blocked_night_fails_once_with_its_reason(week):
 def test_a_passing_fault_is_retried_and_alerts_nobody(week):
     run = week.runs["retried"]
     assert (run["state"], run["tasks"]["extract"]) == ("success", ["success", 2])
-    assert [task for task, _ in week.alerts] == ["review", "wait_for_logs", "validate", "review"]
+    assert [task for task, _ in week.alerts] == [
+        "review",
+        "wait_for_logs",
+        "validate",
+        "review",
+        "review",
+    ]
+
+
+def test_an_error_that_is_retried_takes_no_password_to_a_log_or_an_alert(week):
+    assert week.runs["no mlflow"]["tasks"] == {"review": ["failed", 3]}
+    assert "127.0.0.1" in week.alerts[-1][1]
+    assert "ConnectionRefusedError" in (week.folder / "causes.log").read_text()
+    for file in [*week.folder.rglob("*.log"), week.folder / "alerts.jsonl"]:
+        assert "hush-hush" not in file.read_text(), file
 
 
 def test_without_a_day_the_last_closed_one_is_evaluated(week):
@@ -125,7 +145,7 @@ def test_a_review_fails_once_for_a_policy_that_is_not_cleared_or_for_no_night(we
     for name in ("required", "no night"):
         assert week.runs[name]["tasks"] == {"review": ["failed", 1]}
     assert "holds no finished night" in week.alerts[0][1]
-    assert "new is not cleared" in week.alerts[-1][1]
+    assert "new is not cleared" in week.alerts[-2][1]
     assert (week.store / "reviews" / "2026-03-02_2026-03-04_new" / "review.html").exists()
 
 

@@ -7,7 +7,8 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from urllib.error import HTTPError
 
@@ -48,8 +49,14 @@ def eventually(find):
 def server(tmp_path, home):
     for day in (2, 3, 4):
         write_night(tmp_path / "shop", f"2026-03-0{day}", blocked=day == 3)
+    with up(write_config(tmp_path / "shop")) as running:
+        yield running
+
+
+@contextmanager
+def up(config):
     port, mlflow_port = free_ports(2)
-    command = [sys.executable, "-m", "ope_jobs", "airflow", "up", write_config(tmp_path / "shop")]
+    command = [sys.executable, "-m", "ope_jobs", "airflow", "up", config]
     command += ["--port", port, "--mlflow-port", mlflow_port]
     # A shell starts its background jobs with Ctrl-C ignored, and their children inherit that.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
@@ -120,6 +127,24 @@ def test_a_backfill_of_three_nights_with_one_blocked(server, home):
     assert process.wait(120) == 0
     _, alive = psutil.wait_procs(family, timeout=10)
     assert [p for p in alive if p.status() != psutil.STATUS_ZOMBIE] == []
+
+
+@pytest.mark.slow
+def test_missed_nights_go_one_by_one_and_past_a_day_without_logs(tmp_path, home):
+    first, third, fourth = (datetime.now(UTC).date() - timedelta(days=back) for back in (4, 2, 1))
+    for day in (first, third, fourth):
+        write_night(tmp_path / "shop", day)
+    # In place of a job, this notes its day as it begins and ends, and then fails the run.
+    job, notes = tmp_path / "job", tmp_path / "notes"
+    note = f'echo "${{last#--date=}}" >>{notes}'
+    work = f"{note}; sleep 20; {note}; echo 'ope: bad input'; exit 2"
+    job.write_text(f"#!/bin/sh\nfor last; do :; done\n{work}\n")
+    job.chmod(0o755)
+    notes.touch()
+    schedule = {"start": first, "spark_submit": str(job), "retry_delay": "1s", "poll": "15s"}
+    with up(write_config(tmp_path / "shop", schedule=schedule)):
+        eventually(lambda: len(notes.read_text().split()) >= 6)
+    assert notes.read_text().split() == [str(day) for day in (first, third, fourth) for _ in "ab"]
 
 
 def test_a_port_in_use_is_named(tmp_path, home, capsys):
