@@ -24,7 +24,7 @@ def design(
     slots, places = int(np.count_nonzero(items >= 0)), np.full(len(columns.groups), -1)
     places[dense] = np.arange(len(dense))
     values, indices = np.empty(slots * width), np.empty(slots * width, np.int32)
-    out = np.zeros((slots, len(dense))), values, indices, np.zeros(slots + 1, np.int32)
+    out = np.empty((slots, len(dense))), values, indices, np.zeros(slots + 1, np.int32)
     work = _work_space(columns, width, items.shape[1])
     _design(inputs, tuple(columns[1:]), items, places, work, out)
     return out[0], (values[: out[3][-1]], indices[: out[3][-1]], out[3])
@@ -176,6 +176,8 @@ def _design(
         for slot in range(len(slate)):
             ones, blocks = _slot(inputs, columns, row, slate, slot, shared, work)
             count = np.int64(starts[done])
+            for j in range(out[0].shape[1]):
+                out[0][done, j] = 0.0
             for j in range(ones):
                 count = _store(out, places, done, count, work[0][j], work[1][j])
             for b in range(blocks):
