@@ -44,9 +44,8 @@ class Limits:
 def merit(half_widths: Array) -> tuple[int, float]:
     """Less is better: the candidates left unsupported, then a mean that leans to the widest."""
     judged = half_widths[np.isfinite(half_widths)]
-    return len(half_widths) - len(judged), float(np.mean(judged**LEAN) ** (1 / LEAN)) if len(
-        judged
-    ) else 0.0
+    mean = float(np.mean(judged**LEAN) ** (1 / LEAN)) if len(judged) else 0.0
+    return len(half_widths) - len(judged), mean
 
 
 def best_shares(precision: Foreseen, lifts: Array, limits: Limits, among: Array) -> Array:

@@ -1,6 +1,6 @@
 """The columns of the reward model, other than the scores', and the priors of them all."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Layout:
         codes = np.broadcast_to(codes := item_codes(plain), (len(plain), *codes.shape[1:]))
         shown = pick_rows(codes, plain.items)[plain.shown]
         levels = Levels.fit(shown, LEVELS, max(COMMON * len(shown), 10))
-        encoder = Encoder(**vars(encoder) | {"item_levels": levels})
+        encoder = replace(encoder, item_levels=levels)
         return cls(encoder, features, skewed, int(sample.lengths.max()), declared)
 
 

@@ -13,7 +13,7 @@ from ope_core.data.lanes import LANES, get, least, most, put, table
 
 
 def best_items(scores: Array, count: int) -> Array:
-    """(n, count) each row's best columns in order, ties to the smaller index; then -1.
+    """(n, count) the columns of each row's best finite scores, ties to the smaller; then -1.
 
     A score's last bits give way to its column, so those that agree to ten digits may count as tied.
     """
@@ -31,8 +31,9 @@ def _best_items(scores: Array, mask: int, keys: Array, bits: Array, out: Array) 
         rows = min(LANES, len(scores) - start)
         for lane in range(rows):
             for a in range(width):
-                keys[a, lane] = score = scores[start + lane, a] + 0.0  # not -0.0
-                if score > -math.inf:
+                score = scores[start + lane, a] + 0.0  # not -0.0
+                keys[a, lane] = score if math.isfinite(score) else -math.inf
+                if math.isfinite(score):
                     bits[a, lane] = bits[a, lane] & ~mask | (a if score < 0 else mask - a)
         for at in range(width, width + count):
             put(keys, at, -math.inf)

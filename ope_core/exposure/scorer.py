@@ -47,6 +47,7 @@ UNKNOWN = 0.75  # an item unlike any shown earns from 0 to twice this, of what a
 TOP = 3  # the slots on which the model of looking is tested
 TOP_CAP = 10.0
 LEAST_REACHED = 0.05  # no residual is divided by a smaller chance
+_BEYOND_CAPS = "left", "items", "unseen", "unseen_worth", "unknown"  # of a `_Side`
 
 
 @dataclass(frozen=True)
@@ -90,15 +91,20 @@ class Scorer:
         assert served is not None  # or there would be no model
         self.log, self.model = Log(served, logging, model), model
         self.runs, self._redrawn = runs, served is not slates
-        self._target = lambda name: Target(self.log, policies[name], rollouts, seed)
-        self.baseline = None if model.baseline is None else self._target(model.baseline)
+        self._policies, self._drawing = policies, (rollouts, seed)
+        self.baseline = None if model.baseline is None else self._view(model.baseline)
+
+    def target(self, name: str) -> Target:
+        return self.baseline if self.baseline and name == self.model.baseline else self._view(name)
+
+    def _view(self, name: str) -> Target:
+        return Target(self.log, self._policies[name], *self._drawing)
 
     def score(
         self, name: str, metrics: Mapping[str, Metric], prefix: Mapping[str, Array | None]
     ) -> dict[str, Exposed]:
         """By metric; empty if there are no exposures. `prefix` has policies' prefix weights."""
-        log, baseline = self.log, self.baseline
-        target = baseline if baseline and name == self.model.baseline else self._target(name)
+        log, target, baseline = self.log, self.target(name), self.baseline
         tops = [prefix[key] for key in (name, self.model.baseline) if key is not None]
         if self._redrawn:
             sides = [side.policy for side in (target, baseline) if side]
@@ -158,15 +164,13 @@ class _Pair:
             rest = u * (dot(alpha, rewards) - offset) - dot(mass, q + counted * residuals)
         ours = theirs = self._side(fitted, self.target, alpha)
         if self.baseline is None:  # the logged rewards are q̂ plus residuals of weight α
-            zero = {
-                k: np.zeros(v.shape) for k, v in vars(ours).items() if k not in ("stake", "weights")
-            }
-            known = {
-                "direct": dot(mass, q) + u * offset,
-                "gradient": self._sums(x, (mass * q)[None]),
-            }
-            nothing = ours.stake[0][:0], ours.stake[1][:0]
-            theirs = _Side(**zero | known, weights=mass[None], stake=nothing)
+            theirs = _Side(
+                direct=dot(mass, q) + u * offset,
+                gradient=self._sums(x, (mass * q)[None]),
+                weights=mass[None],
+                stake=(ours.stake[0][:0], ours.stake[1][:0]),
+                **{name: 0 * getattr(ours, name) for name in _BEYOND_CAPS},
+            )
         elif self.baseline is not self.target:
             theirs = self._side(fitted, self.baseline, alpha)
 
@@ -216,16 +220,12 @@ class _Pair:
         return *fitted.predict(self.log.model.layout, columns), outside
 
     def _side(self, fitted: RewardModel, of: Target, alpha: Array) -> _Side:
-        predicted = (self._predict(fitted, slate) for slate in of.drawn)
         usual, u = alpha, self.log.slates.weights[:, None]
         if fitted.size:
             usual = linearised(alpha, self._predict(fitted, of.drawn[0])[0], fitted.size)[0]
-        exposure, share = of.exposure(usual), u / len(of.drawn)
+        exposure = of.exposure(usual)
         assert exposure is not None
-        parts = [
-            self._rollout(fitted, slate, exposure, alpha, share, *prediction)
-            for slate, prediction in zip(of.drawn, predicted, strict=True)
-        ]
+        parts = [self._rollout(fitted, s, exposure, alpha, u / len(of.drawn)) for s in of.drawn]
         stake = (np.concatenate([part.pop(key) for part in parts]) for key in ("cells", "stakes"))
         caps = np.array([*CAPS, np.inf])[:, None, None]
         return _Side(
@@ -235,18 +235,11 @@ class _Pair:
         )
 
     def _rollout(
-        self,
-        fitted: RewardModel,
-        slate: Shown,
-        exposure: Array,
-        alpha: Array,
-        u: Array,
-        q: Array,
-        x: Matrix,
-        outside: Array,
+        self, fitted: RewardModel, slate: Shown, exposure: Array, alpha: Array, u: Array
     ) -> dict[str, Array]:
         """One drawn slate's part of a `_Side`. Only slots beyond the first cap need more than q̂."""
-        log, (slopes, offset, _) = self.log, linearised(alpha, q, fitted.size)
+        log, (q, x, outside) = self.log, self._predict(fitted, slate)
+        slopes, offset, _ = linearised(alpha, q, fitted.size)
         assert log.exposure is not None
         mass = u * slopes * (slate.items >= 0)
         cover = np.abs(divide(pick(log.exposure, slate.items), pick(exposure, slate.items)))

@@ -77,7 +77,6 @@ class AdditiveScorer:
         self.model, self.corrects = model, logger is logging and model.looking.baseline == baseline
         self.views = Scorer(slates, policies, logger, model.looking, rollouts, seed, runs)
         self.log, self.u = self.views.log, slates.weights
-        self._target = lambda name: Target(self.log, policies[name], rollouts, seed)
         self._logged, self._others = Offer.logged(self.log), Target(self.log, logger, 2, seed)
         self._departures = Departures(self.log)
         self._solved = self._departures.solved(model.inverses)
@@ -86,7 +85,7 @@ class AdditiveScorer:
         """By metric, for those that have a model."""
         if name not in self.model.fits:
             return {}
-        sides = [*filter(None, [self.views.baseline]), self._target(name)]
+        sides = [*filter(None, [self.views.baseline]), self.views.target(name)]
         candidates = candidates_of(self.log, self.log.model.scores[name], sides)
         offers = [self._logged, *map(offer_of, sides)]
         plain, found = [candidates.columns(offer.exposure) for offer in offers], {}

@@ -17,6 +17,7 @@ def test_the_best_items_are_those_of_a_stable_sort(count):
     order = np.argsort(-scores, axis=1, kind="stable")
     order[np.take_along_axis(scores, order, axis=1) == -np.inf] = -1
     expected = np.pad(order, [(0, 0), (0, 3)], constant_values=-1)[:, :count]
+    scores[scores == -np.inf] = rng.choice([-np.inf, np.nan, np.inf], np.sum(scores == -np.inf))
     np.testing.assert_array_equal(kernels.best_items(scores, count), expected)
 
 
