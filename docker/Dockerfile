@@ -7,7 +7,8 @@ FROM base AS build
 WORKDIR /src
 COPY . .
 RUN python -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --constraint constraints.txt ".[airflow,postgres]" \
+    && /opt/venv/bin/pip install --no-cache-dir --use-pep517 --constraint constraints.txt \
+        ".[airflow,postgres]" \
     && cp -r "$(/opt/venv/bin/ope airflow dags-folder)" /opt/dags
 
 FROM base
