@@ -1,7 +1,7 @@
 """Can the log speak for a policy? Missing mass, effective sample size and the weights' tail."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import TypedDict
 
@@ -10,6 +10,7 @@ import numpy as np
 from ope_core.data.arrays import Array, divide
 from ope_core.diagnostics.findings import Consequence, Finding, check_limits
 from ope_core.diagnostics.hypothesis_tests import pareto_k
+from ope_core.diagnostics.support_table import Limit, SupportTable
 from ope_core.diagnostics.support_tally import WHOLE, tally_support
 from ope_core.inference.tally import Tally
 
@@ -60,6 +61,7 @@ class Support:
 
     findings: tuple[Finding, ...]
     by_position: list[AtPosition]
+    table: SupportTable = field(default_factory=SupportTable, compare=False, repr=False)
 
     @property
     def reasons(self) -> tuple[str, ...]:
@@ -96,7 +98,7 @@ def summarise_support(
         *_largest_weight(table, limits),
         *_tail(tally, limits),
     ]
-    return Support(tuple(findings), table.rows())
+    return Support(tuple(findings), table.rows(), SupportTable(table.figures, table.limits))
 
 
 class _Positions:
@@ -111,6 +113,9 @@ class _Positions:
         self.judged = (self.slates > 0) & (from_here_down >= limits.rare_slots)
         self.z = -NormalDist().inv_cdf(limits.alpha / (2 * self.judged.sum()))
         self.mean = divide(tally.total("weight"), tally.total("base"))
+        position = np.arange(1, len(self.slates) + 1) * (not self.whole)
+        self.figures = {"position": position, "slates": self.slates.astype(np.int64)}
+        self.limits: list[Limit] = []
 
     def ess(self, name: str) -> Array:
         """Kish's (Σ w)² / Σ w²."""
@@ -119,12 +124,22 @@ class _Positions:
     def share(self, name: str) -> Array:
         return divide(self.tally.largest[name][0], self.tally.total(name))
 
-    def worst(self, badness: Array, excused: float = 0.0) -> int:
-        """The worst position, leaving aside worse ones that hold an `excused` share of slots."""
+    def ranked(self, badness: Array, excused: float = 0.0) -> Array:
+        """The judged positions from the worst, less those that hold an `excused` share of slots."""
         judged = np.flatnonzero(self.judged)
         order = judged[np.argsort(-badness[judged], kind="stable")]
         slots = self.slates[order].cumsum()
-        return int(order[np.argmax(slots > excused * slots[-1])])
+        return order[np.argmax(slots > excused * slots[-1]) :]
+
+    def limit(self, check: str, figure: str, side: str, values: Array | float, at: Array) -> None:
+        """Note that a check holds a figure to these values at some positions.
+
+        side: min or max, after `warn_` for the milder of two.
+        """
+        floor = side.endswith("min")
+        held = np.full(len(self.slates), -np.inf if floor else np.inf)
+        held[at] = values[at] if isinstance(values, np.ndarray) else values
+        self.limits.append(Limit(check, figure, f"{side}_{figure}", floor, held))
 
     def at(self, position: int) -> str:
         return "over whole slates" if self.whole else f"at position {position + 1}"
@@ -165,7 +180,10 @@ class _Positions:
 def _mean_weight(table: _Positions, limits: SupportLimits) -> Finding:
     mean, upper = table.ratio_bound("weight", "base", chained=False)
     margin = limits.warn_mean_weight_error + np.maximum(upper - mean, 0.0)
-    worst = table.worst(np.abs(mean - 1) / np.maximum(margin, 1e-12))
+    held = table.ranked(np.abs(mean - 1) / np.maximum(margin, 1e-12))
+    worst, table.figures["mean_weight"] = held[0], mean
+    table.limit("mean_weight", "mean_weight", "min", np.maximum(1 - margin, 0.0), held)
+    table.limit("mean_weight", "mean_weight", "max", 1 + margin, held)
     message = (
         f"The mean weight {table.at(worst)} is {mean[worst]:.3g}, and should be 1. Below 1, the "
         "policy wants slates that the log lacks; above 1, the logged propensities are too small. "
@@ -182,21 +200,24 @@ def _missing_mass(table: _Positions, limits: SupportLimits) -> list[Finding]:
     lost = np.minimum(divide(tally.total("lost"), tally.total("above")), 1.0)
     if table.chained:
         lost = 1 - np.cumprod(1 - lost)
-    worst = table.worst(lost)
-    known = float(lost[worst])
+    held = table.ranked(lost)
+    worst, table.figures["unsupported_mass"] = held[0], lost
+    known, mild = float(lost[worst]), limits.warn_unsupported_mass
+    table.limit("unsupported_mass", "unsupported_mass", "max", limit, held)
+    table.limit("unsupported_mass_warning", "unsupported_mass", "warn_max", mild, held)
     message = (
         f"{known:.1%} of the policy's probability {table.at(worst)} lies on what the logger "
         f"could never show, so the log says nothing of it. {remedy}"
     )
     exact = Finding("unsupported_mass", known, None, limit, "unsupported", message)
-    warning = Finding(
-        "unsupported_mass_warning", known, None, limits.warn_unsupported_mass, "warn", message
-    )
+    warning = Finding("unsupported_mass_warning", known, None, mild, "warn", message)
 
     covered, upper = table.ratio_bound("overlap_ratio", "overlap", table.chained)
     margin = np.maximum(upper - covered, 0.0)
-    worst = table.worst(-upper if (upper < 1 - limit)[table.judged].any() else -covered)
-    estimate, high = max(1 - float(covered[worst]), 0.0), min(limit + float(margin[worst]), 1.0)
+    held = table.ranked(-upper if (upper < 1 - limit)[table.judged].any() else -covered)
+    unseen, highs = np.maximum(1 - covered, 0.0), np.minimum(limit + margin, 1.0)
+    worst, table.figures["unseen_mass"] = held[0], unseen
+    estimate, high = float(unseen[worst]), float(highs[worst])
     message = (
         f"About {estimate:.0%} of the policy's probability {table.at(worst)} lies on what the log "
         "never or hardly ever shows. Either the logger does not explore it, or the logged "
@@ -205,6 +226,7 @@ def _missing_mass(table: _Positions, limits: SupportLimits) -> list[Finding]:
     )
     declared = not tally.total("undeclared")
     name = "unseen_mass" if declared else "unsupported_mass"
+    table.limit(name, "unseen_mass", "max", highs, held)
     estimated = Finding(name, estimate, None, high, "unsupported", message)
     if declared:
         return [exact, warning, estimated]
@@ -214,10 +236,13 @@ def _missing_mass(table: _Positions, limits: SupportLimits) -> list[Finding]:
 def _effective_sample_size(table: _Positions, limits: SupportLimits) -> list[Finding]:
     # A short log is not a lack of support: no more is asked than half of what the logger has.
     ess, ceiling = table.ess("weight"), table.ess("base") / 2
+    table.figures["effective_sample_size"] = ess
 
     def finding(name: str, limit: float, consequence: Consequence, excused: float) -> Finding:
         low = np.minimum(limit, ceiling)
-        worst = table.worst(-divide(ess, low), excused)
+        held = table.ranked(-divide(ess, low), excused)
+        worst, side = held[0], "warn_min" if consequence == "warn" else "min"
+        table.limit(name, "effective_sample_size", side, low, held)
         message = (
             f"The effective sample size {table.at(worst)} is {ess[worst]:,.1f}, from "
             f"{table.slates[worst]:,.0f} logged, so the estimate rests on few slates. Pool more "
@@ -234,10 +259,13 @@ def _effective_sample_size(table: _Positions, limits: SupportLimits) -> list[Fin
 
 def _largest_weight(table: _Positions, limits: SupportLimits) -> list[Finding]:
     share, floor = table.share("weight"), np.minimum(4 * table.share("base"), 1.0)
+    table.figures["largest_weight"] = share
 
     def finding(name: str, limit: float, consequence: Consequence, excused: float) -> Finding:
         high = np.maximum(limit, floor)
-        worst = table.worst(divide(share, high), excused)
+        held = table.ranked(divide(share, high), excused)
+        worst, side = held[0], "warn_max" if consequence == "warn" else "max"
+        table.limit(name, "largest_weight", side, high, held)
         message = (
             f"One slate, with a weight of {table.tally.largest['weight'][0, worst]:,.5g}, holds "
             f"{share[worst]:.0%} of all weight {table.at(worst)}. Check its propensity, pool more "

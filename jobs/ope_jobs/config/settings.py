@@ -73,6 +73,8 @@ class Expectation(Section):
     """Its arguments."""
     severity: Annotated[Literal["warning", "critical"], Keyword] = "warning"
     """A critical failure blocks the night."""
+    table: Annotated[Literal["slots", "support"], Keyword] = "slots"
+    """`support` has a row for each policy and position, and `slots` one for each slot."""
 
 
 class Gate(Section):

@@ -9,6 +9,7 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.step import Validation
 from ope_jobs.policies.roster import Roster
+from ope_jobs.store.checks import DATA_DOCS, EXPECTATIONS
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 from ope_jobs.store.record import Facts, Record, StoredPolicy, read_record
 from ope_jobs.store.series import settings_of
@@ -44,7 +45,8 @@ def finish(night: Night, outputs: Outputs, roster: Roster, base: Record | None) 
             segments |= base.segments(lambda key: policy_of(key[2:]) in kept)
         folder.write("tallies.zip", dump_tallies(tallies))
         folder.write("segments.zip", dump_tallies(segments))
-        folder.write("expectations.json", checked.folder.read("expectations.json"))
+        for name in (EXPECTATIONS, DATA_DOCS):
+            folder.write(name, checked.folder.read(name))
         return facts
 
     return read_record(roster.config, night.day, night.publish("record", digest, build))

@@ -6,6 +6,8 @@ from datetime import date
 
 from ope_core.diagnostics.findings import Consequence, Finding
 
+EXPECTATIONS, DATA_DOCS = "expectations.json", "data_docs.html"
+"""The files in which a night keeps what Great Expectations found."""
 INFO = "info"
 """The severity of a check that bears on no verdict."""
 

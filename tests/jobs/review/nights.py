@@ -75,6 +75,7 @@ def store_night(config, number, slates=2000, blocked=False, only=(), failing=(),
         folder.write("tallies.zip", tallies)
         folder.write("segments.zip", segments)
         folder.write("expectations.json", b"{}")
+        folder.write("data_docs.html", b"")
         if only:
             own = load_tallies(folder, "tallies.zip", lambda key: policy_of(key) in (None, *only))
             folder.write("tallies.zip", dump_tallies(own))

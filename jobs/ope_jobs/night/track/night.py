@@ -20,6 +20,7 @@ from ope_jobs.results.pool import Pool
 from ope_jobs.review.decisions import ADVICE, decisions
 from ope_jobs.review.document import Review, review_of
 from ope_jobs.review.step import review_files
+from ope_jobs.store.checks import DATA_DOCS, EXPECTATIONS
 from ope_jobs.store.record import Record
 
 if TYPE_CHECKING:
@@ -112,9 +113,8 @@ def _log_parent(client: "MlflowClient", run: str, record: Record, result: Result
     _log_inputs(client, run, record)
     client.log_dict(run, as_json(result), "result.json")
     client.log_dict(run, dict(record.setup.config), "config.json")
-    client.log_dict(
-        run, json.loads(record.output.folder.read("expectations.json")), "expectations.json"
-    )
+    for name in (EXPECTATIONS, DATA_DOCS) if record.output.format > 1 else (EXPECTATIONS,):
+        client.log_text(run, record.output.folder.read(name).decode(), name)
 
 
 def _log_child(

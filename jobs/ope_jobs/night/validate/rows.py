@@ -10,9 +10,9 @@ from ope_jobs.night.extract.ledger import REASONS
 from ope_jobs.night.extract.propensities import Census
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.rewards import FEW, KEPT, reward_findings
+from ope_jobs.night.validate.slots import UNUSABLE
 from ope_jobs.night.validate.traces import trace_findings
 
-_UNUSABLE = "unusable_propensities"
 _GAPS = (
     "List reserved positions in `impressions.pinned`. If positions carry on from the page before, "
     "set `impressions.first_position: any`. "
@@ -29,7 +29,7 @@ def row_findings(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
 
 def _propensities(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
     config, summary = slates.config, slates.summary
-    bad, total = summary.slates(config, _UNUSABLE), summary.slates(config)
+    bad, total = summary.slates(config, UNUSABLE), summary.slates(config)
     causes = [_cause(slates)] if bad else []
     if unlogged:
         causes.append(
@@ -41,9 +41,9 @@ def _propensities(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
         + " ".join(causes)
     )
     share = (bad + unlogged) / total
-    yield Finding(_UNUSABLE, share, None, config.gate.unusable_propensities, "block", message)
+    yield Finding(UNUSABLE, share, None, config.gate.unusable_propensities, "block", message)
     if share <= config.gate.unusable_propensities:
-        yield Finding(f"{_UNUSABLE}_warning", share, None, 0, "warn", message)
+        yield Finding(f"{UNUSABLE}_warning", share, None, 0, "warn", message)
 
 
 def _cause(slates: StoredSlates) -> str:
@@ -54,7 +54,7 @@ def _cause(slates: StoredSlates) -> str:
             f"In {underflowed['slates']:,.0f} of them, column {column!r} is a product so small "
             "that float32 has lost its digits. Log it as a double, or log `conditional` ones."
         )
-    bad = slates.logged(slates.frame).where(F.col("outcome") == _UNUSABLE)
+    bad = slates.logged(slates.frame).where(F.col("outcome") == UNUSABLE)
     known = ~F.isnan(p)
     missing, zero, negative, small, above, largest = (
         bad.select(F.explode("propensities").alias("p"))
@@ -77,7 +77,7 @@ def _rejected(slates: StoredSlates) -> Iterator[Finding]:
     """Slates that are left out may differ from the rest, so too many of them bias the estimate."""
 
     def lost(outcomes: dict[str, int]) -> int:
-        return sum(n for name, n in outcomes.items() if name not in (USED, _UNUSABLE))
+        return sum(n for name, n in outcomes.items() if name not in (USED, UNUSABLE))
 
     def limit(outcomes: dict[str, int]) -> float:
         size = sum(outcomes.values())

@@ -1,95 +1,145 @@
-"""The night's slots as a flat table, and the expectations on it."""
+"""The suite `slots`: the night's slots as a flat table, and the expectations on it."""
 
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
-from pyspark.sql import DataFrame
+import numpy as np
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ope_jobs.base.errors import InputError, nearest
-from ope_jobs.base.layout import Group
-from ope_jobs.config.settings import Expectation
-from ope_jobs.night.slates import StoredSlates
+from ope_core.diagnostics.findings import Finding
+from ope_jobs.base.layout import USED, Group
+from ope_jobs.night.slates import StoredSlates, sample
+from ope_jobs.night.validate.suite import Suites, about, check_of
+from ope_jobs.spark.versions import to_arrow
+from ope_jobs.store.checks import Check
 
 if TYPE_CHECKING:
-    from great_expectations.expectations import Expectation as GxExpectation
+    import pandas as pd
 
 COLUMNS = ["slate_id", "timestamp", "arm", "user", "weight", "position", "item", "propensity"]
+UNUSABLE = "unusable_propensities"
+_COUNTED = "unusable_slates"
+_USED_SLOTS, _LEFT_OUT_SLOTS = 5_000, 50_000
+_FEWEST_SLATES = 100  # so that a sample is never empty
+_LEFT_OUT = "Such slates are counted and left out."
 
 
-def slot_table(slates: StoredSlates, frame: DataFrame) -> DataFrame:
-    """A row for each slot, with the user's names for rewards, context and segments."""
+def slot_columns(slates: StoredSlates) -> dict[str, Column]:
+    """With the user's names for rewards, context and segments."""
+    groups: tuple[Group, ...] = ("segment", "context", "slot", "reward")
+    names = slates.layout.names
+    own = {name: F.col(stored) for group in groups for stored, name in names(group).items()}
+    columns = own | {name: F.col(name) for name in COLUMNS[:5]}
+    return columns | {
+        "position": F.col("positions") + slates.config.impressions.top_position,
+        "item": F.col("items"),
+        "propensity": F.col("propensities"),
+    }
+
+
+def slot_table(slates: StoredSlates, frame: DataFrame, **more: Column) -> DataFrame:
+    """A row for each slot. NaN becomes null, as on Spark it passes the tests of both kinds."""
     layout = slates.layout
     lists = ["positions", "items", "propensities", *layout.names("reward"), *layout.names("slot")]
     rows = frame.select(
         *(c for c in frame.columns if c not in lists), F.inline(F.arrays_zip(*lists))
     )
-    groups: tuple[Group, ...] = ("segment", "context", "slot", "reward")
-    own = {name: F.col(stored) for group in groups for stored, name in layout.names(group).items()}
-    columns = own | {name: F.col(name) for name in COLUMNS[:5]}
-    columns |= {
-        "position": F.col("positions") + slates.config.impressions.top_position,
-        "item": F.col("items"),
-        # NaN passes Great Expectations' tests for nulls and ranges.
-        "propensity": F.nanvl("propensities", F.lit(None).cast("double")),
-    }
+    real = [name for name, kind in rows.dtypes if kind in ("double", "float")]
+    rows = rows.withColumns({name: F.when(~F.isnan(name), F.col(name)) for name in real})
+    columns = slot_columns(slates) | more
     return rows.select(*(column.alias(name) for name, column in columns.items()))
 
 
-def built_in(slates: StoredSlates) -> "list[GxExpectation]":
-    """For a sample that includes the slates left out. The exact counts decide what blocks."""
+def examined_slots(slates: StoredSlates) -> "pd.DataFrame":
+    """Of the logging arms: a sample of the used slates, and those left out for each reason.
+
+    Each reason has a bound of its own, so that no kind of fault is missed however long the log is.
+    `unusable_slates` adds up to the night's exact count: where those were sampled, one stands for
+    several.
+    """
+    config, summary, frame = slates.config, slates.summary, slates.logged(slates.frame)
+    outcomes = {name for arm in summary.arms.values() for name in arm} | {USED}
+    parts = []
+    for outcome in sorted(outcomes):
+        slots = _USED_SLOTS if outcome == USED else _LEFT_OUT_SLOTS
+        wanted = max(slots // max(summary.longest, 1), _FEWEST_SLATES)
+        if (size := summary.slates(config, outcome)) or outcome == USED:
+            parts.append(sample(frame.where(F.col("outcome") == outcome), size, wanted))
+    rows = slot_table(
+        slates, reduce(lambda a, b: a.unionByName(b), parts), outcome=F.col("outcome")
+    )
+    table = to_arrow(rows).to_pandas()
+    first = np.flatnonzero((table["outcome"] == UNUSABLE) & ~table["slate_id"].duplicated())
+    counted, unusable = np.zeros(len(table), int), summary.slates(config, UNUSABLE)
+    if len(first):
+        counted[first] = unusable // len(first) + (np.arange(len(first)) < unusable % len(first))
+    return table.assign(**{_COUNTED: counted})
+
+
+def judge_slots(
+    suites: Suites, slates: StoredSlates, table: "pd.DataFrame", limits: list[Finding], others: int
+) -> tuple[list[Check], dict[tuple[str | None, str], bool]]:
+    """The suite's own checks, and whether each of the `limits` on unusable slates is kept.
+
+    others: the unusable slates that their slots do not show, as only the declared logger does.
+    """
     import great_expectations.expectations as gxe
 
-    def meta(name: str, message: str) -> dict[str, Any]:
-        return {"severity": "warning", "meta": {"name": name, "message": message}}
+    config, summary = slates.config, slates.summary
+    if table.empty or table[_COUNTED].sum() != summary.slates(config, UNUSABLE):
+        limits = []  # slates without slots: their share is judged among the measurements
+    on_counts = [
+        gxe.ExpectColumnSumToBeBetween(
+            column=_COUNTED,
+            max_value=_most(finding, summary.slates(config)) - others,
+            **about(finding.name, finding.consequence),
+        )
+        for finding in limits
+    ]
+    results = suites.run("slots", table, [*on_counts, *_on_values(slates)])
+    checks = [check_of(result, empty=table.empty) for result in results[len(limits) :]]
+    kept = zip(limits, results, strict=False)
+    passed: dict[tuple[str | None, str], bool] = {(None, f.name): bool(r.success) for f, r in kept}
+    return sorted(checks, key=lambda check: check.name), passed
 
-    left_out = "Such slates are counted and left out."
-    expectations: list[GxExpectation] = [
+
+def _most(finding: Finding, total: int) -> int:
+    """The largest count whose share of the total is within the limit, whatever the rounding."""
+    limit = finding.high or 0.0
+    near = int(limit * total)
+    return max(count for count in (near - 1, near, near + 1) if count / total <= limit)
+
+
+def _on_values(slates: StoredSlates) -> list[Any]:
+    import great_expectations.expectations as gxe
+
+    def warns(name: str, message: str) -> dict[str, Any]:
+        return about(name, "warn", message=message)
+
+    expectations: list[Any] = [
         gxe.ExpectTableColumnsToMatchSet(
             column_set=[*COLUMNS, *slates.config.rewards, *slates.config.context],
             exact_match=False,
-            **meta("slots_schema", "The stored slates lack a column. Extract the night again."),
+            **warns("slots_schema", "The stored slates lack a column. Extract the night again."),
         ),
         gxe.ExpectCompoundColumnsToBeUnique(
             column_list=["slate_id", "position"],
-            **meta("unique_positions", f"A position holds two different rows. {left_out}"),
+            **warns("unique_positions", f"A position holds two different rows. {_LEFT_OUT}"),
         ),
     ]
     if slates.config.impressions.kind != "recomputed":
         expectations += [
             gxe.ExpectColumnValuesToNotBeNull(
                 column="propensity",
-                **meta("propensity_present", f"A slot has no propensity. {left_out}"),
+                **warns("propensity_present", f"A slot has no propensity. {_LEFT_OUT}"),
             ),
             gxe.ExpectColumnValuesToBeBetween(
                 column="propensity",
                 min_value=0,
                 strict_min=True,
                 max_value=1,
-                **meta("propensity_range", f"A propensity is outside (0, 1]. {left_out}"),
+                **warns("propensity_range", f"A propensity is outside (0, 1]. {_LEFT_OUT}"),
             ),
         ]
     return expectations
-
-
-def users_own(spec: Expectation, index: int, columns: list[str]) -> "GxExpectation":
-    from great_expectations.expectations.registry import (
-        get_expectation_impl,
-        list_registered_expectation_implementations,
-    )
-
-    where, known = f"gate.expectations.{index}", list_registered_expectation_implementations()
-    if spec.type not in known:
-        raise InputError(f"{where}: unknown type {spec.type!r}. {nearest(spec.type, known)}")
-    named = [spec.kwargs.get(key) for key in ("column", "column_A", "column_B")]
-    for column in [*filter(None, named), *spec.kwargs.get("column_list", [])]:
-        if column not in columns:
-            raise InputError(f"{where}: the slots have no {column!r}. {nearest(column, columns)}")
-    meta: Any = {
-        "name": f"{spec.type}[{index}]",
-        "message": f"Your expectation {spec.type} failed, with {spec.kwargs}.",
-    }
-    try:
-        make: Any = get_expectation_impl(spec.type)
-        return make(**spec.kwargs, severity=spec.severity, meta=meta)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{where}: {' '.join(str(error).split())}") from None

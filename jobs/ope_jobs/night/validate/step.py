@@ -1,6 +1,5 @@
 """The validate step."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
@@ -9,27 +8,23 @@ from pyspark.sql import functions as F
 
 from ope_core.diagnostics.calibration import judge_propensities
 from ope_core.diagnostics.findings import Finding
-from ope_core.diagnostics.support import summarise_support
+from ope_core.diagnostics.support import Support, summarise_support
 from ope_core.inference.tally import Tally, Unavailable
 from ope_core.report import on_policy
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.night.prepared import LOGGER, Preparer
-from ope_jobs.night.slates import StoredSlates, sample
+from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.totals import Totals, total
+from ope_jobs.night.validate.gate import Gate
 from ope_jobs.night.validate.rows import row_findings
 from ope_jobs.night.validate.sanity import Norms, arm_findings, sanity_findings
 from ope_jobs.night.validate.scan import Scan
-from ope_jobs.night.validate.slots import built_in, slot_table, users_own
-from ope_jobs.night.validate.suite import Suites
 from ope_jobs.policies.roster import Roster
-from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.checks import Check
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 from ope_jobs.store.tallies import dump_tallies
-
-_SAMPLED_SLOTS = 50_000
 
 
 @dataclass(frozen=True)
@@ -52,7 +47,7 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Validation:
     digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings)
 
     def build(folder: Folder) -> object:
-        norms = Norms.before(config, night.day)
+        norms, gate = Norms.before(config, night.day), Gate(slates, f"{config.name} {night.day}")
         scan = Scan(Preparer(slates.shape, roster.targets, roster.resources))
         totals = total(slates.arrays(slates.measurable), scan)
         if LOGGER in totals.failures:
@@ -61,6 +56,7 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Validation:
         survivors = roster.without(failures)
         rate, rate_se = _rate(totals, slates)
         segments = _segment_sizes(slates)
+        supports = _supports(totals, survivors)
         of_log = [
             *row_findings(slates, _count(totals, "unlogged")),
             *sanity_findings(slates, norms, rate, rate_se),
@@ -69,11 +65,9 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Validation:
         ]
         findings = [
             *((None, f) for f in of_log),
-            *_policy_findings(totals, slates, survivors, night.day),
+            *_policy_findings(totals, slates, survivors, supports, night.day),
         ]
-        suites = Suites()
-        checks = suites.judge(findings) + _slot_checks(suites, slates)
-        folder.write("expectations.json", json.dumps(suites.results, indent=1).encode())
+        checks = gate.judge(findings, supports, _count(totals, "unlogged"), folder)
         folder.write("tallies.zip", dump_tallies(totals.tallies))
         return {
             "checks": checks,
@@ -128,15 +122,20 @@ def _propensity_findings(totals: Totals, roster: Roster) -> list[Finding]:
     return judge_propensities(tally, supports, roster.config.gate.limits()[1])
 
 
+def _supports(totals: Totals, roster: Roster) -> dict[str, Support]:
+    tallies = {name: totals.tallies.get(("support", name)) for name in roster.targets}
+    limits = roster.config.gate.limits()[0]
+    return {name: summarise_support(tally, limits) for name, tally in tallies.items() if tally}
+
+
 def _policy_findings(
-    totals: Totals, slates: StoredSlates, roster: Roster, day: date
+    totals: Totals, slates: StoredSlates, roster: Roster, supports: dict[str, Support], day: date
 ) -> Iterator[tuple[str, Finding]]:
     config = slates.config
     size = max(slates.summary.slates(config, "used"), 1)
     for name, spec in roster.targets.items():
-        if tally := totals.tallies.get(("support", name)):
-            for finding in summarise_support(tally, config.gate.limits()[0]).findings:
-                yield name, finding
+        if name in supports:
+            yield from ((name, finding) for finding in supports[name].findings)
         unscored = _count(totals, "unscored", name)
         message = (
             f"{unscored:,} of {size:,} slates lack this policy's scores or probabilities and were "
@@ -161,18 +160,3 @@ def _segment_sizes(slates: StoredSlates) -> dict[str, int]:
 def _segment_finding(name: str, size: int) -> Finding:
     message = f"Segment {name!r} has {size:,} values, so it was skipped. Group them into fewer."
     return Finding(f"segment_values[{name}]", size, None, limits.SEGMENT_VALUES, "warn", message)
-
-
-def _slot_checks(suites: Suites, slates: StoredSlates) -> list[Check]:
-    config, summary = slates.config, slates.summary
-    wanted = _SAMPLED_SLOTS // max(summary.longest, 1)
-    some = sample(slates.logged(slates.frame), summary.slates(config), wanted)
-    table = to_arrow(slot_table(slates, some)).to_pandas()
-    checks = suites.expect("slots", table, built_in(slates))
-    if config.gate.expectations:
-        whole = slot_table(slates, slates.used)
-        own = [
-            users_own(spec, at, whole.columns) for at, spec in enumerate(config.gate.expectations)
-        ]
-        checks += suites.expect("own", whole, own)
-    return checks

@@ -3,9 +3,10 @@
 import math
 import re
 from collections.abc import Sequence
+from numbers import Integral, Real
 from typing import Any
 
-from ope_core.diagnostics.findings import Finding
+from ope_core.diagnostics.findings import Consequence, Finding
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import quiet_libraries
 from ope_jobs.store.checks import Check, as_check
@@ -15,6 +16,15 @@ _CLUSTER_TROUBLE = re.compile(
     r"ExecutorLostFailure|FetchFailed|SparkContext was shut down|OutOfMemory|FILE_NOT_EXIST"
     r"|Connection refused|while (sending|receiving)"
 )
+
+
+def about(name: str, consequence: Consequence, **meta: str | None) -> dict[str, Any]:
+    """The arguments that tie an expectation to a check."""
+    given = {key: value for key, value in meta.items() if value is not None}
+    return {
+        "severity": "critical" if consequence == "block" else "warning",
+        "meta": {"name": name, "consequence": consequence, **given},
+    }
 
 
 class Suites:
@@ -31,7 +41,7 @@ class Suites:
         self.results: dict[str, Any] = {}
 
     def judge(self, findings: Sequence[tuple[str | None, Finding]]) -> list[Check]:
-        """One expectation for each finding, on a table of the measured values."""
+        """The findings that are one number for the whole night, such as a test's statistic."""
         import pandas as pd
 
         columns = [f"{policy}: {f.name}" if policy else f.name for policy, f in findings]
@@ -40,53 +50,65 @@ class Suites:
                 column=column,
                 min_value=finding.low,
                 max_value=finding.high,
-                severity="critical" if finding.consequence == "block" else "warning",
+                **about(finding.name, finding.consequence, policy=policy),
             )
-            for column, (_, finding) in zip(columns, findings, strict=True)
-        ]
-        measured = pd.DataFrame([[float(f.observed) for _, f in findings]], columns=columns)
-        results = self._run("measurements", measured, expectations)
-        passed = {result.expectation_config.kwargs["column"]: result.success for result in results}
-        return [
-            as_check(finding, policy, bool(passed[column]))
             for column, (policy, finding) in zip(columns, findings, strict=True)
         ]
+        measured = pd.DataFrame([[float(f.observed) for _, f in findings]], columns=columns)
+        results = self.run("measurements", measured, expectations)
+        return [
+            as_check(finding, policy, bool(result.success) and not math.isnan(finding.observed))
+            for (policy, finding), result in zip(findings, results, strict=True)
+        ]
 
-    def expect(self, name: str, table: Any, expectations: Sequence[Any]) -> list[Check]:
-        """Expectations on a pandas or Spark table. Each one's `meta` has a name and a message."""
-        checks = []
-        for result in self._run(name, table, expectations):
-            config, seen = result.expectation_config, result.result
-            observed = seen.get("unexpected_count", seen.get("observed_value"))
-            if not isinstance(observed, int | float) or not math.isfinite(observed):
-                observed = float(not result.success)
-            message = config.meta["message"]
-            if seen.get("unexpected_count"):
-                message += f" Rows that fail: {observed:,} of {seen['element_count']:,} examined."
-            blocks = config.severity.value == "critical"
-            finding = Finding(
-                config.meta["name"], observed, None, None, "block" if blocks else "warn", message
-            )
-            checks.append(as_check(finding, None, bool(result.success)))
-        return sorted(checks, key=lambda check: check.name)
+    def run(
+        self, name: str, table: Any, expectations: Sequence[Any], *, rows: bool = False
+    ) -> list[Any]:
+        """Each expectation's result on a pandas or Spark table, in their order.
 
-    def _run(self, name: str, table: Any, expectations: Sequence[Any]) -> list[Any]:
+        rows: also say which rows fail. Their values are then stored, and logged to MLflow.
+        """
         sources = self._context.data_sources
         on_spark = hasattr(table, "sparkSession")
         source = sources.add_spark(name, persist=False) if on_spark else sources.add_pandas(name)
         definition = source.add_dataframe_asset(name).add_batch_definition_whole_dataframe(name)
+        for number, expectation in enumerate(expectations):  # it reorders them, and drops equals
+            expectation.meta["number"] = number
         suite = self._gx.ExpectationSuite(name, expectations=list(expectations))
+        detail = {"result_format": "BASIC", "partial_unexpected_count": 0}
         validation = definition.get_batch({"dataframe": table}).validate(
-            suite, result_format={"result_format": "BASIC", "partial_unexpected_count": 0}
+            suite, result_format={"result_format": "COMPLETE"} if rows else detail
         )
+        validation.results.sort(key=lambda result: result.expectation_config.meta["number"])
+        if len(validation.results) != len(expectations):
+            raise RuntimeError(f"Great Expectations left out a part of the suite {name!r}.")
         for result in validation.results:
-            problems = [result.exception_info, *(result.exception_info or {}).values()]
-            for problem in problems:
-                if isinstance(problem, dict) and problem.get("raised_exception"):
-                    cause = str(problem["exception_message"]).strip().splitlines()[0]
-                    kind = result.expectation_config.type
-                    passing = _CLUSTER_TROUBLE.search(str(problem["exception_message"]))
-                    error = RuntimeError if passing else InputError
-                    raise error(f"The expectation {kind} could not be evaluated: {cause}")
+            _require_evaluated(result)
         self.results[name] = validation.to_json_dict()
         return list(validation.results)
+
+
+def check_of(result: Any, *, empty: bool = False) -> Check:
+    """For an expectation whose `meta` has a message. On an `empty` table nothing passes."""
+    meta, seen = result.expectation_config.meta, result.result
+    passed = bool(result.success) and not empty
+    observed = seen.get("unexpected_count", seen.get("observed_value"))
+    if isinstance(observed, float) and math.isnan(observed):
+        passed = False
+    if not isinstance(observed, Real) or not math.isfinite(observed):
+        observed = float(not passed)
+    message = meta["message"] + " The table has no rows." * empty
+    if seen.get("unexpected_count"):
+        message += f" Rows that fail: {observed:,} of {seen['element_count']:,} examined."
+    plain = int(observed) if isinstance(observed, Integral) else float(observed)
+    finding = Finding(meta["name"], plain, None, None, meta["consequence"], message)
+    return as_check(finding, None, passed)
+
+
+def _require_evaluated(result: Any) -> None:
+    for problem in (result.exception_info, *(result.exception_info or {}).values()):
+        if isinstance(problem, dict) and problem.get("raised_exception"):
+            text, name = str(problem["exception_message"]), result.expectation_config.meta["name"]
+            error = RuntimeError if _CLUSTER_TROUBLE.search(text) else InputError
+            cause = text.strip().partition("\n")[0]
+            raise error(f"The expectation {name} could not be evaluated: {cause}")
