@@ -18,8 +18,9 @@ def concentration(lift: float, deviations: Array) -> Finding | None:
     """
     ranked = deviations[np.argsort(-np.abs(deviations))]
     for count in range(1, min(HANDFUL, len(ranked) // 10) + 1):
-        moved, rest = float(ranked[:count].sum()), float(ranked[count:].std() * len(ranked) ** 0.5)
-        if abs(moved) > max(CARRY * abs(lift), OUTLYING * rest) and lift:
+        moved = float(ranked[:count].sum())
+        carries = lift and abs(moved) > CARRY * abs(lift)
+        if carries and abs(moved) > OUTLYING * ranked[count:].std() * len(ranked) ** 0.5:
             who = "one user" if count == 1 else f"{count} users"
             message = (
                 f"A handful of users carry the lift: without about {who} it would be "

@@ -17,7 +17,7 @@ class Pooling(Generic[K]):
     patience: the bytes of waiting terms past which they are added up.
     """
 
-    def __init__(self, patience: int = 2**27) -> None:
+    def __init__(self, patience: int = 2**29) -> None:
         self._patience, self._waiting = patience, 0
         self._buffers: set[int] = set()
         self._terms: dict[K, list[Tally]] = defaultdict(list)

@@ -79,10 +79,12 @@ def spending_bounds(sizes: tuple[float, ...], horizon: int, alpha: float) -> tup
         variance += size
         step, sd = sqrt(size), sqrt(variance)
         bound = brentq(excess, 0.0, 12 * sd, args=(step, alpha * (2 * k - 1) / horizon**2))
-        edges = np.linspace(-bound, bound, _CELLS + 1)
-        mass = mass @ np.diff(ndtr((edges - points[:, None]) / step), axis=1)
-        points = (edges[1:] + edges[:-1]) / 2
         bounds.append(bound / sd)
+        if k < len(sizes):
+            edges = np.linspace(-bound, bound, _CELLS + 1)
+            # The law is symmetric, and its lower tail keeps its digits.
+            lower = np.diff(mass @ ndtr((edges[: _CELLS // 2 + 1] - points[:, None]) / step))
+            points, mass = (edges[1:] + edges[:-1]) / 2, np.concatenate([lower, lower[::-1]])
     return tuple(bounds)
 
 

@@ -17,6 +17,7 @@ from ope_core.data.arrays import Array
 from ope_core.data.hashing import BUCKETS
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+_CACHED = 16_000  # values that are added at a time, so that they stay in the processor's cache
 _SIDE_BY_SIDE = 100_000  # values up to which one product of all terms beats one for each
 
 
@@ -187,8 +188,9 @@ def _summed(rows: Array, size: int, terms: Mapping[str, Array]) -> tuple[Layout,
 def _gathered(matrices: Sequence[Matrix], columns: Array) -> Matrix:
     """Σ_i matrices[i][:, columns[i]], by bucket."""
     used, row_of = _rows([matrix.buckets for matrix in matrices])
-    total, width = np.zeros((len(used), columns.shape[1])), columns.shape[1]
+    width = columns.shape[1]
     as_they_are = (columns == np.arange(width)).all(axis=1)
+    total = None
     for matrix, own, in_order in zip(matrices, columns, as_they_are, strict=True):
         values = matrix.values
         if not values.size:
@@ -196,11 +198,18 @@ def _gathered(matrices: Sequence[Matrix], columns: Array) -> Matrix:
         if not in_order or values.shape[1] != width:
             values = values.take(own, axis=1, mode="clip")
             values[:, own < 0] = 0.0
-        if len(values) == len(used):
+        if total is None and len(values) == len(used):
+            total = values.copy() if values is matrix.values else values
+        elif total is None:
+            total = np.zeros((len(used), width))
+            total[row_of[matrix.buckets]] = values
+        elif len(values) == len(used):
             total += values
         else:
-            total[row_of[matrix.buckets]] += values
-    return Matrix(used, total)
+            rows = row_of[matrix.buckets]
+            for start in range(0, len(rows), step := _CACHED // width + 1):
+                total[rows[start : start + step]] += values[start : start + step]
+    return Matrix(used, np.zeros((len(used), width)) if total is None else total)
 
 
 def _distinct_columns(table: Array) -> tuple[Array, Array]:

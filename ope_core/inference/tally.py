@@ -266,7 +266,7 @@ def _total(terms: Sequence[Tally], sums: BucketSums) -> Tally:
         name: _top(np.concatenate(own), len(own[0]))
         for name, own in _by_name([term.largest for term in terms], -np.inf)
     }
-    common = {k: np.add.reduce(own) for k, own in _by_name([term.common for term in terms], 0.0)}
+    common = {k: _sum(own) for k, own in _by_name([term.common for term in terms], 0.0)}
     axes: dict[str, tuple[Axis, ...]] = {}
     about: dict[str, str] = {}
     for term in terms:
@@ -274,6 +274,13 @@ def _total(terms: Sequence[Tally], sums: BucketSums) -> Tally:
         about.update(term.about)
     reasons = sorted({reason for term in terms for reason in term.reasons.items()}, reverse=True)
     return Tally(sums, largest, axes, about, dict(reasons), partial, common)
+
+
+def _sum(arrays: Sequence[Array]) -> Array:
+    total = np.array(arrays[0], dtype=np.float64)
+    for values in arrays[1:]:
+        total += values
+    return total
 
 
 def _by_name(

@@ -9,7 +9,7 @@ import os
 import re
 import warnings
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from typing import Any
@@ -54,7 +54,7 @@ def redact_error(error: BaseException) -> BaseException:
     The copies keep their tracebacks, and their types where those can be made from a message.
     """
     chain = list(_chain(error, {}))
-    texts = [text for link in chain for text in (str(link), repr(link), *_notes(link))]
+    texts = [text for link in chain for text in (_text(link), _text(link, repr), *_notes(link))]
     if all(redact_text(text) == text for text in texts):
         return error
     copies = {id(link): _copy(link) for link in chain}
@@ -90,7 +90,7 @@ def redact_logs() -> None:
 
     def make(*arguments: Any, **options: Any) -> logging.LogRecord:
         record = make_record(*arguments, **options)
-        with suppress(TypeError, ValueError, KeyError):  # the handler reports a malformed call
+        with suppress(Exception):  # the handler reports a malformed call
             message = record.getMessage()
             if (clean := redact_text(message)) != message:
                 record.msg, record.args = clean, ()
@@ -135,12 +135,19 @@ def _chain(error: BaseException | None, seen: dict[int, object]) -> Iterator[Bas
             yield from _chain(link, seen)
 
 
+def _text(error: BaseException, show: Callable[[object], str] = str) -> str:
+    try:
+        return show(error)
+    except Exception:  # py4j's errors ask the JVM, which may be gone
+        return ""
+
+
 def _notes(error: BaseException) -> list[str]:
     return [str(note) for note in getattr(error, "__notes__", ())]
 
 
 def _copy(error: BaseException) -> BaseException:
-    text = redact_text(str(error))
+    text = redact_text(_text(error))
     copy: BaseException = RuntimeError(f"{type(error).__name__}: {text}")
     with suppress(Exception):
         if str(alike := type(error)(text)) == text:

@@ -18,7 +18,7 @@ from ope_core.data.arrays import Array
 from ope_core.q.trust import sort_types
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.home import quiet_libraries
-from ope_jobs.base.redact import redact_text, redact_uri
+from ope_jobs.base.redact import redact_uri
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.resource import Resource
@@ -73,8 +73,7 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
     except MlflowException as error:
         if error.error_code not in _WRONG_URI:
             raise
-        why = redact_text(str(error))  # it is stored as the policy's failure
-        raise InputError(f"the model {identity['uri']} cannot be fetched: {why}") from None
+        raise InputError(f"the model {identity['uri']} cannot be fetched: {error}") from None
     if "MLmodel" not in files:
         raise InputError(f"{identity['uri']} holds no MLmodel file. Give an MLflow model's URI.")
     buffer, digest = io.BytesIO(), hashlib.sha256()

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from ope_jobs.base.errors import InputError
+from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.resource import Resource, resource_key
@@ -38,7 +39,7 @@ class Roster:
             try:
                 fetch(spec)
             except InputError as error:
-                failures[name] = str(error)
+                failures[name] = redact_text(str(error))
         return cls(config, targets, {}, resources).without(failures)
 
     def without(self, failures: dict[str, str]) -> "Roster":

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from ope_core.diagnostics.findings import Consequence, Finding
+from ope_jobs.base.redact import redact_uri
 
 EXPECTATIONS, DATA_DOCS = "expectations.json", "data_docs.html"
 """The files in which a night keeps what Great Expectations found."""
@@ -37,7 +38,7 @@ def as_check(finding: Finding, policy: str | None, passed: bool) -> Check:
         finding.low,
         finding.high,
         finding.consequence,
-        None if passed else finding.message,
+        None if passed else redact_uri(finding.message),  # it may name a file
     )
 
 

@@ -136,6 +136,7 @@ def read_record(config: Config, day: date, output: Output) -> Record:
         info = dict(output.info) if output.format > 1 else _from_format_1(config, day, output)
         info["checks"] = [Check(**check) for check in info["checks"]]
         info["setup"] = _setup(**info["setup"])
+        info["notes"] = [redact_uri(note) for note in info["notes"]]
         info["inputs"] = [e | {"location": redact_uri(e["location"])} for e in info["inputs"]]
         info["policies"] = {name: _policy(**found) for name, found in info["policies"].items()}
         return Record(**info, day=day, output=output)

@@ -12,13 +12,18 @@ A segment's keys are (column, value, *key), for the "policy" and "support" keys.
 
 import io
 import json
+import mmap
+import os
 import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import IO
 
 from ope_core.inference.tally import Tally, tallies_from_bytes, tallies_to_bytes
 from ope_jobs.base.errors import InputError
+from ope_jobs.spark.files import local_path
 from ope_jobs.store.nights import Folder
 
 Key = tuple[str, ...]
@@ -41,9 +46,10 @@ def dump_tallies(tallies: Mapping[Key, Tally]) -> bytes:
 
 
 def load_tallies(folder: Folder, name: str, wanted: Callable[[Key], bool] = bool) -> Tallies:
-    data, path = folder.read(name), f"{folder.path}/{name}"
+    path = f"{folder.path}/{name}"
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        data, file = _opened(folder, name)
+        with file, zipfile.ZipFile(file) as archive:
             keys = map(tuple, json.loads(archive.read("keys.json")))
             if _ALL not in archive.namelist():  # format 1 had a member for each
                 members = {key: f"{index}.tally" for index, key in enumerate(keys) if wanted(key)}
@@ -54,11 +60,21 @@ def load_tallies(folder: Folder, name: str, wanted: Callable[[Key], bool] = bool
         raise InputError(f"{path} is damaged ({error}). Remove its folder and run again.") from None
 
 
-def _member(archive: zipfile.ZipFile, data: bytes) -> bytes | memoryview:
+def _opened(folder: Folder, name: str) -> tuple[memoryview, IO[bytes]]:
+    """A local file is mapped, since copying it would cost as much as adding it up."""
+    if local := local_path(f"{folder.path}/{name}"):
+        with local.open("rb") as file, suppress(OSError):  # not every mount can
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            return memoryview(mapped), os.fdopen(os.dup(file.fileno()), "rb")
+    data = folder.read(name)
+    return memoryview(data), io.BytesIO(data)
+
+
+def _member(archive: zipfile.ZipFile, data: memoryview) -> bytes | memoryview:
     """Where it lies in the archive, with no copy and no CRC: it has a checksum of its own."""
     member = archive.getinfo(_ALL)
     if member.compress_type != zipfile.ZIP_STORED:
         return archive.read(member)
     lengths = struct.unpack_from("<HH", data, member.header_offset + _LOCAL_HEADER - 4)
     start = member.header_offset + _LOCAL_HEADER + sum(lengths)
-    return memoryview(data)[start : start + member.file_size]
+    return data[start : start + member.file_size]

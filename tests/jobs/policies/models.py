@@ -9,16 +9,25 @@ from ope_jobs.store.tracking import connect
 def save(folder, model, inputs, serialization="skops"):
     """With MLflow's defaults. Returns the version."""
     import mlflow.sklearn
-    from mlflow.models import infer_signature
+    import skops.io
+    from mlflow.models import Model, infer_signature
 
+    native = "skops" in mlflow.sklearn.SUPPORTED_SERIALIZATION_FORMATS
+    by_hand = serialization == "skops" and not native
+    trusted = {"skops_trusted_types": ["sklearn.tree._tree.Tree"]}
     mlflow.sklearn.save_model(
         model,
         folder,
         signature=infer_signature(inputs, model.predict(inputs)),
         pip_requirements=[],
-        serialization_format=serialization,
-        skops_trusted_types=["sklearn.tree._tree.Tree"] if serialization == "skops" else None,
+        serialization_format="cloudpickle" if by_hand else serialization,
+        **(trusted if serialization == "skops" and native else {}),
     )
+    if by_hand:  # as a later MLflow would have written it
+        about = Model.load(folder)
+        skops.io.dump(model, folder / about.flavors["sklearn"]["pickled_model"])
+        about.flavors["sklearn"]["serialization_format"] = "skops"
+        about.save(folder / "MLmodel")
     client = connect()
     if not client.search_registered_models():
         client.create_registered_model("ranker")

@@ -83,7 +83,13 @@ def test_the_leaderboard_ranks_and_a_dropped_policy_leaves_it(home, tmp_path):
     assert runs("policy")[0].info.run_name.startswith("new +")
     assert "**new** Worth an A/B test (+" in description()
     artifacts = {file.path for file in connect().list_artifacts(parent)}
-    assert {"review.html", "review.csv", "expectations.json", "result.json"} <= artifacts
+    assert {
+        "review.html",
+        "review.csv",
+        "expectations.json",
+        "data_docs.html",
+        "result.json",
+    } <= artifacts
 
     connect().set_experiment_tag("1", "mlflow.note.content", "Ours.")
     night(configure(tmp_path, **ONE), 1)
