@@ -24,8 +24,7 @@ _SUITES = {
     "slots": "A row for each slot of the logging arms: a sample of the used slates, and the slates "
     "left out for each reason, up to a bound. unusable_slates adds up to the night's exact count.",
     "support": "A row for each policy and position, from every slate. A limit is blank where that "
-    "position is not judged. These rows judge importance weights, so where a verdict rests on "
-    "exposure they only inform.",
+    "position is not judged.",
     "measurements": "What is one number for the night, from every slate.",
     "own": "Your expectations on every used slot of every arm.",
     "own_support": "Your expectations on the table of support.",

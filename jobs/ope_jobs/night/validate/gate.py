@@ -40,7 +40,8 @@ class Gate:
             for policy, f in findings
         ]
         checks += of_slots + self._own.checks(suites, support)
-        folder.write(EXPECTATIONS, json.dumps(suites.results, indent=1).encode())
-        page = data_docs(self._title, suites.results, checks, slots, support)
+        results = json.dumps(suites.results, indent=1)
+        folder.write(EXPECTATIONS, results.encode())
+        page = data_docs(self._title, json.loads(results), checks, slots, support)
         folder.write(DATA_DOCS, page.encode(errors="replace"))
         return checks
