@@ -32,12 +32,16 @@ _AUTHORIZATION = re.compile(r"\b((?:Bearer|Basic) )(?=\S*[\d=]|\S{16})[\w.~+/=-]
 _SHORTEST = 4  # a shorter value is hidden only where it stands in a URI
 
 
+def without_password(text: str) -> str:
+    return _PASSWORD.sub(rf"\1:{HIDDEN}@", text)
+
+
 def redact_uri(text: str) -> str:
     """Without the password or the parameters' values of any URI in it.
 
     Unlike `redact_text` it gives the same on every machine, so it suits what is stored.
     """
-    text = _TOKEN_AS_USER.sub(rf"\1{HIDDEN}@", _PASSWORD.sub(rf"\1:{HIDDEN}@", text))
+    text = _TOKEN_AS_USER.sub(rf"\1{HIDDEN}@", without_password(text))
     return _URI.sub(lambda uri: _PARAMETER.sub(rf"\1{HIDDEN}", uri[0]), text)
 
 

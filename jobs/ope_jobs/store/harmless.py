@@ -5,13 +5,14 @@ settings, a value is kept only if it is known to be harmless.
 """
 
 import hashlib
+import json
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
 from ope_jobs.base.documents import Settings
-from ope_jobs.base.redact import HIDDEN, SECRET_NAME, redact_uri
+from ope_jobs.base.redact import HIDDEN, SECRET_NAME, redact_uri, without_password
 
 _DEPLOYMENT = ("spark", "store", "schedule", "mlflow")
 """No result depends on these sections, so what is hidden in them needs no digest."""
@@ -37,6 +38,7 @@ _HIDDEN_IN_FORMAT_1 = re.compile(
     r"secret|passw|token|credential|[._-]key\b|apikey|\.sas\b|extraJava", re.I
 )
 """Text under such keys, anywhere. Today's config must read alike to pool with those records."""
+_MOST_DIGESTS = 16  # an argument with more texts gets one for all
 _DIGESTED = re.compile(r"\*\*\*(?:[0-9a-f]{8})?")
 
 
@@ -52,7 +54,7 @@ def harmless_config(config: Settings) -> Settings:
         logging["policy"] = harmless_policy(logging["policy"])
     if "policies" in logging:
         logging["policies"] = _policies(logging["policies"])
-    return {key: without_passwords(value) for key, value in found.items() if key in config}
+    return {key: without_secrets(value) for key, value in found.items() if key in config}
 
 
 def harmless_policy(spec: Settings) -> Settings:
@@ -60,6 +62,8 @@ def harmless_policy(spec: Settings) -> Settings:
     found, columns = dict(spec), spec.get("inputs", [])
 
     def argument(name: str, value: Any) -> Any:
+        if isinstance(value, dict | list) and name != "args" and _texts(value) > _MOST_DIGESTS:
+            return _digest(json.dumps(value, sort_keys=True))
         if isinstance(value, dict):
             return {key: argument(key, item) for key, item in value.items()}
         if isinstance(value, list):
@@ -69,26 +73,32 @@ def harmless_policy(spec: Settings) -> Settings:
         if isinstance(value, str):
             if SECRET_NAME.search(name) or name.lower() == "pwd":
                 return HIDDEN
-            return value if value in columns else _digest(value)
+            return value if value in columns else _digest(without_password(value))
         return _digest(repr(value)) if re.search(r"secret|passw|pwd|pin$", name, re.I) else value
 
     if "args" in found:
         found["args"] = argument("args", found["args"])
     if "of" in found:
         found["of"] = [harmless_policy(part) for part in found["of"]]
-    return dict(without_passwords(found))
+    return dict(without_secrets(found))
+
+
+def _texts(value: Any) -> int:
+    if isinstance(value, dict | list):
+        return sum(map(_texts, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str)
 
 
 def _policies(specs: Settings) -> Settings:
     return {name: harmless_policy(spec) for name, spec in specs.items()}
 
 
-def without_passwords(value: Any, name: str = "") -> Any:
+def without_secrets(value: Any, name: str = "") -> Any:
     """Without what is plainly secret, which is enough for the keys of the schema."""
     if isinstance(value, dict):
-        return {key: without_passwords(item, key) for key, item in value.items()}
+        return {key: without_secrets(item, key) for key, item in value.items()}
     if isinstance(value, list):
-        return [without_passwords(item) for item in value]
+        return [without_secrets(item) for item in value]
     if not isinstance(value, str) or _DIGESTED.fullmatch(value):
         return value
     if _HIDDEN_IN_FORMAT_1.search(name):

@@ -28,6 +28,7 @@ from ope_jobs.store.nights import Folder
 
 Key = tuple[str, ...]
 Tallies = dict[Key, Tally]
+_LARGE = 2**22  # each mapped file stays open while it waits to be added
 _LOCAL_HEADER = 30  # bytes before a member's name in a zip file
 _ALL = "tallies.f8"
 """The first member. With a name of this length, its doubles are aligned."""
@@ -61,8 +62,8 @@ def load_tallies(folder: Folder, name: str, wanted: Callable[[Key], bool] = bool
 
 
 def _opened(folder: Folder, name: str) -> tuple[memoryview, IO[bytes]]:
-    """A local file is mapped, since copying it would cost as much as adding it up."""
-    if local := local_path(f"{folder.path}/{name}"):
+    """A large local file is mapped, since copying it would cost as much as adding it up."""
+    if (local := local_path(f"{folder.path}/{name}")) and local.stat().st_size > _LARGE:
         with local.open("rb") as file, suppress(OSError):  # not every mount can
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
             return memoryview(mapped), os.fdopen(os.dup(file.fileno()), "rb")

@@ -44,6 +44,7 @@ def test_hidden_arguments_still_tell_policies_apart():
     assert harmless_policy(found) == found
     assert series(mode="fast", password="a").pools_with(series(mode="fast", password="b"))
     assert not series(mode="fast").pools_with(series(mode="slow"))
+    assert not series(items=["a"] * 999).pools_with(series(items=["a"] * 998 + ["b"]))
 
 
 def test_none_reaches_the_store_mlflow_or_a_review_also_from_an_older_record(home, tmp_path):

@@ -9,7 +9,7 @@ from ope_jobs.base.documents import Settings
 from ope_jobs.config import Config
 from ope_jobs.config.base import Section
 from ope_jobs.config.policies import PolicySpec
-from ope_jobs.store.harmless import without_passwords
+from ope_jobs.store.harmless import without_secrets
 from ope_jobs.store.nights import fingerprint
 
 _OF_SCORES = ("score", "model", "inputs", "allow_code")
@@ -67,7 +67,7 @@ def _as_part(spec: PolicySpec, part: Part) -> Settings:
 def _written(section: Section) -> Settings:
     """The block is pasted into the config, so a class's arguments must stay as they are."""
     found = section.model_dump(mode="json", exclude_defaults=True, by_alias=True)
-    return dict(without_passwords(found))
+    return dict(without_secrets(found))
 
 
 def _tidy(settings: Settings) -> Settings:
