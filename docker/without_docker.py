@@ -1,7 +1,8 @@
 """Run compose.yaml's services as plain processes, and put a night and a review through them.
 
 For machines with no Docker engine: python docker/without_docker.py. It needs the extras `airflow`
-and `postgres`, PostgreSQL's server programs, Java and curl.
+and `postgres`, PostgreSQL's server programs, Java and curl. The image itself is checked by
+try-image.
 
 Commands, settings, order and health checks are the compose file's and the Dockerfile's. What a
 container would give is replaced: host names and 0.0.0.0 become 127.0.0.1, each volume becomes a
@@ -29,6 +30,7 @@ from mlflow import MlflowClient
 from ope_jobs.airflow import dags_folder
 from ope_jobs.base.services import Services, answer, require_free
 from ope_jobs.cli.demo.logs import write_demo
+from ope_jobs.config import load_config
 
 HERE = Path(__file__).resolve().parent
 LOOPBACK = "127.0.0.1"
@@ -144,7 +146,7 @@ def call(path: str, body: Any = None, token: str = "", method: str | None = None
         return json.load(response)
 
 
-def exercise(stack: Stack, services: Services) -> None:
+def exercise(stack: Stack, services: Services, targets: int) -> None:
     login = {"username": "admin", "password": stack.variables["AIRFLOW_ADMIN_PASSWORD"]}
     token = call("/auth/token", login)["access_token"]
     nightly, review = (f"/api/v2/dags/ope_{kind}_demo_shop" for kind in ("nightly", "review"))
@@ -168,11 +170,11 @@ def exercise(stack: Stack, services: Services) -> None:
     steps = len(json.loads(answer(f"{SPARK}/json/") or "{}")["completedapps"])
     client = MlflowClient(MLFLOW)
     runs = client.search_runs([e.experiment_id for e in client.search_experiments()])
-    policies = [run for run in runs if "clicks/cdr" in run.data.metrics and "day" in run.data.tags]
+    policies = [run for run in runs if run.data.metrics and {"policy", "day"} <= {*run.data.tags}]
     pages = list((stack.root / "mlflow").rglob("review.html"))
     print(f"On the cluster: {steps} steps. MLflow: {len(policies)} policies, {len(pages)} pages.")
-    if (steps, len(policies), len(pages)) != (4, 3, 2):
-        sys.exit("Expected four steps, three policies, and the night's and the review's pages.")
+    if (steps, len(policies), len(pages)) != (4, targets, 2):
+        sys.exit("Expected four steps, every policy, and the night's and the review's pages.")
 
 
 def main() -> None:
@@ -189,7 +191,7 @@ def main() -> None:
     with Services(root / "logs") as services:
         for name in stack.order():
             start(stack, services, name)
-        exercise(stack, services)
+        exercise(stack, services, len(load_config(config).targets))
     shutil.rmtree(root)
     print(f"Passed in {time.monotonic() - began:.0f} s.")
 
