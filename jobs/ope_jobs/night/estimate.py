@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ope_core.diagnostics.support import tally_support
+from ope_core.diagnostics.support_tally import tally_support_by
 from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ
-from ope_core.scoring import tally_policies
+from ope_core.scoring import tally_policies, tally_policies_by
 from ope_jobs.base import arrow
 from ope_jobs.night.fit import shape_for
 from ope_jobs.night.prepared import Prepared, Preparer, metrics_of
@@ -69,27 +68,24 @@ class _Score:
                 totals.fail(name, error)
 
     def _tallies(self, batch: Prepared, names: list[str]) -> Iterator[tuple[Key, Tally]]:
+        config, q = self.preparer.shape.config, _load_q(self.q)
+        given = batch.slates, batch.policies, metrics_of(config), q, batch.logging
+
+        def own(tallies: dict[tuple[str, str], Tally]) -> Iterator[tuple[Key, Tally]]:
+            return ((("policy", *key), tally) for key, tally in tallies.items() if key[0] in names)
+
         if not self.segments:
-            yield from self._of_policies(batch, names)
+            yield from own(tally_policies(*given, baseline=config.baseline))
         for column in self.segments:
             stored = batch.rows[self.preparer.shape.layout.stored("segment", column)]
             encoded = pc.fill_null(stored, NO_VALUE).dictionary_encode()
             codes = arrow.to_numpy(encoded.indices)
-            for code, value in enumerate(encoded.dictionary.to_pylist()):
-                part, segment = batch.take(np.equal(codes, code)), ("segment", column, value)
-                for key, tally in self._of_policies(part, names):
-                    yield (*segment, *key), tally
+            segments = [("segment", column, value) for value in encoded.dictionary.to_pylist()]
+            for code, tallies in tally_policies_by(codes, *given, baseline=config.baseline).items():
+                for key, tally in own(tallies):
+                    yield (*segments[code], *key), tally
                     if column == self.segments[0]:  # its values add up to the whole
                         yield key, tally
-                for name, policy in part.only(*names).policies.items():
-                    yield (
-                        (*segment, "support", name),
-                        tally_support(part.slates, policy, part.logging, probes=False),
-                    )
-
-    def _of_policies(self, batch: Prepared, names: list[str]) -> Iterator[tuple[Key, Tally]]:
-        config, q = self.preparer.shape.config, _load_q(self.q)
-        given = batch.slates, batch.policies, metrics_of(config), q, batch.logging
-        for (policy, metric), tally in tally_policies(*given, baseline=config.baseline).items():
-            if policy in names:
-                yield ("policy", policy, metric), tally
+            for name, policy in batch.only(*names).policies.items():
+                supports = tally_support_by(codes, batch.slates, policy, batch.logging)
+                yield from (((*segments[c], "support", name), t) for c, t in supports.items())

@@ -104,7 +104,7 @@ class Preparer:
             for batch in self.shape.batches(group):
                 prepared = self.prepare(batch, logger, totals)
                 if prepared and len(prepared.rows):
-                    yield prepared
+                    yield replace(prepared, slates=prepared.slates.remembering())
 
     def prepare(self, batch: Batch, logger: PolicySpec | None, totals: Totals) -> Prepared | None:
         builder, slates = Builder(batch, self.resources), batch.slates
