@@ -4,12 +4,16 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import yaml
 
 from ope_jobs.base.documents import as_json
+from ope_jobs.base.layout import Layout
 from ope_jobs.config import load_config
 from ope_jobs.results.document import range_result
 from ope_jobs.results.history import History
+from ope_jobs.store.batch import unpacked
 
 DAY = date(2026, 3, 2)
 NOON = pd.Timestamp("2026-03-02 12:00", tz="UTC")
@@ -124,7 +128,15 @@ def extracted(path, day=DAY):
     from ope_jobs.night.extract.step import extract
 
     output = extract(load_config(path), day)
-    slates = pd.read_parquet(f"{output.folder.path}/slates").set_index("slate_id").sort_index()
+    stored = pq.read_table(f"{output.folder.path}/slates").combine_chunks().to_batches()[0]
+    layout = Layout(**output.info["layout"])
+    kinds = {"candidate_items": pa.string(), "candidate_ids": pa.int64()} | {
+        own: pa.string()
+        for own, name in layout.names("candidate").items()
+        if layout.is_categorical("candidate", name)
+    }
+    columns = {n: unpacked(stored, n, kinds.get(n, pa.float64())) for n in stored.schema.names}
+    slates = pa.table(columns).to_pandas().set_index("slate_id").sort_index()
     return output.info["summary"]["counts"], slates[slates["outcome"] != "elsewhere"]
 
 

@@ -1,5 +1,6 @@
 """Arrow's lists and text as numpy arrays, with no loop over rows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,14 @@ def ranks(owner: Array) -> Array:
     return np.arange(len(owner)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
 
 
+def bounds(sizes: Array) -> Array:
+    """Where each of some neighbouring stretches begins, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)])
+
+
 def as_lists(values: Any, owner: Array, rows: int) -> pa.Array:
     """The inverse of flattening. `owner` is sorted."""
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(owner, minlength=rows))])
+    offsets = bounds(np.bincount(owner, minlength=rows))
     return pa.ListArray.from_arrays(pa.array(offsets, pa.int32()), values)
 
 
@@ -53,16 +59,45 @@ def same_as_previous(*columns: Array) -> Array:
     return same
 
 
+def changes(column: pa.Array) -> Array:
+    """True for the first value and each that differs from the one before. Nulls are equal."""
+    changed = np.ones(len(column), dtype=bool)
+    here, before = column[1:], column[:-1]
+    changed[1:] = to_numpy(pc.not_equal(here, before), False)
+    if column.null_count:
+        changed[1:] |= np.diff(is_valid(column))
+    return changed
+
+
+def text_buffers(texts: pa.Array) -> tuple[Array, Array]:
+    """The offsets and the bytes of a column of text or binary values."""
+    _, offsets, data = texts.buffers()
+    if not len(texts):
+        return np.zeros(1, np.int32), np.zeros(0, np.uint8)
+    large = texts.type in (pa.large_string(), pa.large_binary())
+    edges = np.frombuffer(offsets, "<i8" if large else "<i4", texts.offset + len(texts) + 1)
+    return edges[texts.offset :], np.frombuffer(data or b"", np.uint8)
+
+
 def hash_text(texts: pa.Array) -> Array:
     """An int64 for each text; null hashes as ''. Stored nights rely on it never changing."""
-    texts = pc.fill_null(texts, "").cast(pa.large_string())
-    _, offsets, data = texts.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[texts.offset : texts.offset + len(texts) + 1]
-    characters = np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]]
-    bounds = bounds - bounds[0]
-    place = np.arange(len(characters)) - np.repeat(bounds[:-1], np.diff(bounds))
+    edges, data = text_buffers(pc.fill_null(texts, "") if texts.null_count else texts)
+    characters, edges = data[edges[0] : edges[-1]], edges - edges[0]
+    place = np.arange(len(characters)) - np.repeat(edges[:-1], np.diff(edges))
     running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(mix(place * 256 + characters))])
-    return mix(np.diff(running[bounds])).view(np.int64)
+    return mix(np.diff(running[edges])).view(np.int64)
+
+
+def hash_rows(columns: Sequence[pa.Array]) -> Array:
+    """An int64 for each row, which tells a null from any value."""
+    digest = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        if pa.types.is_floating(column.type):
+            column = pc.add(column, 0.0)  # -0.0 is 0.0
+        digest = mix(digest ^ hash_text(column.cast(pa.string())).view(np.uint64)) + is_valid(
+            column
+        )
+    return digest.view(np.int64)
 
 
 def id_order(ids: pa.Array) -> Array:
@@ -92,6 +127,11 @@ def lookup(keys: Array, wanted: Array) -> Array:
         return np.full(wanted.shape, -1)
     at = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     return np.where(keys[at] == wanted, at, -1)
+
+
+def concatenate(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    columns = zip(*(batch.columns for batch in batches), strict=True)
+    return pa.record_batch([*map(pa.concat_arrays, columns)], schema=batches[0].schema)
 
 
 def to_ipc(table: pa.Table) -> bytes:

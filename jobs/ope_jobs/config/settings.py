@@ -127,6 +127,8 @@ class Spark(Section):
     """A Spark Connect server, as `sc://host:15002/;token=${NAME}`. `local[2]` starts one."""
     settings: dict[str, str | bool] = {}
     """Any Spark setting. `${NAME}` in a value is read from the environment."""
+    shortcuts: bool = True
+    """Read plain Parquet with Arrow, and scan JSON once. Results are the same without."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

@@ -1,13 +1,13 @@
 """The fit step: the reward model, from a bounded sample on the driver."""
 
 import importlib
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import functions as F
 
 from ope_core.estimators import needs
 from ope_core.exposure.model import declared_curve
@@ -20,7 +20,7 @@ from ope_jobs.night.slates import StoredSlates, sample
 from ope_jobs.night.totals import Totals
 from ope_jobs.policies.roster import Roster
 from ope_jobs.spark.versions import to_arrow
-from ope_jobs.store.batch import Batch, Shape, by_pinned
+from ope_jobs.store.batch import Batch, Shape, by_pinned, unpacked
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 
 _SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
@@ -129,7 +129,7 @@ def _ranks(slates: StoredSlates) -> pa.Table:
     """Each item's rank among the night's sorted ids, by the item's hash."""
     table = slates.catalogue
     if table is None:
-        items = slates.logged(slates.used).select(F.explode("candidate_items").alias("item"))
+        items = slates.logged(slates.used).mapInArrow(_items, "item string")
         table = to_arrow(items.distinct().limit(limits.CATALOGUE + 1))
     if len(table) > limits.CATALOGUE:
         raise InputError(
@@ -140,3 +140,9 @@ def _ranks(slates: StoredSlates) -> pa.Table:
     hashes = arrow.hash_text(ids.take(arrow.id_order(ids)))
     order = np.argsort(hashes)
     return pa.table({"hash": hashes[order], "rank": order})
+
+
+def _items(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for rows in batches:
+        items = unpacked(rows, "candidate_items", pa.string()).flatten()
+        yield pa.record_batch({"item": items.unique()})

@@ -87,5 +87,9 @@ def sample(frame: DataFrame, size: int, wanted: int) -> DataFrame:
     """About `wanted` of a frame's `size` slates: the same ones however they are partitioned."""
     if size <= wanted:
         return frame
-    # The key's low bits choose the bucket, and with it the fold, so use its high ones.
-    return frame.where(F.shiftrightunsigned("key", 24) < int(_KEYS * wanted / size))
+    # The key's low bits choose the bucket, and with it the fold, so use its high ones, unsigned.
+    # The files are sorted by key, so that Parquet can skip the other slates' pages.
+    end, key = int(_KEYS * wanted / size) << 24, F.col("key")
+    return frame.where(
+        (key >= 0) & (key < end) if end < 2**63 else (key >= 0) | (key < end - 2**64)
+    )

@@ -21,6 +21,8 @@ class Found:
     path: str
     column: Column
     kind: T.DataType
+    steps: tuple[str, ...] | None = None
+    """The names of the fields that lead to it. None where it is computed, or inside a map."""
 
 
 def find(part: Part, ours: str) -> Found | None:
@@ -116,9 +118,9 @@ def paths(kind: T.DataType, prefix: str = "") -> dict[str, T.DataType]:
 
 def _descend(
     part: Part, column: Column | None, kind: T.DataType, path: str
-) -> tuple[Column, T.DataType] | None:
+) -> tuple[Column, T.DataType, tuple[str, ...] | None] | None:
     if isinstance(kind, T.MapType) and column is not None:
-        return F.try_element_at(column, F.lit(path)), kind.valueType
+        return F.try_element_at(column, F.lit(path)), kind.valueType, None
     listed = isinstance(kind, T.ArrayType)
     struct = kind.elementType if isinstance(kind, T.ArrayType) else kind
     if not isinstance(struct, T.StructType):
@@ -131,9 +133,10 @@ def _descend(
         child = quoted(field.name) if column is None else column.getField(field.name)
         inner = T.ArrayType(field.dataType) if listed else field.dataType
         if cut == len(steps):
-            return child, inner
+            return child, inner, (field.name,)
         if found := _descend(part, child, inner, ".".join(steps[cut:])):
-            return found
+            column, kind, names = found
+            return column, kind, names and (field.name, *names)
     return None
 
 

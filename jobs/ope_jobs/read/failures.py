@@ -19,6 +19,10 @@ _DAMAGED = re.compile(
 _UNSEEN = re.compile(r"Path does not exist: (file:.*?)\.?(?: SQLSTATE|$)", re.M)
 
 
+class ShortcutError(Exception):
+    """A quick way to read does not fit the files. The thorough way will, or will say why not."""
+
+
 @contextmanager
 def explained(label: str) -> Iterator[None]:
     """Turn Spark's report of an unreadable file or a wrong query into a message."""
@@ -31,6 +35,8 @@ def explained(label: str) -> Iterator[None]:
                 f"Spark does not find {unseen[1]}. If it runs on other machines, as under Spark "
                 "Connect, put the files on storage that all of them share, such as s3://."
             ) from None
+        if shortcut := re.search(r"ShortcutError: (.*)", text):  # raised in a worker
+            raise ShortcutError(shortcut[1]) from None
         if not (isinstance(error, AnalysisException) or _DAMAGED.search(text)):
             raise
         lines = [line for line in text.splitlines() if _DAMAGED.search(line)] or text.splitlines()

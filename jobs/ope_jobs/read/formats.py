@@ -1,8 +1,10 @@
 """Open files of one dialect as a Spark frame. A new format is a function and a line in READERS."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
+import pyarrow as pa
 from pyspark.sql import Column, DataFrame, DataFrameReader
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
@@ -10,6 +12,7 @@ from pyspark.sql import types as T
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
 from ope_jobs.read.records import Splitter, split
+from ope_jobs.read.shapes import Guess, examples, schema_of, shape_of
 from ope_jobs.read.sniff import Dialect
 
 BROKEN = "_ope_broken"
@@ -17,7 +20,17 @@ BROKEN = "_ope_broken"
 FILE = "_ope_file"
 LINE = "_ope_line"
 _IN_JAVA = {"cp932": "windows-31j", "cp949": "x-windows-949", "cp950": "x-windows-950"}
-Reader = Callable[[DataFrameReader, list[str], Dialect], DataFrame]
+
+
+@dataclass(frozen=True)
+class Opening:
+    """Files of one dialect."""
+
+    reader: DataFrameReader
+    paths: list[str]
+    dialect: Dialect
+    guess: Guess | None = None
+    """Of JSON's columns."""
 
 
 def _file() -> Column:
@@ -28,8 +41,9 @@ def quoted(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def _columnar(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
-    frame = reader.load(paths, format=dialect.format, schema=dialect.schema)
+def _columnar(files: Opening) -> DataFrame:
+    dialect = files.dialect
+    frame = files.reader.load(files.paths, format=dialect.format, schema=dialect.schema)
     frame = frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
     times = {
         field.name: _localised(quoted(field.name), field.dataType, field.name, dialect.local_times)
@@ -62,11 +76,12 @@ def _java_name(encoding: str) -> str:
     return re.sub(r"^iso8859", "iso-8859", re.sub(r"-(le|be)$", r"\1", name)).replace("_", "-")
 
 
-def _csv(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+def _csv(files: Opening) -> DataFrame:
     """Every cell as text. Titles, headers and empty rows are told by their content."""
+    dialect = files.dialect
     cells = [f"_ope_{index}" for index in range(len(dialect.header))]
-    frame = reader.load(
-        paths,
+    frame = files.reader.load(
+        files.paths,
         format="csv",
         schema=T.StructType([T.StructField(name, T.StringType()) for name in [*cells, BROKEN]]),
         sep=dialect.delimiter,
@@ -113,20 +128,26 @@ def _with_swallowed_rows(frame: DataFrame, cells: list[str], delimiter: str) -> 
     return frame.withColumns({BROKEN: copies, **cut}).withColumn(BROKEN, F.explode(BROKEN))
 
 
-def _records(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
+def _records(files: Opening) -> DataFrame:
     """A row for each JSON record, with its text in LINE."""
-    texts = reader.load(paths, format="text", wholetext=dialect.whole)
+    texts = files.reader.load(files.paths, format="text", wholetext=files.dialect.whole)
     folders = map(quoted, texts.columns[1:])
     texts = texts.select(F.col("value").cast("binary").alias(LINE), *folders, _file())
-    records = texts.mapInArrow(Splitter(dialect.encoding), texts.schema)
-    return records.withColumn(LINE, F.col(LINE).cast("string"))
+    splitter, guess = Splitter(files.dialect.encoding), files.guess
+
+    def records(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return guess.checked(splitter(batches)) if guess else splitter(batches)
+
+    return texts.mapInArrow(records, texts.schema).withColumn(LINE, F.col(LINE).cast("string"))
 
 
-def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFrame:
-    """Every value as text, so that a long id keeps its digits and mixed types lose nothing."""
-    records = _records(reader, paths, dialect)
-    options = {"primitivesAsString": "true", "columnNameOfCorruptRecord": BROKEN}
-    found = records.sparkSession.read.options(**options).json(records.select(LINE)).schema
+def _json(files: Opening) -> DataFrame:
+    records = _records(files)
+    if files.guess:
+        found = schema_of(files.guess.shape)
+    else:
+        novel = records.select(LINE).mapInArrow(examples, "record binary").collect()
+        found = schema_of(shape_of(bytes(row[0]) for row in novel))
     if not set(found.names) - {BROKEN} and (first := records.first()):
         text = next(split(first[LINE])).decode() if first[LINE][0] == "{" else first[LINE]
         raise InputError(
@@ -137,11 +158,11 @@ def _json(reader: DataFrameReader, paths: list[str], dialect: Dialect) -> DataFr
     fields = [field for field in found if field.name.lower() not in taken]
     schema = T.StructType(fields).add(BROKEN, "string")
     # Behind a generator, Spark parses each record once, and not once for each use of a field.
-    parsed = F.inline(F.array(F.from_json(LINE, schema, options)))
+    parsed = F.inline(F.array(F.from_json(LINE, schema, {"columnNameOfCorruptRecord": BROKEN})))
     return records.select(parsed, *map(quoted, records.columns[1:]))
 
 
-READERS: dict[str, Reader] = {
+READERS: dict[str, Callable[[Opening], DataFrame]] = {
     "parquet": _columnar,
     "orc": _columnar,
     "csv": _csv,

@@ -1,7 +1,7 @@
 """Open a source as parts: frames that each have one dialect and, maybe, one arm."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
@@ -14,11 +14,13 @@ from ope_jobs.config.sources import Source
 from ope_jobs.read.dates import DateStyle
 from ope_jobs.read.failures import explained
 from ope_jobs.read.footers import by_schema
-from ope_jobs.read.formats import BROKEN, FILE, READERS
+from ope_jobs.read.formats import BROKEN, FILE, READERS, Opening
 from ope_jobs.read.listing import Days, Listing, list_source
 from ope_jobs.read.partitions import date_column, within
-from ope_jobs.read.sniff import Dialect, sniff
+from ope_jobs.read.shapes import Guess, shape_of
+from ope_jobs.read.sniff import Dialect, first_records, sniff
 from ope_jobs.spark.files import Entry, Files, LocalFiles, files_at, spark_path
+from ope_jobs.spark.files.hadoop import HadoopFiles
 from ope_jobs.spark.files.staging import Stage
 from ope_jobs.spark.tuning import require_plain_folders, require_whole_rows
 from ope_jobs.spark.versions import analysed
@@ -36,6 +38,10 @@ class Part:
     removed: DataFrame | None = None
     """The rows that the source's `filter` took out."""
     dates: DateStyle = "iso"
+    files: Files | None = None
+    """Where Spark's workers can read the `entries` for themselves."""
+    entries: dict[str, Entry] = field(default_factory=dict)
+    """The files, by the names that the user knows."""
 
     @property
     def is_text(self) -> bool:
@@ -51,8 +57,21 @@ class Part:
         return []
 
 
+@dataclass(frozen=True)
+class Shortcuts:
+    """Leave to read in the quick ways, for a caller that starts again on a ShortcutError."""
+
+    mentioned: str
+    """Text that holds the name of each column that the caller could ask for."""
+
+
 def open_parts(
-    spark: SparkSession, config: Config, section: str, source: Source, days: Days
+    spark: SparkSession,
+    config: Config,
+    section: str,
+    source: Source,
+    days: Days,
+    shortcuts: Shortcuts | None = None,
 ) -> list[Part]:
     if source.table:
         return [_filtered(_catalog(spark, section, source, days))]
@@ -60,7 +79,7 @@ def open_parts(
     parts = [
         part
         for arm, listing in listings.items()
-        for part in open_listing(spark, config, section, source, arm, listing)
+        for part in open_listing(spark, config, section, source, arm, listing, shortcuts)
     ]
     if not parts:
         raise _nothing(section, source, days, list(listings.values()))
@@ -74,23 +93,27 @@ def open_listing(
     source: Source,
     arm: str | None,
     listing: Listing,
+    shortcuts: Shortcuts | None = None,
 ) -> list[Part]:
     label = source.paths[arm]
     files = files_at(label, config.spark)
     stage = Stage.needed(spark, files, label)
     if stage is None:
-        return _open_files(spark, files, section, source, arm, listing)
+        return _open_files(spark, files, section, source, arm, listing, shortcuts)
     copies = replace(listing, base=str(stage.path(listing.base)), files=stage.fetch(listing.files))
     # Messages name the files that the user knows.
     below = F.substring_index(FILE, f"/{stage.name}/", -1)
     original = F.regexp_replace(below, "^([^/]+)/", "$1://")
     try:
-        parts = _open_files(spark, LocalFiles(), section, source, arm, copies)
+        parts = _open_files(spark, LocalFiles(), section, source, arm, copies, shortcuts)
     except InputError as error:
         raise type(error)(stage.originals(str(error))) from None
     return [
         replace(
-            part, label=stage.originals(part.label), frame=part.frame.withColumn(FILE, original)
+            part,
+            label=stage.originals(part.label),
+            frame=part.frame.withColumn(FILE, original),
+            entries={stage.originals(name): entry for name, entry in part.entries.items()},
         )
         for part in parts
     ]
@@ -103,6 +126,7 @@ def _open_files(
     source: Source,
     arm: str | None,
     listing: Listing,
+    shortcuts: Shortcuts | None,
 ) -> list[Part]:
     label = source.paths[arm]
     by_dialect: dict[Dialect, list[Entry]] = defaultdict(list)
@@ -121,9 +145,16 @@ def _open_files(
         name = paths[0] if len(paths) == 1 or len(by_dialect) > 1 else label
         if dialect.format == "csv":
             require_whole_rows(spark, name)
+        guess = None
+        if shortcuts and dialect.format == "json":
+            guess = Guess(shape_of(first_records(files, entries, dialect)), shortcuts.mentioned)
+        opening = Opening(reader, list(map(spark_path, paths)), dialect, guess)
         with explained(name):
-            frame = analysed(READERS[dialect.format](reader, list(map(spark_path, paths)), dialect))
-        parts.append(_filtered(Part(section, source, name, frame, dialect, arm)))
+            frame = analysed(READERS[dialect.format](opening))
+        part = _filtered(Part(section, source, name, frame, dialect, arm))
+        if shortcuts and not isinstance(files, HadoopFiles):  # workers have no way into the JVM
+            part = replace(part, files=files, entries=dict(zip(paths, entries, strict=True)))
+        parts.append(part)
     return parts
 
 

@@ -24,6 +24,7 @@ Kind = Literal["id", "time", "position", "number", "score", "text", "amount"]
 FAULT = "fault"
 """Null, or JSON that says what is wrong with the row, and holds the row."""
 EMPTY_LIST = "the list of items is empty"
+UNEVEN = "the row's lists differ in length"
 SKIPPED = "the event is marked as not to be learnt from"
 
 _SPARK_TYPES = {"time": "timestamp", "position": "int", "id": "string", "text": "string"}
@@ -79,8 +80,7 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
                 amount, bad = _convert(F.col(name), present[name].kind, wants[name], part)
                 kept |= bad | (amount != 0)
             frame = frame.where(kept)
-        uneven = "the row's lists differ in length"
-        faults.append(_fault(F.col("_ope_uneven"), uneven, F.col("_ope_size")))
+        faults.append(_fault(F.col("_ope_uneven"), UNEVEN, F.col("_ope_size")))
     typed = []
     for name, want in wants.items():
         if name not in frame.columns:
@@ -96,8 +96,7 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
         if listed and name in totals:
             value /= F.greatest("_ope_size", F.lit(1))
         typed.append(value.alias(name))
-        problem = f"column {path!r} {_PROBLEMS[want.kind].format(section=part.section)}"
-        faults.append(_fault(bad, problem, F.col(name)))
+        faults.append(_fault(bad, problem_of(part, want), F.col(name)))
     if origin:
         entry = F.coalesce("_ope_index", F.lit(0)) if listed else F.lit(0)
         typed += [F.col(FILE).alias("file"), entry.alias("entry")]
@@ -107,6 +106,12 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
     with explained(part.label):
         typed.append(F.when(fault.isNotNull(), F.to_json(report)).alias(FAULT))
         return analysed(frame.select(*typed))
+
+
+def problem_of(part: Part, want: Want) -> str:
+    """What is said of a cell that cannot be read."""
+    problem = _PROBLEMS[want.kind].format(section=part.section)
+    return f"column {part.source.theirs(want.ours)!r} {problem}"
 
 
 def fault_prefix(problem: str) -> str:

@@ -14,6 +14,7 @@ import json
 import re
 import zlib
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -32,9 +33,11 @@ from ope_jobs.base.text import (
     possible_encodings,
 )
 from ope_jobs.config.sources import Format, Source
+from ope_jobs.read.records import split
 from ope_jobs.spark.files import Entry, Files
 
 _HEAD_BYTES = 2**20
+_SAMPLED_FILES, _SAMPLED_BYTES = 4, 2**19
 _SUFFIXES: dict[str, Format] = {
     "parquet": "parquet",
     "pq": "parquet",
@@ -105,6 +108,13 @@ def sniff(files: Files, file: Entry, source: Source) -> Dialect:
             )
         text = decode(head, encoding)
     return _csv(file, text, encoding, source, complete=len(head) < _HEAD_BYTES)
+
+
+def first_records(files: Files, entries: list[Entry], dialect: Dialect) -> Iterator[bytes]:
+    """JSON records from the starts of a few files, the first and the last among them."""
+    step = max(1, len(entries) // _SAMPLED_FILES)
+    for file in dict.fromkeys([*entries[::step], entries[-1]]):
+        yield from split(decode(_head(files, file, _SAMPLED_BYTES), dialect.encoding))
 
 
 def _is_wide(encoding: str) -> bool:

@@ -15,8 +15,8 @@ BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-")
 TRUTHS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 HAS_OFFSET = r"(?i)\d:\d\d(:\d\d([.,]\d+)?)? ?(z|utc|gmt|[-+]\d\d?(:?\d\d)?)$"
 _MICROS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
-_WHOLE_FLOAT = r"^\s*-?((0|[1-9]\d*)\.0+|[1-9]\.\d+E[1-9]\d?)\s*$"  # as pandas and Java write them
-_ROUNDED = r"^\s*-?[1-9]\.\d+[eE]\+\d+\s*$"  # as spreadsheets and Python write long numbers
+WHOLE_FLOAT = r"^\s*-?((0|[1-9]\d*)\.0+|[1-9]\.\d+E[1-9]\d?)\s*$"  # as pandas and Java write them
+ROUNDED = r"^\s*-?[1-9]\.\d+[eE]\+\d+\s*$"  # as spreadsheets and Python write long numbers
 _THOUSANDS = " '\xa0\u202f\u2019"
 _SPACE = " \t\r\n\xa0\u202f\ufeff\u200b"
 
@@ -60,7 +60,7 @@ def identifier(column: Column, kind: T.DataType, from_text_file: bool) -> Column
         return text(column, kind, from_text_file)
     whole = text(try_cast(column, "double"), T.DoubleType(), from_text_file)
     plain = text(column, kind, from_text_file)
-    dotted = F.when(column.rlike(_WHOLE_FLOAT), whole).when(~column.rlike(_ROUNDED), plain)
+    dotted = F.when(column.rlike(WHOLE_FLOAT), whole).when(~column.rlike(ROUNDED), plain)
     return F.when(column.contains("."), dotted).otherwise(plain)
 
 
@@ -115,9 +115,17 @@ def time(column: Column, kind: T.DataType, source: Source, dates: DateStyle) -> 
     return F.when(iso.rlike(r"^\d{4}-\d\d?-\d"), parsed).otherwise(epoch)
 
 
+def epoch_scales(unit: str | None) -> tuple[list[float], float, float]:
+    """The factors that may turn an epoch time into microseconds, and the range that it must hit.
+
+    Between 1973 and 2200 no two units share a size, so the size tells the unit.
+    """
+    scales = [scale for name, scale in _MICROS.items() if unit in (None, name)]
+    return scales, 0 if unit else 1e14, 7.3e15
+
+
 def _epoch(value: Column, unit: str | None) -> Column:
-    """Between 1973 and 2200 no two units share a size, so the size tells the unit."""
-    scaled = [value * scale for name, scale in _MICROS.items() if unit in (None, name)]
-    lowest = 0 if unit else 1e14
-    micros = F.coalesce(*(F.when(option.between(lowest, 7.3e15), option) for option in scaled))
+    scales, least, most = epoch_scales(unit)
+    scaled = (value * scale for scale in scales)
+    micros = F.coalesce(*(F.when(option.between(least, most), option) for option in scaled))
     return F.timestamp_micros(F.rint(micros).cast("long"))

@@ -69,6 +69,9 @@ _AT_START = {
     "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     **{f"spark.executorEnv.{pool}": "1" for pool in THREAD_POOLS},
+    # Else the C library hands each batch's arrays back to the system, and faults them in anew.
+    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 * MIB),
+    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(31 * MIB),
 }
 
 
@@ -92,6 +95,7 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
         heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
         logging = Path(__file__).with_name("log4j2.properties").as_uri()
         java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR]
+        java += [f"-XX:MaxNewSize={min(192 * tasks, heap // 3)}m"]  # or garbage fills the heap
         java += [_QUICK_COMPILER] if small else []
         settings |= {
             "spark.app.name": "slate-ope",

@@ -16,7 +16,7 @@ from ope_jobs.spark.versions import is_local
 
 Work = Callable[[], None]
 
-_FOR_WORKERS = ("ope_jobs.night.extract.assemble", "ope_jobs.night.estimate", "ope_core.q.kernels")
+_FOR_WORKERS = ("ope_jobs.night.extract.plan", "ope_jobs.night.estimate", "ope_core.q.kernels")
 _LIBRARIES = (
     "great_expectations",
     "mlflow",

@@ -13,6 +13,7 @@ from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
 from ope_jobs.base import arrow
 from ope_jobs.base.layout import Group, Layout
+from ope_jobs.base.packing import unpack
 from ope_jobs.config import Config
 
 CELLS = 2**22
@@ -37,7 +38,7 @@ class Shape:
 
     def _bounded(self, rows: pa.RecordBatch) -> Iterator["Batch"]:
         if self.catalogue is None:
-            widths = arrow.lengths(rows["candidate_ids"])
+            widths = _widths(rows)
         else:
             widths = np.full(len(rows), len(self.catalogue))
         slots = arrow.lengths(rows["shown"]).max(initial=self.config.impressions.slots or 1)
@@ -66,7 +67,7 @@ class Batch:
         stored, catalogue = self.shape.layout.stored(group, name), self.shape.catalogue
         if group == "candidate" and catalogue is not None:
             return catalogue[stored].chunk(0)
-        return self.rows[stored]
+        return self._stored(stored, self.shape.layout.is_categorical(group, name))
 
     def numbers(self, group: Group, name: str) -> Array:
         """The same as padded numbers, with categories as codes and NaN for what is missing."""
@@ -95,7 +96,7 @@ class Batch:
                 exists = exists.copy()
                 exists[:, -1] = (self._lists("shown", -1) == exists.shape[1] - 1).any(axis=1)
             return exists
-        sizes = arrow.lengths(self.rows["candidate_ids"])
+        sizes = _widths(self.rows)
         return np.arange(sizes.max()) < sizes[:, None]
 
     @cached_property
@@ -164,7 +165,27 @@ class Batch:
 
     def _lists(self, name: str, fill: float) -> Array:
         slots = 0 if name in ("candidate_ids", "barred") else self._slots
-        return padded(self.rows[name], arrow.to_numpy(self.rows[name].flatten(), fill), fill, slots)
+        lists = self._stored(name, categorical=False)
+        return padded(lists, arrow.to_numpy(lists.flatten(), fill), fill, slots)
+
+    def _stored(self, name: str, categorical: bool) -> pa.Array:
+        number = pa.int64() if name == "candidate_ids" else pa.float64()
+        return unpacked(self.rows, name, pa.string() if categorical else number)
+
+
+def unpacked(rows: pa.RecordBatch, name: str, kind: pa.DataType) -> pa.Array:
+    """A stored column. The candidates' become lists, as they were in format 1."""
+    if not pa.types.is_binary(rows[name].type):
+        return rows[name]
+    sizes = _widths(rows)
+    values = unpack(rows[name], sizes, [kind])[0]
+    return pa.ListArray.from_arrays(pa.array(arrow.bounds(sizes), pa.int32()), values)
+
+
+def _widths(rows: pa.RecordBatch) -> Array:
+    if "candidate_count" in rows.schema.names:
+        return arrow.to_numpy(rows["candidate_count"]).astype(np.int64)
+    return arrow.lengths(rows["candidate_ids"])
 
 
 def by_pinned(rows: pa.RecordBatch) -> list[pa.RecordBatch]:

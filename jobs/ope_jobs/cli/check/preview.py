@@ -67,7 +67,7 @@ def preview(tables: Tables, config: Config, span: Span) -> tuple[list[Slate], li
     if not ids:
         return [], [f"The impressions have no slate on {span.day}."]
     grouped = group_tables(tables, config, span, only=list(ids)[:_TRIED])
-    batches = [grouped.assembler.assemble(batch) for batch in to_arrow(grouped.rows).to_batches()]
+    batches = list(grouped.assembler(to_arrow(grouped.runs).to_batches()))
     slates = [slate for batch in batches for slate in _slates(batch, config, tables.layout)]
     clicks = Counter[str]()
     for batch in batches:
@@ -113,7 +113,7 @@ def _slates(batch: pa.RecordBatch, config: Config, layout: Layout) -> list[Slate
             )
         ]
         time = row["timestamp"].astimezone(zone).isoformat(" ", "seconds")
-        size = len(row["candidate_items"]) if layout.candidates == "listed" else None
+        size = row["candidate_count"] if layout.candidates == "listed" else None
         slates.append(
             Slate(row["slate_id"], time, row["arm"], row["user"], size, row["outcome"], slots)
         )

@@ -1,6 +1,6 @@
-"""Turn Spark's groups of raw rows into stored slates, a batch at a time, inside the workers."""
+"""Turn the runs of raw rows into stored slates, a batch at a time, inside the workers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,15 +14,17 @@ from ope_jobs.base.days import micros
 from ope_jobs.base.layout import Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.candidates import in_catalogue, join_candidates
-from ope_jobs.night.extract.clicks import NO_TIME, Attribution, clicks_of_night
-from ope_jobs.night.extract.group import NO_ID
+from ope_jobs.night.extract.clicks import Attribution, clicks_of_night
+from ope_jobs.night.extract.group import Groups, whole_slates
 from ope_jobs.night.extract.ledger import ELSEWHERE, Ledger, Rows
 from ope_jobs.night.extract.propensities import is_probability, read_propensities
+from ope_jobs.night.extract.runs import NO_ID
 from ope_jobs.night.extract.slate_rewards import Amounts, blank_slates, on_top_slots
-from ope_jobs.night.extract.slots import RESERVED, Filled, Slots, order_slots
-from ope_jobs.night.extract.span import Span
+from ope_jobs.night.extract.slots import RESERVED, Filled, Slots, in_order, order_slots
+from ope_jobs.night.extract.span import NO_TIME, Span
 from ope_jobs.read.select import FAULT
 
+_OF_SLATE = ("arm", "user", "sample_weight", "keep_probability", "context_", "segment_")
 _NO_CANDIDATES = pa.array([], pa.struct({"item": pa.string(), FAULT: pa.string()}))
 
 
@@ -32,17 +34,20 @@ class Assembler:
     layout: Layout
     span: Span
     catalogue: pa.Array | None
+    schemas: dict[str, pa.Schema]
+    """By table, the columns in its runs."""
 
-    def __call__(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return map(self.assemble, batches)
+    def __call__(self, runs: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return map(self.assemble, whole_slates(runs))
 
-    def assemble(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        ledger, source = Ledger(len(batch), self.layout.names("reward")), self.config.impressions
-        first = arrow.to_numpy(batch["timestamp"], NO_TIME)
-        rows = self._rows_of_night(batch, first, ledger)
+    def assemble(self, runs: pa.RecordBatch) -> pa.RecordBatch:
+        groups, source = Groups.of(runs, self.schemas), self.config.impressions
+        ledger = Ledger(len(groups.ids), self.layout.names("reward"))
+        impressions = in_order(groups.rows["impressions"])
+        rows = self._rows_of_night(groups, impressions, ledger)
         slots = order_slots(rows, ledger, source, self.layout.slot_level)
         filled = Filled.of(slots, ledger.used & (not self.layout.slot_level))
-        columns = self._of_slate(batch, ledger)
+        columns = _of_slate(groups, impressions, ledger)
 
         # An arm that is only compared with needs neither propensities nor candidates.
         logged = ~ledger.has(ELSEWHERE)
@@ -55,22 +60,20 @@ class Assembler:
         }
         if "pinned" in slots.rows:
             numbers = pa.array(filled.numbers[pinned].astype(np.int32))
-            columns["pinned"] = arrow.as_lists(numbers, filled.owner[pinned], len(batch))
+            columns["pinned"] = arrow.as_lists(numbers, filled.owner[pinned], ledger.size)
 
         items = pa.StructArray.from_arrays([of_slot["items"]], ["item"])
         shown = Rows("impressions", filled.owner, items)
         if self.catalogue is not None:
             of_slot["shown"] = in_catalogue(shown, self.catalogue, pinned, logged, ledger)
         else:
-            listed = self.layout.candidates == "listed"
-            candidates = Rows("candidates", np.empty(0, np.int64), _NO_CANDIDATES)
-            if listed:
-                candidates = Rows.of("candidates", batch["candidates"])
-            exempt = pinned | (not listed)
+            nothing = Rows("candidates", np.empty(0, np.int64), _NO_CANDIDATES)
+            candidates = groups.rows.get("candidates", nothing)
+            exempt = pinned | (self.layout.candidates != "listed")
             of_slot["shown"], lists = join_candidates(candidates, shown, exempt, logged, ledger)
             columns |= lists
 
-        rewards = self._rewards(batch, slots, first, arrow.to_numpy(columns["weight"]), ledger)
+        rewards = self._rewards(groups, slots, arrow.to_numpy(columns["weight"]), ledger)
         of_slot |= {name: filled.spread(values, 0.0) for name, values in rewards.items()}
         of_slot |= {
             name: filled.spread(slots.rows[name], 1.0) for name in self.layout.names("slot")
@@ -78,7 +81,7 @@ class Assembler:
         used = ledger.set_aside_rejected(slots.rows, "rejected_impressions")
         ledger.count("used_impressions", used.owner)
         for name, values in of_slot.items():
-            columns[name] = arrow.as_lists(values, filled.owner, len(batch))
+            columns[name] = arrow.as_lists(values, filled.owner, ledger.size)
         return pa.record_batch(columns | ledger.columns())
 
     def _propensities(
@@ -104,43 +107,24 @@ class Assembler:
         ledger.reject(owner[~usable & logged[owner]], "unusable_propensities")
         return columns, arrow.to_numpy(filled.spread(found.pinned, True))
 
-    def _rows_of_night(self, batch: pa.RecordBatch, first: Array, ledger: Ledger) -> Rows:
+    def _rows_of_night(self, groups: Groups, rows: Rows, ledger: Ledger) -> Rows:
         """The impressions of this day's slates, and the unreadable ones that belong to no slate."""
+        first = groups.first
         today = (first >= micros(self.span.start)) & (first < micros(self.span.end))
-        no_id = arrow.to_numpy(pc.starts_with(batch["slate_id"], NO_ID))
-        ledger.reject(~today | no_id, ELSEWHERE)
-        rows = Rows.of("impressions", batch["slots"])
+        ledger.reject(~today | arrow.to_numpy(pc.starts_with(groups.ids, NO_ID)), ELSEWHERE)
         rows = rows.take((today | (first == NO_TIME))[rows.owner])
         ledger.count("impressions", rows.owner)
         ledger.account_rows(rows, np.ones(len(rows.owner), dtype=bool), "read")
-        for name, table in (("slots", "impressions"), ("clicks", "clicks"), ("candidates", None)):
-            if name in batch.schema.names:
-                cut = (arrow.to_numpy(batch[f"{name}_count"], 0) - limits.ROWS_PER_SLATE).clip(0)
-                ledger.reject(cut > 0, "oversized_slates")
-                if table:
-                    ledger.counts[table] += cut * today
-                    ledger.counts[f"rejected_{table}"] += cut * today
+        for table, sizes in groups.sizes.items():
+            cut = (sizes - limits.ROWS_PER_SLATE).clip(0)
+            ledger.reject(cut > 0, "oversized_slates")
+            if table != "candidates":
+                ledger.counts[table] += cut * today
+                ledger.counts[f"rejected_{table}"] += cut * today
         return rows
 
-    def _of_slate(self, batch: pa.RecordBatch, ledger: Ledger) -> dict[str, pa.Array]:
-        head = dict(zip(batch["head"].type.names, batch["head"].flatten(), strict=True))
-        weight, kept = (
-            arrow.to_numpy(head.pop(name), 1.0) for name in ("sample_weight", "keep_probability")
-        )
-        ledger.reject(~((weight > 0) & is_probability(kept)), "bad_weight_slates")
-        key, user = arrow.hash_text(batch["slate_id"]), head["user"]
-        cluster = np.where(arrow.is_valid(user), arrow.hash_text(user), key)
-        return {
-            "slate_id": batch["slate_id"],
-            "timestamp": batch["timestamp"],
-            "key": pa.array(key),
-            "bucket": pa.array(cluster % BUCKETS),
-            "weight": pa.array(weight / np.where(kept > 0, kept, 1.0)),
-            **head,
-        }
-
     def _rewards(
-        self, batch: pa.RecordBatch, slots: Slots, first: Array, weights: Array, ledger: Ledger
+        self, groups: Groups, slots: Slots, weights: Array, ledger: Ledger
     ) -> dict[str, Array]:
         """The logged slots' rewards by stored name, also in the slates that are left out."""
         names, rows, rewards = self.layout.names("reward"), slots.rows, {}
@@ -157,7 +141,7 @@ class Assembler:
         used = ledger.used[rows.owner]
         ledger.account_rows(rows, ~used, "rejected")
         if self.config.clicks:
-            clicks = clicks_of_night(Rows.of("clicks", batch["clicks"]), first, self.span, ledger)
+            clicks = clicks_of_night(groups.rows["clicks"], groups.first, self.span, ledger)
             valued = {name: stored for stored, name in names.items() if stored in clicks}
             attribution = Attribution(self.config, clicks, slots, ledger, valued)
             rewards = attribution.rewards(weights) | rewards  # `click` may be the impressions'
@@ -169,6 +153,25 @@ class Assembler:
             ledger.account(name, "credited", values[used])
         rewards |= {name: on_top_slots(own, rows.owner, ledger) for name, own in of_slates.items()}
         return {stored: rewards[name] for stored, name in names.items()}
+
+
+def _of_slate(groups: Groups, impressions: Rows, ledger: Ledger) -> dict[str, pa.Array]:
+    """What belongs to the whole slate, as its top slot first had it."""
+    tops = arrow.lookup(impressions.owner, np.arange(ledger.size))
+    names = [field.name for field in impressions.fields.type if field.name.startswith(_OF_SLATE)]
+    head = {name: impressions[name].take(pa.array(tops, mask=tops < 0)) for name in names}
+    weight, kept = (arrow.to_numpy(head.pop(n), 1.0) for n in ("sample_weight", "keep_probability"))
+    ledger.reject(~((weight > 0) & is_probability(kept)), "bad_weight_slates")
+    key, user, first = arrow.to_numpy(groups.keys), head["user"], groups.first
+    cluster = np.where(arrow.is_valid(user), arrow.hash_text(user), key)
+    return {
+        "slate_id": groups.ids,
+        "timestamp": pa.array(first, pa.timestamp("us", "UTC"), mask=first == NO_TIME),
+        "key": groups.keys,
+        "bucket": pa.array(cluster % BUCKETS),
+        "weight": pa.array(weight / np.where(kept > 0, kept, 1.0)),
+        **head,
+    }
 
 
 def _to_clicked(shares: Array, clicked: Array, owner: Array) -> Array:

@@ -6,6 +6,7 @@ import pyarrow.compute as pc
 
 from ope_core.data.arrays import Array
 from ope_jobs.base import arrow, limits
+from ope_jobs.base.packing import pack
 from ope_jobs.night.extract.ledger import Ledger, Rows
 from ope_jobs.read.select import FAULT
 
@@ -23,7 +24,7 @@ def in_catalogue(
 def join_candidates(
     rows: Rows, slots: Rows, exempt: Array, needed: Array, ledger: Ledger
 ) -> tuple[Array, dict[str, pa.Array]]:
-    """Each slot's index among its slate's candidates, and those candidates as list columns.
+    """Each slot's index among its slate's candidates, and those candidates packed by column.
 
     Only the `needed` slates get candidates. The items of `exempt` slots are added where absent.
     """
@@ -64,9 +65,10 @@ def join_candidates(
         "candidate_ids": pa.array(arrow.hash_text(ids)[code]),
         **{name: rows[name].take(taken) for name in columns},
     }
-    lists = {name: arrow.as_lists(values, owner, ledger.size) for name, values in flat.items()}
-    starts = np.cumsum(sizes) - sizes
-    return np.where(found < 0, -1, found - starts[slots.owner]), lists
+    bounds = arrow.bounds(sizes)
+    lists = {name: pack([values], bounds) for name, values in flat.items()}
+    lists["candidate_count"] = pa.array(sizes, pa.int32())
+    return np.where(found < 0, -1, found - bounds[slots.owner]), lists
 
 
 def _check_duplicates(later: Rows, earlier: Rows, ledger: Ledger) -> None:

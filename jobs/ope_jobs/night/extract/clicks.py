@@ -14,11 +14,10 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import ELSEWHERE, OUTCOMES, Ledger, Rows
 from ope_jobs.night.extract.slate_rewards import Amounts
 from ope_jobs.night.extract.slots import Slots, event_codes
-from ope_jobs.night.extract.span import Span
+from ope_jobs.night.extract.span import NO_TIME, Span
 from ope_jobs.night.extract.traces import PAST_END, Fate
 from ope_jobs.read.select import FAULT
 
-NO_TIME = -(2**62)
 REDELIVERY_SECONDS = 60
 """Equal rewards this close together on one slot look like one event that came twice."""
 _FATES: tuple[Fate, ...] = get_args(Fate)

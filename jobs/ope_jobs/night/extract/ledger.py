@@ -68,15 +68,16 @@ class Rows:
     owner: Array
     fields: pa.StructArray
 
-    @classmethod
-    def of(cls, table: str, lists: pa.Array) -> "Rows":
-        return cls(table, arrow.owners(lists), lists.flatten())
-
     def __getitem__(self, name: str) -> pa.Array:
         return self.fields.field(name)
 
     def __contains__(self, name: str) -> bool:
         return self.fields.type.get_field_index(name) >= 0
+
+    def with_column(self, name: str, values: pa.Array) -> "Rows":
+        names = [*(field.name for field in self.fields.type), name]
+        fields = pa.StructArray.from_arrays([*self.fields.flatten(), values], names)
+        return Rows(self.table, self.owner, fields)
 
     def amounts(self, name: str) -> Array:
         """A reward's values, with 0 for what is blank or cannot be read."""

@@ -10,10 +10,13 @@ from ope_core.data.arrays import Array
 from ope_jobs.base import arrow, limits
 from ope_jobs.config.sources import Impressions
 from ope_jobs.night.extract.ledger import Ledger, Rows
+from ope_jobs.night.extract.span import NO_TIME
 from ope_jobs.read.select import EMPTY_LIST, FAULT, SKIPPED, fault_prefix
 
 RESERVED = "(reserved)"
 """Stands for the item of a pinned slot, where the log or the catalogue does not have it."""
+_TRAFFIC = ("arm", "sample_weight", "keep_probability")
+_LAST = 2**31
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,22 @@ class Slots:
     """For each slate, the position that the log gives its top slot."""
 
 
+def in_order(rows: Rows) -> Rows:
+    """By slate, position and time. Rows that share a slot get a `digest` of their content."""
+    places = (rows.owner << 33) + arrow.to_numpy(rows["position"].cast(pa.int64()), _LAST)
+    digest = np.zeros(len(places), np.int64)
+    order = np.argsort(places, kind="stable")
+    if (again := arrow.same_as_previous(places[order])).any():
+        shared = order[again | np.roll(again, -1)]
+        names = [f.name for f in rows.fields.type if f.name not in ("timestamp", "event_id", FAULT)]
+        digest[shared] = arrow.hash_rows([rows[name].take(shared) for name in names])
+        order = np.lexsort((digest, arrow.to_numpy(rows["timestamp"], NO_TIME), places))
+    rows = rows.with_column("digest", pa.array(digest))
+    return rows.take(order) if (np.diff(order) < 0).any() else rows
+
+
 def order_slots(rows: Rows, ledger: Ledger, source: Impressions, slot_level: bool) -> Slots:
+    """`rows` are `in_order`."""
     rows = _without_duplicates(_readable(rows, ledger), ledger)
     owner, position = rows.owner, arrow.to_numpy(rows["position"]).astype(np.int64)
     same_slate = arrow.same_as_previous(owner)
@@ -34,7 +52,7 @@ def order_slots(rows: Rows, ledger: Ledger, source: Impressions, slot_level: boo
     if source.first_position == "any":
         tops[owner[~same_slate]] = position[~same_slate]
     slot = position - tops[owner]
-    other_traffic = same_slate & ~arrow.same_as_previous(arrow.to_numpy(rows["traffic"]))
+    other_traffic = same_slate & np.any([arrow.changes(rows[name]) for name in _TRAFFIC], axis=0)
     ledger.reject(owner[arrow.same_as_previous(owner, slot) | other_traffic], "conflicting_slates")
     gap = slot < 0 if slot_level else _below_a_gap(owner, slot, source.pinned_slots)
     ledger.reject(owner[gap], "slates_with_gaps")
@@ -56,7 +74,9 @@ def _readable(rows: Rows, ledger: Ledger) -> Rows:
 
 
 def _without_duplicates(rows: Rows, ledger: Ledger) -> Rows:
-    """Sorted by slate and position. Of a slot's copies, by event id or content, the first stays."""
+    """Of a slot's copies, by event id or content, the first stays."""
+    if not arrow.same_as_previous(rows.owner, arrow.to_numpy(rows["position"])).any():
+        return rows
     for name in ("event_id", "digest"):
         if name not in rows:
             continue

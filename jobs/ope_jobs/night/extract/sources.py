@@ -1,8 +1,11 @@
 """Open each section of the config, wherever its rows are: in files, a table or another section."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
@@ -11,23 +14,32 @@ from ope_jobs.night.extract.span import Span
 from ope_jobs.read.columns import find
 from ope_jobs.read.dsjson import Events
 from ope_jobs.read.listing import Days
-from ope_jobs.read.parts import Part, open_parts
+from ope_jobs.read.parts import Part, Shortcuts, open_parts
 from ope_jobs.read.samples import with_date_style
 
 
+def near(frame: DataFrame, span: Span) -> DataFrame:
+    """The rows within the margin of the day, and those whose time is unknown."""
+    time = F.col("timestamp")
+    return frame.where(time.isNull() | time.between(*span.reach))
+
+
 def open_sources(
-    spark: SparkSession, config: Config, span: Span, days: Days
+    spark: SparkSession, config: Config, span: Span, days: Days, shortcuts: Shortcuts | None
 ) -> tuple[dict[str, list[Part]], bool]:
     """The parts of each section, and whether the impressions carry their own times."""
-    parts = {"impressions": open_parts(spark, config, "impressions", config.impressions, days)}
+    opened = partial(open_parts, spark, config, shortcuts=shortcuts)
+    parts = {"impressions": opened("impressions", config.impressions, days)}
     candidates, dated = config.candidates, True
     for section, clicks in config.click_sources.items():
-        parts[section] = open_parts(spark, config, section, clicks, days)
+        parts[section] = opened(section, clicks, days)
     if candidates and (candidates.path or candidates.table):
-        parts["candidates"] = _open_candidates(spark, config, candidates, span, days)
+        parts["candidates"] = _open_candidates(
+            partial(opened, "candidates", candidates), span, days
+        )
     for section, side in (("items", config.items), ("users", config.users)):
         if side:
-            parts[section] = open_parts(spark, config, section, side, span.snapshot)
+            parts[section] = opened(section, side, span.snapshot)
     for section in parts.keys() - {"items", "users"}:
         parts[section] = with_date_style(parts[section])
     if any(part.dialect.format == "dsjson" for part in parts["impressions"]):
@@ -64,16 +76,14 @@ def _refuse_expressions(config: Config) -> None:
                 )
 
 
-def _open_candidates(
-    spark: SparkSession, config: Config, source: Source, span: Span, days: Days
-) -> list[Part]:
+def _open_candidates(opened: Callable[[Days], list[Part]], span: Span, days: Days) -> list[Part]:
     """Each slate's candidates come from the night's days; a catalogue from its last snapshot."""
     try:
-        parts = open_parts(spark, config, "candidates", source, days)
+        parts = opened(days)
         if find(parts[0], "slate_id"):
             return parts
     except InputError:
-        parts = open_parts(spark, config, "candidates", source, span.snapshot)
+        parts = opened(span.snapshot)
         if find(parts[0], "slate_id"):
             raise
-    return open_parts(spark, config, "candidates", source, span.snapshot)
+    return opened(span.snapshot)

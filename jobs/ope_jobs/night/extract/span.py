@@ -14,6 +14,9 @@ from ope_jobs.spark.files import Entry
 from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.record import Input
 
+NO_TIME = -(2**62)
+"""Stands for an unknown time among microseconds."""
+
 
 @dataclass(frozen=True)
 class Span:
@@ -35,6 +38,11 @@ class Span:
     @property
     def snapshot(self) -> Days:
         return Days(last=self.day, snapshot=True)
+
+    @property
+    def reach(self) -> tuple[datetime, datetime]:
+        """The first and the last time of the rows that the night looks at."""
+        return self.start - self.margin, self.end + self.margin
 
 
 def sources(config: Config) -> dict[str, Source]:

@@ -11,23 +11,30 @@ from pyspark.sql import functions as F
 
 from ope_jobs.base.arrow import to_ipc
 from ope_jobs.base.errors import InputError
+from ope_jobs.base.progress import log
 from ope_jobs.config import Config
 from ope_jobs.night.extract.filtered import correction, relabel
-from ope_jobs.night.extract.group import NO_ID, near
 from ope_jobs.night.extract.late import late_rows
 from ope_jobs.night.extract.plan import group_tables
+from ope_jobs.night.extract.runs import NO_ID, RUNS
 from ope_jobs.night.extract.side import with_reserved
+from ope_jobs.night.extract.sources import near
 from ope_jobs.night.extract.span import Span, lineage, sources
 from ope_jobs.night.extract.summary import Summary, refuse_misread, summarise
 from ope_jobs.night.extract.tables import Tables, open_tables
 from ope_jobs.night.extract.traces import worst_files
-from ope_jobs.read.failures import explained
+from ope_jobs.read.failures import ShortcutError, explained
 from ope_jobs.spark.files import spark_path
 from ope_jobs.spark.reach import require_shared
 from ope_jobs.spark.session import session
-from ope_jobs.spark.versions import arrow_schema, ddl, spark_schema
+from ope_jobs.spark.versions import ddl, spark_schema
 from ope_jobs.spark.warm_up import Work, beside, first_job
 from ope_jobs.store.nights import Folder, Output, Store, fingerprint
+
+_PARQUET = {
+    "parquet.enable.dictionary": "false",  # most values are unique, and it would give them up
+    "parquet.page.row.count.limit": "1000",  # so that a sample skips most pages
+}
 
 
 def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
@@ -44,15 +51,26 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
     )
     size = sum(entry["bytes"] for entry in inputs) if known else None
 
-    def build(folder: Folder) -> dict[str, Any]:
+    def read(folder: Folder, shortcuts: bool) -> dict[str, Any]:
         spark = session(config.spark, size)
         require_shared(spark, Store(config).path)
-        with beside(first_job(spark)):
-            tables = open_tables(spark, config, span, span.days)
+        try:
+            with beside(first_job(spark)):
+                tables = open_tables(spark, config, span, span.days, shortcuts)
+        except InputError as error:  # later JSON records may hold what the first ones lack
+            raise ShortcutError(error) if shortcuts else error from None
         label = ", ".join(entry["location"] for entry in inputs)
         with folder.written_by(spark) as target, explained(label):
             info = _write(tables, config, span, target, meanwhile)
         return {"settings": _settings(config), "inputs": inputs, **info}
+
+    def build(folder: Folder) -> dict[str, Any]:
+        try:
+            return read(folder, config.spark.shortcuts)
+        except ShortcutError as error:
+            if not isinstance(error.args[0], InputError):
+                log.info("%s extract: starting again without shortcuts: %s", day, error)
+        return read(folder, shortcuts=False)
 
     return Store(config).night(day).publish("slates", digest, build)
 
@@ -90,18 +108,16 @@ def _write(
     tables: Tables, config: Config, span: Span, folder: Folder, meanwhile: Work | None
 ) -> dict[str, Any]:
     layout, grouped = tables.layout, group_tables(tables, config, span)
-    groups, assembler = grouped.rows, grouped.assembler
-    nothing = pa.RecordBatch.from_pylist([], arrow_schema(groups.schema))
-    schema = spark_schema(assembler.assemble(nothing).schema)
-    # Most values are scores, for which Parquet would build a dictionary only to give it up.
-    writer = groups.mapInArrow(assembler, schema).write.option("parquet.enable.dictionary", False)
+    runs, assembler = grouped.runs, grouped.assembler
+    schema = spark_schema(assembler.assemble(pa.RecordBatch.from_pylist([], RUNS)).schema)
+    writer = runs.mapInArrow(assembler, schema).write.options(**_PARQUET).mode("overwrite")
     with beside(meanwhile):
         writer.parquet(_path(folder, "slates", escape=False))
 
-    stored = groups.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
+    stored = runs.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
     summary = summarise(stored, layout)
     refuse_misread(summary, tables, config, span)
-    summary = summary.plus(grouped.counts, list(late_rows(groups.sparkSession, config, span)))
+    summary = summary.plus(grouped.counts, list(late_rows(runs.sparkSession, config, span)))
     if summary.any_set_aside:
         summary = _write_rejected(stored, summary, tables, span, folder)
     summary = replace(summary, files=worst_files(summary.files))

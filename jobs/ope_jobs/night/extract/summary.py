@@ -56,7 +56,7 @@ class Summary(Traces):
 def summarise(stored: DataFrame, layout: Layout) -> Summary:
     is_slate, used = ~F.col("outcome").isin(*NOT_SLATES), F.col("outcome") == USED
     top = F.get("positions", 0)
-    width = F.lit(0) if layout.candidates == "catalogue" else F.array_size("candidate_ids")
+    width = F.lit(0) if layout.candidates == "catalogue" else F.col("candidate_count")
     groups = (
         stored.groupBy(
             F.when(is_slate, F.col("arm")).alias("arm"),

@@ -1,6 +1,7 @@
 """The night's impressions, clicks and candidates as typed frames under the stored names."""
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
@@ -12,16 +13,16 @@ from ope_jobs.base.layout import ALL_TRAFFIC, Group, Layout
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Sql
 from ope_jobs.night.extract.by_user import with_slate_ids
-from ope_jobs.night.extract.group import near
 from ope_jobs.night.extract.layouts import layout_of, names_slots
 from ope_jobs.night.extract.notes import notes_on
-from ope_jobs.night.extract.sources import open_sources
+from ope_jobs.night.extract.sources import near, open_sources
 from ope_jobs.night.extract.span import Span
 from ope_jobs.read.columns import find, is_list, missing
+from ope_jobs.read.direct import Split, direct_splits
 from ope_jobs.read.dsjson import BARRED
 from ope_jobs.read.identity import content_id
 from ope_jobs.read.listing import Days
-from ope_jobs.read.parts import Part
+from ope_jobs.read.parts import Part, Shortcuts
 from ope_jobs.read.select import Want, select
 
 _OPTIONAL = {
@@ -36,6 +37,7 @@ _IF_MAPPED = {
     "pinned": Want("pinned", "number"),
 }
 """A column that merely has one of these names may mean something else."""
+_OURS = ("slate_id", "timestamp", "position", "item", "propensity", "click")
 _NO_ARM = "(none)"
 
 
@@ -48,6 +50,8 @@ class Tables:
     dated: bool = True
     removed: DataFrame | None = None
     """The impressions that `filter` took out, where there are clicks that may belong to them."""
+    direct: dict[str, list[Split]] = field(default_factory=dict)
+    """By section, a quicker way to the same rows as its frame."""
 
     def clicks(self, config: Config, span: Span) -> DataFrame | None:
         """All tables of outcomes as one, with the index of each row's `source`."""
@@ -67,9 +71,16 @@ class Tables:
         return _union([frame.select(*names) for frame in frames if frame is not None])
 
 
-def open_tables(spark: SparkSession, config: Config, span: Span, days: Days) -> Tables:
-    """Open every source and check its columns. Of Parquet, as a rule only the footers are read."""
-    parts, dated = open_sources(spark, config, span, days)
+def open_tables(
+    spark: SparkSession, config: Config, span: Span, days: Days, shortcuts: bool = False
+) -> Tables:
+    """Open every source and check its columns. Of Parquet, as a rule only the footers are read.
+
+    With `shortcuts`, whatever reads the tables may raise ShortcutError.
+    """
+    names = [_OURS, _OPTIONAL, config.stored_columns, *config.sources.values()]
+    quick = Shortcuts(" ".join(map(repr, names))) if shortcuts else None
+    parts, dated = open_sources(spark, config, span, days, quick)
     layout = layout_of(config, parts)
     frames = {
         section: _union([_TYPED[section.partition(".")[0]](p, config, layout) for p in found])
@@ -79,7 +90,27 @@ def open_tables(spark: SparkSession, config: Config, span: Span, days: Days) -> 
     removed = [
         _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
     ]
-    return Tables(layout, frames, notes, dated, _union(removed) if removed else None)
+    direct = dict(_direct(parts, config, layout))
+    return Tables(layout, frames, notes, dated, _union(removed) if removed else None, direct)
+
+
+def _direct(
+    parts: dict[str, list[Part]], config: Config, layout: Layout
+) -> Iterator[tuple[str, list[Split]]]:
+    """The two large tables, where Arrow can read all of their parts."""
+    found: dict[str, list[list[Split] | None]] = defaultdict(list)
+    for part in [] if layout.slot_level else parts["impressions"]:
+        wants, fixed = (
+            _impression_wants(part, config, layout),
+            {"arm": part.arm} if part.arm else {},
+        )
+        found["impressions"].append(direct_splits(part, wants, fixed, {"arm": _unnamed_arm(part)}))
+    for part in parts["candidates"] if layout.candidates == "listed" else []:
+        wants = _candidate_wants(config, layout)
+        found["candidates"].append(direct_splits(part, wants, {}, {}))
+    for section, own in found.items():
+        if all(own):
+            yield section, [split for splits in own for split in splits or []]
 
 
 def _union(frames: list[DataFrame]) -> DataFrame:
@@ -113,7 +144,7 @@ def _mapped(part: Part) -> dict[str, Want]:
     return {name: want for name, want in _IF_MAPPED.items() if name in part.source.columns}
 
 
-def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
+def _impression_wants(part: Part, config: Config, layout: Layout) -> dict[str, Want]:
     of_users = config.user_features
     logged = part.arm is None or config.logging.covers(part.arm)
     wants = {
@@ -140,9 +171,17 @@ def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
     for group, others in elsewhere.items():
         own = [name for name in layout.columns[group] if name not in others]
         wants |= _wants(layout, group, own, config)
+    return wants
+
+
+def _unnamed_arm(part: Part) -> str:
+    return _NO_ARM if find(part, "arm") else ALL_TRAFFIC
+
+
+def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
+    wants = _impression_wants(part, config, layout)
     frame = select(part, wants)
-    unnamed = _NO_ARM if find(part, "arm") else ALL_TRAFFIC
-    arm = F.lit(part.arm) if part.arm else F.coalesce("arm", F.lit(unnamed))
+    arm = F.lit(part.arm) if part.arm else F.coalesce("arm", F.lit(_unnamed_arm(part)))
     frame = frame.withColumn("arm", arm)
     if layout.slot_level:
         # Only these columns, so that asking for another one leaves each row in its bucket.
@@ -182,6 +221,10 @@ def _clicks(part: Part, config: Config, layout: Layout) -> DataFrame:
 
 
 def _candidates(part: Part, config: Config, layout: Layout) -> DataFrame:
+    return select(part, _candidate_wants(config, layout))
+
+
+def _candidate_wants(config: Config, layout: Layout) -> dict[str, Want]:
     wants = {
         "item": Want("item", "id"),
         **_wants(layout, "candidate", config.own_candidate_columns, config),
@@ -191,7 +234,7 @@ def _candidates(part: Part, config: Config, layout: Layout) -> DataFrame:
         wants["timestamp"] = Want("timestamp", "time", required=False, nullable=True)
     if layout.has_limits:
         wants[BARRED] = Want(BARRED, "number")
-    return select(part, wants)
+    return wants
 
 
 def _items(part: Part, config: Config, layout: Layout) -> DataFrame:

@@ -1,0 +1,76 @@
+"""Before the shuffle: the rows of a slate that lie together become one row, a run."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ope_core.data.arrays import Array
+from ope_jobs.base import arrow
+from ope_jobs.base.days import micros
+from ope_jobs.base.packing import pack
+from ope_jobs.night.extract.span import NO_TIME, Span
+from ope_jobs.read.select import FAULT
+
+NO_ID = "\0"
+"""Begins the stand-in id of a row that has no slate_id."""
+TABLES = ("impressions", "clicks", "candidates")
+NEVER = np.iinfo(np.int64).max
+RUNS = pa.schema(
+    {
+        "key": pa.int64(),
+        "slate_id": pa.string(),
+        "table": pa.int8(),  # an index into TABLES
+        "size": pa.int64(),
+        "first": pa.int64(),  # the earliest impression's time, or NEVER
+        "today": pa.bool_(),  # whether an impression or a click may be of this day
+        "rows": pa.binary(),
+    }
+)
+
+
+@dataclass(frozen=True)
+class Packer:
+    table: str
+    schema: pa.Schema
+    """The columns that are packed."""
+    span: Span
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return (self._runs(batch) for batch in batches if len(batch))
+
+    def _runs(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        ids = _ids(batch)
+        starts = np.flatnonzero(arrow.changes(ids))
+        if 2 * len(starts) > len(ids):  # scattered, but some may meet again within the batch
+            order = np.argsort(arrow.to_numpy(ids.dictionary_encode().indices), kind="stable")
+            batch, ids = batch.take(order), ids.take(order)
+            starts = np.flatnonzero(arrow.changes(ids))
+        bounds, ids = np.append(starts, len(batch)), ids.take(starts)
+        columns = [batch[field.name].cast(field.type) for field in self.schema]
+        table = np.full(len(starts), TABLES.index(self.table), np.int8)
+        facts = arrow.hash_text(ids), ids, table, np.diff(bounds), *self._times(batch, starts)
+        return pa.record_batch([*facts, pack(columns, bounds)], schema=RUNS)
+
+    def _times(self, batch: pa.RecordBatch, starts: Array) -> tuple[Array, Array]:
+        first, today = np.full(len(starts), NEVER), np.zeros(len(starts), dtype=bool)
+        if self.table != "candidates":
+            time = arrow.to_numpy(batch["timestamp"], NO_TIME)
+            within = (time >= micros(self.span.start)) & (time < micros(self.span.end))
+            today = np.logical_or.reduceat(within | (time == NO_TIME), starts)
+            if self.table == "impressions":
+                first = np.minimum.reduceat(np.where(time == NO_TIME, NEVER, time), starts)
+        return first, today
+
+
+def _ids(batch: pa.RecordBatch) -> pa.Array:
+    """Rows without an id are spread out, or they would all meet in one group."""
+    ids = batch["slate_id"].cast(pa.string())
+    if not ids.null_count:
+        return ids
+    absent = ids.is_null()
+    digests = arrow.hash_rows([batch[name].filter(absent) for name in (FAULT, "timestamp", "item")])
+    stand_ins = pc.binary_join_element_wise(NO_ID, pa.array(digests).cast(pa.string()), "")
+    return pc.replace_with_mask(ids, absent, stand_ins)
