@@ -12,12 +12,13 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 from statistics import median
 
 import psutil
-from night_logs import DAY, write_config, write_logs
+from night_logs import DAY, Log
 
 OPE = [sys.executable, "-m", "ope_jobs"]
 Figures = dict[str, float]
@@ -75,80 +76,85 @@ class Bench:
         script.write_text(code)
         return measure([sys.executable, script], self.home)
 
-    def logs(self, slates: int, candidates: int = 50, bot_rows: int = 0) -> Path:
-        folder = self.folder / f"{slates}-{candidates}-{bot_rows}"
-        write_logs(folder, slates, candidates, bot_rows)
-        return folder
-
-    def night(
-        self,
-        slates: int,
-        candidates: int = 50,
-        policies: int = 3,
-        bot_rows: int = 0,
-        spark: dict | None = None,
-        regions: int = 0,
-    ) -> Figures:
+    def night(self, log: Log, policies: int = 3, regions: int = 0, **spark: object) -> Figures:
         """With nothing stored. MLflow's database and the compiled kernels exist already."""
-        config = write_config(self.logs(slates, candidates, bot_rows), policies, spark, regions)
+        config = log.config(self.folder, policies, regions, **spark)
         shutil.rmtree(self.home / "store", ignore_errors=True)
         return measure([*OPE, "run", config, "--date", DAY], self.home)
 
-    def sizes(self, slates: int) -> Figures:
-        """Megabytes read, shuffled and stored. Spark's event log gives the second."""
+    def sizes(self, log: Log) -> Figures:
+        """Megabytes of the log, and those that Spark shuffled and stored, by its event log."""
         events = Path(tempfile.mkdtemp(dir=self.folder))
-        log = {"enabled": True, "dir": str(events), "compress": False, "rolling.enabled": False}
-        self.night(slates, spark={f"spark.eventLog.{key}": value for key, value in log.items()})
+        logged = {"enabled": True, "dir": str(events), "compress": False, "rolling.enabled": False}
+        settings = {f"spark.eventLog.{key}": value for key, value in logged.items()}
+        figures = self.night(log, settings=settings)
         lines = next(events.glob("local-*")).read_text().splitlines()
-        tasks = [
-            event["Task Metrics"] for event in map(json.loads, lines) if "Task Metrics" in event
-        ]
+        ended = [event for event in map(json.loads, lines) if "Task Metrics" in event]
+        tasks = [event["Task Metrics"] for event in ended]
+        writing = min(
+            event["Stage ID"]
+            for event in ended
+            if event["Task Metrics"]["Output Metrics"]["Bytes Written"]
+        )
+        extracting = [event["Task Metrics"] for event in ended if event["Stage ID"] <= writing]
         sizes = {
-            "read": _bytes(self.logs(slates).glob("*/*.parquet")),
+            "log": _bytes(log.write(self.folder).glob("*/*")),
+            "scanned by Spark": sum(task["Input Metrics"]["Bytes Read"] for task in extracting),
             "shuffled": sum(t["Shuffle Write Metrics"]["Shuffle Bytes Written"] for t in tasks),
             "slates": _bytes(self.home.glob("store/bench/*/slates-*/*/*")),
             "record": _bytes(self.home.glob("store/bench/*/record-*/*")),
         }
-        return {f"{name} MB": size / 1e6 for name, size in sizes.items()}
+        return figures | {f"{name} MB": size / 1e6 for name, size in sizes.items()}
 
-    def bare(self, slates: int) -> Figures:
-        folder = self.logs(slates)
+    def bare(self, log: Log) -> Figures:
+        folder = log.write(self.folder)
         size = _bytes(folder.glob("*/*.parquet"))
         return self.python(START.format(size=size) + BARE.format(folder=str(folder)))
 
-    def month(self) -> Figures:
-        """The review of 28 stored nights. A tally's size does not depend on the night's."""
-        store, first = self.home / "store/bench", date.fromisoformat(DAY)
-        if not (store / DAY / "record.json").exists():  # else the last case's night serves
-            self.night(5000)
-        for night in (first + timedelta(days=n) for n in range(1, 28)):
-            skipped = shutil.ignore_patterns("slates*")
-            shutil.copytree(store / DAY, store / str(night), ignore=skipped, dirs_exist_ok=True)
-        days = ["--from", DAY, "--to", str(night), "--out", self.home / "review.html"]
-        return measure([*OPE, "review", write_config(self.logs(5000), 3), *days], self.home)
+    def month(self, regions: int) -> Figures:
+        """The review of 28 stored nights, each a copy of one of 20,000 slates."""
+        home, log = self.folder / f"month-{regions}", Log(20_000)
+        config, store = log.config(self.folder, regions=regions), home / "store/bench"
+        nights = [str(date.fromisoformat(DAY) + timedelta(days=n)) for n in range(28)]
+        if not (store / nights[-1]).exists():
+            measure([*OPE, "run", config, "--date", DAY], home)
+            for night in nights[1:]:
+                shutil.copytree(
+                    store / DAY, store / night, ignore=shutil.ignore_patterns("slates*")
+                )
+        days = ["--from", DAY, "--to", nights[-1], "--out", home / "review.html"]
+        return measure([*OPE, "review", config, *days], home)
 
 
+USUAL, MILLION = Log(100_000), Log(1_000_000)
 CASES: dict[str, Callable[[Bench], Figures]] = {
     "numpy": lambda b: b.python("import numpy"),
     "help": lambda b: measure([*OPE, "--help"], b.home),
     "start": lambda b: b.python(START.format(size=0) + IMPORTS),
-    "5k": lambda b: b.night(5000),
-    "28-days": Bench.month,
-    "100k": lambda b: b.night(100_000),
-    "100k-500-candidates": lambda b: b.night(100_000, candidates=500),
-    "100k-30-policies": lambda b: b.night(100_000, policies=30),
-    "100k-bot": lambda b: b.night(100_000, bot_rows=1_000_000),
-    "100k-50-segments": lambda b: b.night(100_000, regions=50),
-    "100k-sizes": lambda b: b.sizes(100_000),
-    "1m-bare": lambda b: b.bare(1_000_000),
-    "1m": lambda b: b.night(1_000_000),
+    "5k": lambda b: b.night(Log(5000)),
+    "28-days": lambda b: b.month(regions=0),
+    "28-days-50-segments": lambda b: b.month(regions=50),
+    "20k-json": lambda b: b.sizes(Log(20_000, form="json")),
+    "100k": lambda b: b.sizes(USUAL),
+    "100k-500-candidates": lambda b: b.night(replace(USUAL, candidates=500)),
+    "100k-100-slots": lambda b: b.night(replace(USUAL, candidates=150, slots=100)),
+    "100k-30-policies": lambda b: b.night(USUAL, policies=30),
+    "100k-50-segments": lambda b: b.night(USUAL, regions=50),
+    "100k-bot": lambda b: b.night(replace(USUAL, bot_rows=1_000_000)),
+    "100k-scattered": lambda b: b.night(replace(USUAL, form="scattered")),
+    "100k-no-shortcuts": lambda b: b.night(USUAL, shortcuts=False),
+    "1m-bare": lambda b: b.bare(MILLION),
+    "1m": lambda b: b.night(MILLION),
+    "1m-nested": lambda b: b.night(replace(MILLION, form="nested")),
 }
 RATIOS = [
     ("help", "numpy"),
     ("5k", "start"),
+    ("28-days-50-segments", "28-days"),
     ("1m", "1m-bare"),
+    ("1m-nested", "1m-bare"),
     ("1m", "100k"),
-    *((name, "100k") for name in CASES if name.startswith("100k-") and name != "100k-sizes"),
+    *((name, "100k") for name in CASES if name.startswith("100k-")),
 ]
 
 
@@ -160,7 +166,7 @@ def main() -> None:
     args = parser.parse_args()
     bench, seconds = Bench(args.folder.resolve()), {}
     if not (bench.home / "mlflow.db").exists():
-        bench.night(5000)
+        bench.night(Log(5000))
     runs: dict[str, list[Figures]] = {name: [] for name in args.cases}
     for _ in range(args.repeats):  # in rounds, so that a slow spell of the machine hits every case
         for name, done in runs.items():
