@@ -60,7 +60,10 @@ def require(name: str, values: Array, good: Array, rule: str) -> None:
 
 def pick(table: Array, items: Array) -> Array:
     """table[i, items[i, l]], as (n, L). Item -1 reads column 0: the caller masks it."""
-    return np.take_along_axis(table, np.maximum(items, 0), axis=1)
+    (n, width), cells = table.shape, np.maximum(items, 0)
+    if n != len(items) or not table.flags.c_contiguous or cells.max(initial=0) >= width:
+        return np.take_along_axis(table, cells, axis=1)
+    return table.take(cells + np.arange(n)[:, None] * width)  # the same, and quicker
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -25,7 +25,6 @@ CELLS = 60_000_000  # and the most numbers that it may hold of them
 ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
 ROUNDS = 3
 FIRST_FIT = 20_000  # rewards that are enough for the first fit
-FIRST_GRAM = 1_000_000  # and cells for its curvature, which only steers it
 FEWEST_REWARDS = 10
 RARE = 0.1  # of slates: first rewards that pay so seldom hardly hide each other
 AT_ONCE = 40_000  # slots in each part of the sample, whose columns stay in the processor's cache
@@ -238,7 +237,7 @@ def _first_fit(
                 for rows, part in appeal.parts
             ]
         )
-        beta = fit_poisson(x, y, weights, shift, PRIORS, beta, 100.0, FIRST_GRAM).beta
+        beta = fit_poisson(x, y, weights, shift, PRIORS, beta, tolerance=100.0, rough=True).beta
         first = beta[:size].copy()
         eta = appeal.times(first)
         first[0] -= (level := np.vdot(weights, eta) / weights.sum())

@@ -13,6 +13,7 @@ from ope_core.data.arrays import Array, divide
 from ope_core.exposure.matrix import Stack
 
 GRAM_CELLS = 6_000_000  # the curvature is taken from as many of the first slates as fill these
+ROUGH_CELLS = 1_000_000  # or these, for a step that is only to come near
 GRAM_SLATES = 1500  # but from no fewer
 STEPS = 30
 SURE = 0.5  # a step that promises less log likelihood than this is too short to overshoot
@@ -53,18 +54,22 @@ def fit_poisson(
     priors: Mapping[str, float],
     start: Array,
     tolerance: float = 0.05,
-    gram_cells: int = GRAM_CELLS,
+    rough: bool = False,
 ) -> Posterior:
     """`y` and `weights` are (n, L) and `offset` is (L,), with slates in random order.
 
-    It stops once a full step gains less log likelihood than `tolerance`.
+    It stops once a full step gains less log likelihood than `tolerance`. If `rough`, only the
+    coefficients are of use.
     """
     names, group = np.unique(x.groups, return_inverse=True)
     least = np.array([priors[name] for name in names]) ** 2
-    head = slice(max(gram_cells // (len(group) * y.shape[1]), GRAM_SLATES))
-    if np.count_nonzero(weights[head]) < GRAM_SLATES:  # as where only rare rewards have weight
-        head = slice(min(8 * head.stop, len(y)))
     paid = weights * y
+
+    def curvature_at(at: _Point, cells: int) -> Array:
+        head = slice(max(cells // (len(group) * y.shape[1]), GRAM_SLATES))
+        if np.count_nonzero(weights[head]) < GRAM_SLATES:  # as where only rare rewards have weight
+            head = slice(8 * head.stop)
+        return x.gram(at.mean[head]) * divide(at.mean.sum(), at.mean[head].sum())
 
     def point(beta: Array) -> _Point:
         mean, likelihood, score, square = np.empty(y.shape), 0.0, np.zeros(len(beta)), 0.0
@@ -80,9 +85,10 @@ def fit_poisson(
     beta, at, precision, gain = start, point(start), 1 / least[group], np.inf
     for step in range(STEPS):
         if step < 2 or gain > 20 or step % 4 == 0:
-            total = at.mean.sum()
-            dispersion = max(at.square / total, 1e-3 * paid.max())
-            curvature = x.gram(at.mean[head]) * divide(total / dispersion, at.mean[head].sum())
+            dispersion = max(at.square / at.mean.sum(), 1e-3 * paid.max())
+            curvature = (
+                curvature_at(at, ROUGH_CELLS if rough or not step else GRAM_CELLS) / dispersion
+            )
         score = at.score / dispersion
         for _ in range(3 * (step < 8)):
             covariance = np.linalg.inv(curvature + np.diag(precision))
@@ -92,7 +98,8 @@ def fit_poisson(
             precision = 1 / np.maximum(learnt, least)[group]
         move = np.linalg.solve(curvature + np.diag(precision), score - precision * beta)
         promised = move @ (score - precision * beta) / 2
-        if promised < min(tolerance, SURE):
+        may_stop = rough or step > 0  # the errors must come from the full curvature
+        if may_stop and promised < min(tolerance, SURE):
             beta = beta + move
             break
         for share in 0.5 ** np.arange(20):
@@ -102,7 +109,7 @@ def fit_poisson(
             if gain >= 0:
                 beta, at = moved.beta, moved
                 break
-        if max(gain, promised * (share < 1)) < tolerance or gain < 0:
+        if may_stop and (max(gain, promised * (share < 1)) < tolerance or gain < 0):
             break
     covariance = np.linalg.inv(curvature + np.diag(precision))
     values, vectors = np.linalg.eigh(curvature)

@@ -1,4 +1,4 @@
-"""Compiled kernels for softmax without repeats. Importing this module imports numba.
+"""Compiled kernels for softmax, above all without repeats. Importing this module imports numba.
 
 Give item b an exponential clock whose rate s_b is its probability at the first draw. The order in
 which the clocks ring is a Plackett-Luce ranking, so
@@ -47,10 +47,12 @@ def exposures(scores: Array, temperature: float, first: Array, attention: Array)
     return out
 
 
-def sample(scores: Array, temperature: float, first: Array, uniforms: Array) -> Array:
-    """(n, l) items drawn without repeats by the inverse CDF; -1 once none is left."""
+def sample(
+    scores: Array, temperature: float, first: Array, uniforms: Array, repeats: bool = False
+) -> Array:
+    """(n, l) items drawn by the inverse CDF; -1 once none is left."""
     out, work = np.full(uniforms.shape, -1), np.empty((2, scores.shape[1]))
-    _draw(scores, temperature, first, uniforms.astype(float, copy=False), out, work)
+    _draw(scores, temperature, first, uniforms.astype(float, copy=False), repeats, out, work)
     return out
 
 
@@ -314,7 +316,13 @@ def _add_marginals(
 
 @compiled
 def _draw(
-    scores: Array, temperature: float, first: Array, uniforms: Array, out: Array, work: Array
+    scores: Array,
+    temperature: float,
+    first: Array,
+    uniforms: Array,
+    repeats: bool,
+    out: Array,
+    work: Array,
 ) -> None:
     """A draw takes its item's mass off the running sums. They are added up anew before that would
     cancel, and the masses are worked out anew before they underflow."""
@@ -336,9 +344,11 @@ def _draw(
                 chosen += sums[a] <= point
             while mass[chosen] == 0:  # by rounding
                 chosen = (chosen + width - 1) % width
-            out[row, slot], taken, mass[chosen] = chosen, mass[chosen], 0.0
-            for a in range(width):
-                sums[a] -= taken if a >= chosen else 0.0
+            out[row, slot] = chosen
+            if not repeats:
+                taken, mass[chosen] = mass[chosen], 0.0
+                for a in range(width):
+                    sums[a] -= taken if a >= chosen else 0.0
             left = sums[width - 1]
 
 

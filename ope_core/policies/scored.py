@@ -155,13 +155,16 @@ class Scored(Policy, ABC):
         if not self._one_pool(slates):
             return super()._sample(slates, uniforms)
         if self.repeats:
-            return draw(self._any_slot(slates), uniforms)
+            return self._independent_draws(slates, uniforms)
         if not slates.pinned:
             return self._draws(self._drawn_from(slates), uniforms)
         free = np.setdiff1d(np.arange(slates.n_slots), slates.pinned).astype(int)
         drawn = np.full(slates.items.shape, -1)
         drawn[:, free] = self._draws(self._drawn_from(slates), uniforms[:, free])
         return drawn
+
+    def _independent_draws(self, slates: Slates, uniforms: Array) -> Array:
+        return draw(self._any_slot(slates), uniforms)
 
     def _any_slot(self, slates: Slates) -> Array:
         """(n, A) probabilities of one draw from the full pool. With repeats, every slot's."""

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ope_core.data.arrays import Array, dot, floats, log, pick
+from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import marks
 from ope_core.policies.scored import Pool, Scored, fresh
@@ -78,6 +79,12 @@ class Softmax(Scored):
         from ope_core.policies.plackett_luce import sample
 
         return sample(pool.scores, self.temperature, pool.first, uniforms)
+
+    def _independent_draws(self, slates: Slates, uniforms: Array) -> Array:
+        from ope_core.policies.plackett_luce import sample
+
+        given = self._drawn_from(slates).scores, self.temperature, self._any_slot(slates)
+        return sample(*given, uniforms, repeats=True)
 
 
 def _peak(values: Array) -> Array:
