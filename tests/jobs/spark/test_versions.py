@@ -54,6 +54,16 @@ def test_text_is_read_alike_in_either_ansi_mode(spark, ansi):
         spark.conf.set("spark.sql.ansi.enabled", "true")
 
 
+def test_a_worker_gets_a_large_partition_in_batches(spark):
+    def sizes(batches):
+        for batch in batches:
+            yield pa.record_batch({"bytes": [batch.nbytes]})
+
+    rows = spark.range(20_000, numPartitions=1).select(F.repeat(F.md5(F.hex("id")), 100))
+    found = [row[0] for row in rows.mapInArrow(sizes, "bytes long").collect()]
+    assert sum(found) > 60 * 2**20 > 2 * max(found)
+
+
 def test_a_schema_survives_text_and_an_empty_frame(spark):
     slot = pa.struct([("a b`c", pa.float32()), ("at", pa.timestamp("us", "UTC"))])
     arrow = pa.schema([("slots: all", pa.list_(slot)), ("local", pa.timestamp("us"))])
