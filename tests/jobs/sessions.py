@@ -77,4 +77,7 @@ def assert_same_numbers(ours, theirs):
     assert ours["counts"] == theirs["counts"]
     assert ours["estimates"]
     for row, other in zip(ours["estimates"], theirs["estimates"], strict=True):
-        assert row == pytest.approx(other, rel=1e-9, abs=1e-12)
+        assert row == {
+            key: pytest.approx(cell, rel=1e-9, abs=1e-12) if isinstance(cell, float) else cell
+            for key, cell in other.items()
+        }
