@@ -17,6 +17,7 @@ from ope_core.errors import InputError
 
 SPENT = 0.9  # of α within the horizon; the rest is a margin for standard errors that are estimated
 _CELLS = 200
+_FAR = 8.5  # standard deviations, past which a step has no chance to speak of
 _NORMAL = NormalDist()
 
 
@@ -69,10 +70,12 @@ ONCE = Look()
 def spending_bounds(sizes: tuple[float, ...], horizon: int, alpha: float) -> tuple[float, ...]:
     """Each look's critical value. The law of the sums that have not crossed is kept on a grid."""
     from scipy.optimize import brentq
-    from scipy.special import ndtr
+    from scipy.special import ndtr, ndtri
 
     def excess(bound: float, step: float, allowed: float) -> float:
-        return float(2 * mass @ ndtr((points - bound) / step)) - allowed
+        """As a difference of z, which is nearly straight, so that its root is soon found."""
+        crossing = max(float(mass @ ndtr((points - bound) / step)), 1e-300)
+        return float(ndtri(crossing) - ndtri(allowed / 2))
 
     points, mass, variance, bounds = np.zeros(1), np.ones(1), 0.0, []
     for k, size in enumerate(sizes, 1):
@@ -83,7 +86,10 @@ def spending_bounds(sizes: tuple[float, ...], horizon: int, alpha: float) -> tup
         if k < len(sizes):
             edges = np.linspace(-bound, bound, _CELLS + 1)
             # The law is symmetric, and its lower tail keeps its digits.
-            lower = np.diff(mass @ ndtr((edges[: _CELLS // 2 + 1] - points[:, None]) / step))
+            z = (edges[: _CELLS // 2 + 1] - points[:, None]) / step
+            near, below = z > -_FAR, np.zeros(z.shape)
+            below[near] = ndtr(z[near])
+            lower = np.diff(mass @ below)
             points, mass = (edges[1:] + edges[:-1]) / 2, np.concatenate([lower, lower[::-1]])
     return tuple(bounds)
 

@@ -113,7 +113,7 @@ def _known_secrets(environment: tuple[tuple[str, str], ...]) -> re.Pattern[str] 
     for name, value in environment:
         if SECRET_NAME.search(name) and len(value) >= 2 * _SHORTEST and not value.startswith("/"):
             found.add(value)
-        uri = re.match(r"[\w+.:-]+://([^/:]*):(?!\d+/.*/)(.+)@", value)
+        uri = re.match(r"[\w+.:-]+://([^/:]*):(?!\d+/[^@]*/)(.+)@", value)
         if uri and uri[1] != uri[2]:  # hiding `airflow` in /opt/airflow would only give it away
             user, password = uri.groups()
             # A parser that meets one of these unescaped takes a piece for the port or the host.
