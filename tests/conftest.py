@@ -61,6 +61,12 @@ def bucket(s3_endpoint):
     return s3.Bucket.create(s3_endpoint)
 
 
+@pytest.fixture
+def in_workers(monkeypatch):
+    """No night counts as small, so Spark's workers validate and estimate."""
+    monkeypatch.setattr("ope_jobs.night.slates._SMALL", 0)
+
+
 @dataclass
 class Outcome:
     status: int

@@ -128,6 +128,7 @@ def test_a_store_of_format_1_gives_the_result_it_gave(old_store):
     assert [FittedQ.from_bytes(model.read_bytes()).kind for model in models] == ["default"] * 2
 
 
+@pytest.mark.usefixtures("in_workers")
 def test_its_slates_can_be_evaluated_again_and_its_nights_reviewed(ope, old_store):
     then, path = json.loads((old_store / "result.json").read_text()), old_store / "ope.yaml"
     slates = pd.read_parquet(next(old_store.glob("store/test/*/slates-*/slates")))

@@ -128,7 +128,7 @@ class Spark(Section):
     settings: dict[str, str | bool] = {}
     """Any Spark setting. `${NAME}` in a value is read from the environment."""
     shortcuts: bool = True
-    """Read plain Parquet with Arrow, and scan JSON once. Results are the same without."""
+    """Read Parquet with Arrow, scan JSON once, and evaluate small nights on the driver."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

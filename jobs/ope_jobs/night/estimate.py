@@ -16,7 +16,7 @@ from ope_jobs.base import arrow
 from ope_jobs.night.fit import shape_for
 from ope_jobs.night.prepared import Prepared, Preparer, metrics_of
 from ope_jobs.night.slates import StoredSlates
-from ope_jobs.night.totals import Totals, total
+from ope_jobs.night.totals import Totals
 from ope_jobs.policies.roster import Roster
 from ope_jobs.store.nights import Folder, Night, Output, fingerprint
 from ope_jobs.store.tallies import Key, dump_tallies
@@ -31,7 +31,7 @@ def estimate(
     def build(folder: Folder) -> dict[str, Any]:
         preparer = Preparer(shape_for(slates, model.folder), roster.targets, roster.resources)
         score = _Score(preparer, model.folder.read("q.bin"), segments)
-        totals = total(slates.arrays(slates.logged(slates.used)), score, many=bool(segments))
+        totals = slates.total(slates.evaluated, score, many=bool(segments))
         whole = {key: tally for key, tally in totals.tallies.items() if key[0] == "policy"}
         parts = {key[1:]: tally for key, tally in totals.tallies.items() if key[0] == "segment"}
         folder.write("tallies.zip", dump_tallies(whole))

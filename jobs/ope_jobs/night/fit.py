@@ -16,7 +16,7 @@ from ope_jobs.base import arrow, limits
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.config import Config
 from ope_jobs.night.prepared import Preparer, metrics_of
-from ope_jobs.night.slates import StoredSlates, sample
+from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.totals import Totals
 from ope_jobs.policies.roster import Roster
 from ope_jobs.spark.versions import to_arrow
@@ -119,7 +119,7 @@ def fit_sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
     depth = 2 + len(slates.layout.columns["candidate"])
     wanted = min(most, max(100, _SAMPLE_CELLS // (width * depth)))
     size = summary.slates(slates.config, "used")
-    rows = to_arrow(slates.arrays(sample(slates.logged(slates.used), size, wanted)))
+    rows = slates.collect(replace(slates.evaluated, share=wanted / max(size, 1)))
     if not len(rows):
         raise InputError("No slate of the logging arm is usable. See the gate's warnings.")
     return by_pinned(rows.sort_by("key").combine_chunks().to_batches()[0])[0]

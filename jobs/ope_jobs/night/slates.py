@@ -1,10 +1,13 @@
 """A night's stored slates, as the later steps read them."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cached_property
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -13,12 +16,19 @@ from ope_jobs.base.layout import MEASURABLE, USED, Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
 from ope_jobs.night.extract.summary import Summary
+from ope_jobs.night.totals import Count, Totals, counted, total
 from ope_jobs.spark.session import session
+from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.batch import Shape
-from ope_jobs.store.nights import Output
+from ope_jobs.store.nights import Folder, Output
+from ope_jobs.store.parquet import read_columns
 
 _KEYS = 2**40
-_LEDGER = ("counts", "rejected", "traces")
+_UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
+_UNUSED += ["counts", "rejected", "traces"]
+"""The columns that batches are not made of. Only format 1 has `counts`."""
+_SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Spark's workers do
+_BATCH_SLATES = 8192
 
 
 @dataclass(frozen=True)
@@ -48,21 +58,25 @@ class StoredSlates:
     @cached_property
     def frame(self) -> DataFrame:
         """Every slate of the day, also those left out."""
-        folder = self.output.folder.below("slates")
-        size = sum(entry.size for entry in folder.files.children(folder.path))
-        spark = session(self.config.spark, size)
+        spark = session(self.config.spark, self._bytes)
         reader = spark.read.schema(self.output.info["schema"])
-        return reader.parquet(folder.read_by(spark)).where(~F.col("outcome").isin(*NOT_SLATES))
+        return reader.parquet(self._folder.read_by(spark)).where(
+            ~F.col("outcome").isin(*NOT_SLATES)
+        )
 
     @property
     def used(self) -> DataFrame:
         return self.frame.where(F.col("outcome") == USED)
 
     @property
-    def measurable(self) -> DataFrame:
+    def measurable(self) -> "Choice":
         """Also the slates that an estimate cannot use, but that count in their arm's own value."""
-        outcomes = MEASURABLE if self.has_all_rewards else (USED,)
-        return self.frame.where(F.col("outcome").isin(*outcomes))
+        return Choice(MEASURABLE if self.has_all_rewards else (USED,))
+
+    @property
+    def evaluated(self) -> "Choice":
+        """The slates that estimates are made from."""
+        return Choice((USED,), self.config.logging.arm)
 
     @property
     def has_all_rewards(self) -> bool:
@@ -73,9 +87,34 @@ class StoredSlates:
     def shape(self) -> Shape:
         return Shape(self.config, self.layout, self.catalogue)
 
-    def arrays(self, frame: DataFrame) -> DataFrame:
-        """Only the columns that batches are made of: text is slow to hand to Python."""
-        return frame.drop("slate_id", "timestamp", "user", "items", "candidate_items", *_LEDGER)
+    def total(self, choice: "Choice", count: Count, *, many: bool = False) -> Totals:
+        """What `count` adds up over the chosen slates. See `totals.total` for `many`."""
+        if self._held is None:
+            return total(self._arrays(choice), count, many=many)
+        return counted(count, self.collect(choice).to_batches(_BATCH_SLATES))
+
+    def collect(self, choice: "Choice") -> pa.Table:
+        if self._held is None:
+            return to_arrow(self._arrays(choice))
+        return self._held.filter(choice.test(pc.field)).combine_chunks()
+
+    def _arrays(self, choice: "Choice") -> DataFrame:
+        return self.frame.where(choice.test(F.col)).drop(*_UNUSED)
+
+    @property
+    def _folder(self) -> Folder:
+        return self.output.folder.below("slates")
+
+    @cached_property
+    def _bytes(self) -> int:
+        return sum(entry.size for entry in self._folder.files.children(self._folder.path))
+
+    @cached_property
+    def _held(self) -> pa.Table | None:
+        """A small night's slates, on the driver."""
+        if not (self.config.spark.shortcuts and 0 < self._bytes < _SMALL):
+            return None
+        return pa.concat_tables(read_columns(self._folder, _UNUSED, others=True))
 
     def logged(self, frame: DataFrame) -> DataFrame:
         """The rows of the logging arms."""
@@ -83,13 +122,26 @@ class StoredSlates:
         return frame.where(F.col("arm").isin(*arms)) if arms else frame
 
 
-def sample(frame: DataFrame, size: int, wanted: int) -> DataFrame:
-    """About `wanted` of a frame's `size` slates: the same ones however they are partitioned."""
-    if size <= wanted:
-        return frame
-    # The key's low bits choose the bucket, and with it the fold, so use its high ones, unsigned.
-    # The files are sorted by key, so that Parquet can skip the other slates' pages.
-    end, key = int(_KEYS * wanted / size) << 24, F.col("key")
-    return frame.where(
-        (key >= 0) & (key < end) if end < 2**63 else (key >= 0) | (key < end - 2**64)
-    )
+@dataclass(frozen=True)
+class Choice:
+    """Some of the stored slates."""
+
+    outcomes: Sequence[str]
+    arms: Sequence[str] = ()
+    """Default: all."""
+    share: float = 1.0
+    """A sample: the same slates however they are partitioned."""
+
+    def test(self, column: Callable[[str], Any]) -> Any:
+        """The condition, for Spark or for Arrow, as `column` makes the one's or the other's."""
+        chosen = column("outcome").isin(list(self.outcomes))
+        if self.arms:
+            chosen &= column("arm").isin(list(self.arms))
+        if self.share >= 1:
+            return chosen
+        # The key's low bits choose the bucket, and with it the fold, so use its high ones,
+        # unsigned. The files are sorted by key, so that Parquet can skip the other slates' pages.
+        end, key = int(_KEYS * self.share) << 24, column("key")
+        return chosen & (
+            (key >= 0) & (key < end) if end < 2**63 else (key >= 0) | (key < end - 2**64)
+        )

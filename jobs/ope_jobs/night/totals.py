@@ -67,11 +67,15 @@ def total(frame: DataFrame, count: Count, *, many: bool = False) -> Totals:
     return Totals.from_arrow(to_arrow(parts).to_batches())
 
 
-def _count_partition(count: Count, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def counted(count: Count, batches: Iterable[pa.RecordBatch]) -> Totals:
     totals = Totals()
     for batch in batches:
         count(batch, totals)
-    return totals.to_arrow()
+    return totals
+
+
+def _count_partition(count: Count, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return counted(count, batches).to_arrow()
 
 
 def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

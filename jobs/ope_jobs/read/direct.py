@@ -4,7 +4,6 @@ It serves impressions and candidates whose wanted columns need no SQL and no par
 gives the rows that `select` gives. Whatever else it meets raises ShortcutError.
 """
 
-import io
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import cast
@@ -24,6 +23,7 @@ from ope_jobs.read.failures import ShortcutError
 from ope_jobs.read.parts import Part
 from ope_jobs.read.select import Want, problem_of
 from ope_jobs.spark.files import Entry, Files
+from ope_jobs.spark.files.reading import Reading
 
 _BATCH_BYTES = 24 * 2**20
 _SPLIT_BYTES = 128 * 2**20
@@ -92,7 +92,7 @@ class DirectReader:
 
     def read(self, split: Split, first: int, last: int) -> Iterator[pa.RecordBatch]:
         parquet = pq.ParquetFile(
-            _Reading(self.files, split.file),
+            Reading(self.files, split.file),
             buffer_size=_READ_BYTES,
             pre_buffer=False,
             coerce_int96_timestamp_unit="us",
@@ -141,25 +141,3 @@ def _batches(parquet: pq.ParquetFile, group: int, wanted: Conversion) -> Iterato
     rows = int(np.ceil(stored.num_rows / max(1, np.ceil(size / _BATCH_BYTES))))
     if rows:
         yield from parquet.iter_batches(rows, [group], list(leaves.values()), use_threads=False)
-
-
-class _Reading(io.RawIOBase):
-    """A file of any file system, as Arrow reads one."""
-
-    def __init__(self, files: Files, file: Entry) -> None:
-        self._files, self._file, self._at = files, file, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, self._file.size)[whence]
-        return self._at
-
-    def read(self, size: int = -1) -> bytes:
-        data = self._files.read(self._file.path, size, self._at)
-        self._at += len(data)
-        return data

@@ -81,6 +81,7 @@ def test_each_kind_of_propensity_gives_what_it_identifies(
     )
 
 
+@pytest.mark.usefixtures("in_workers")
 def test_two_logging_arms_a_pinned_slot_and_sampling_weights(ope, tmp_path):
     advert = base_log()[::2].assign(position=0, item="ad", propensity=None, click=0)
     shown = pd.concat([advert, base_log()])
@@ -158,6 +159,7 @@ def test_a_change_recomputes_what_it_affects_and_replaces_the_night_in_mlflow(op
     assert not any(b"hush-hush" in file.read_bytes() for file in home.rglob("*") if file.is_file())
 
 
+@pytest.mark.usefixtures("in_workers")
 def test_the_paper_chain_and_a_regressor_run_on_spark(ope, tmp_path):
     from ope_core import Slates, Softmax, evaluate
 

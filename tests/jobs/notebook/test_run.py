@@ -16,6 +16,7 @@ from tests.jobs.logs import DAY, base_log, configure, looped_rips, softmax_of, v
 from tests.jobs.sessions import assert_same_numbers, sensitive_log, set_unusually, state
 
 
+@pytest.mark.usefixtures("in_workers")
 def test_it_gives_the_commands_numbers_and_leaves_the_session_as_it_was(ope, spark, tmp_path):
     path, shown, listed = sensitive_log(tmp_path / "in")
     spark.range(3).cache().createOrReplaceTempView("theirs")

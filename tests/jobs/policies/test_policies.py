@@ -41,6 +41,7 @@ class Broken(Policy):
 """
 
 
+@pytest.mark.usefixtures("in_workers")
 def test_every_kind_matches_a_loop_and_a_failing_one_stops_no_other(ope, tmp_path):
     shown, listed = softmax_log(150)
     shown["theirs"] = shown["propensity"] / 2

@@ -76,7 +76,7 @@ def test_a_cluster_that_loses_an_executor_gives_the_same_estimates(ope, tmp_path
     (tmp_path / "lake").mkdir()
     configure(
         path.parent,
-        spark={"master": url, "settings": settings},
+        spark={"master": url, "settings": settings, "shortcuts": False},
         store={"path": "viewfs://lake/store"},
     )
     process = start(path, SPARK_LOCAL_IP="127.0.0.1")

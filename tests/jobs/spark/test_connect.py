@@ -33,6 +33,7 @@ def client(address):
         yield spark
 
 
+@pytest.mark.usefixtures("in_workers")
 def test_a_callers_session_gives_the_classic_numbers_and_is_left_as_it_was(ope, client, tmp_path):
     path, shown, listed = sensitive_log(tmp_path / "in")
     with set_unusually(client):

@@ -13,6 +13,7 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES, REASONS
 from ope_jobs.night.extract.plan import group_tables
 from ope_jobs.night.extract.span import Span
+from ope_jobs.night.extract.summary import summarise
 from ope_jobs.night.extract.tables import Tables
 from ope_jobs.spark.versions import to_arrow
 
@@ -69,10 +70,7 @@ def preview(tables: Tables, config: Config, span: Span) -> tuple[list[Slate], li
     grouped = group_tables(tables, config, span, only=list(ids)[:_TRIED])
     batches = list(grouped.assembler(to_arrow(grouped.runs).to_batches()))
     slates = [slate for batch in batches for slate in _slates(batch, config, tables.layout)]
-    clicks = Counter[str]()
-    for batch in batches:
-        for counts in batch["counts"].to_pylist():
-            clicks.update(counts)
+    clicks = summarise(batch["traces"] for batch in batches).counts
     slates.sort(
         key=lambda s: (not any(any(x.rewards.values()) for x in s.slots), s.timestamp, s.slate_id)
     )

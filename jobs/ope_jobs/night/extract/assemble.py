@@ -22,6 +22,7 @@ from ope_jobs.night.extract.runs import NO_ID
 from ope_jobs.night.extract.slate_rewards import Amounts, blank_slates, on_top_slots
 from ope_jobs.night.extract.slots import RESERVED, Filled, Slots, in_order, order_slots
 from ope_jobs.night.extract.span import NO_TIME, Span
+from ope_jobs.night.extract.summary import with_terms
 from ope_jobs.read.select import FAULT
 
 _OF_SLATE = ("arm", "user", "sample_weight", "keep_probability", "context_", "segment_")
@@ -82,7 +83,7 @@ class Assembler:
         ledger.count("used_impressions", used.owner)
         for name, values in of_slot.items():
             columns[name] = arrow.as_lists(values, filled.owner, ledger.size)
-        return pa.record_batch(columns | ledger.columns())
+        return with_terms(pa.record_batch(columns | ledger.columns()), ledger)
 
     def _propensities(
         self, slots: Slots, filled: Filled, logged: Array, ledger: Ledger

@@ -162,11 +162,11 @@ class Ledger:
         owner = np.concatenate([np.empty(0, np.int64), *(owner for owner, _ in self._kept)])
         kept = pa.concat_arrays([pa.array([], self._rejected), *(rows for _, rows in self._kept)])
         order = np.argsort(owner, kind="stable")
-        counts = [pa.array(self.counts[name]) for name in ROW_COUNTS]
-        terms = pa.array(self._terms, TERM)  # of the whole batch, and kept in its first row
         return {
-            "traces": arrow.as_lists(terms, np.zeros(len(terms), np.int64), self.size),
             "outcome": pa.array(OUTCOMES).take(self.outcomes),
-            "counts": pa.StructArray.from_arrays(counts, ROW_COUNTS),
             "rejected": arrow.as_lists(kept.take(order), owner[order], self.size),
         }
+
+    def traces(self) -> pa.Array:
+        terms = pa.array(self._terms, TERM)
+        return arrow.as_lists(terms, np.zeros(len(terms), np.int64), self.size)

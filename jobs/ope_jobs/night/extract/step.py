@@ -16,11 +16,12 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.filtered import correction, relabel
 from ope_jobs.night.extract.late import late_rows
 from ope_jobs.night.extract.plan import group_tables
+from ope_jobs.night.extract.refusals import refuse_misread
 from ope_jobs.night.extract.runs import NO_ID, RUNS
 from ope_jobs.night.extract.side import with_reserved
 from ope_jobs.night.extract.sources import near
 from ope_jobs.night.extract.span import Span, lineage, sources
-from ope_jobs.night.extract.summary import Summary, refuse_misread, summarise
+from ope_jobs.night.extract.summary import Summary, summarise
 from ope_jobs.night.extract.tables import Tables, open_tables
 from ope_jobs.night.extract.traces import worst_files
 from ope_jobs.read.failures import ShortcutError, explained
@@ -30,6 +31,7 @@ from ope_jobs.spark.session import session
 from ope_jobs.spark.versions import ddl, spark_schema
 from ope_jobs.spark.warm_up import Work, beside, first_job
 from ope_jobs.store.nights import Folder, Output, Store, fingerprint
+from ope_jobs.store.parquet import read_columns
 
 _PARQUET = {
     "parquet.enable.dictionary": "false",  # most values are unique, and it would give them up
@@ -114,11 +116,12 @@ def _write(
     with beside(meanwhile):
         writer.parquet(_path(folder, "slates", escape=False))
 
-    stored = runs.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
-    summary = summarise(stored, layout)
+    traces = read_columns(folder.below("slates"), ["traces"])
+    summary = summarise(chunk for table in traces for chunk in table["traces"].chunks)
     refuse_misread(summary, tables, config, span)
     summary = summary.plus(grouped.counts, list(late_rows(runs.sparkSession, config, span)))
     if summary.any_set_aside:
+        stored = runs.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
         summary = _write_rejected(stored, summary, tables, span, folder)
     summary = replace(summary, files=worst_files(summary.files))
     if (catalogue := grouped.catalogue) is not None:

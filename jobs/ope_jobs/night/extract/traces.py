@@ -19,9 +19,13 @@ Topic = Literal[
     "missed_slots",
     "propensities",
     "late_rows",
+    "counts",
+    "arms",
+    "largest",
+    "faults",
 ]
 Term = tuple[Topic, str, str, float]
-"""A table of `Traces`, a row, a column, and what to add there."""
+"""A table of `Traces` or of the summary, a row, a column, and what to add there."""
 TERM = pa.struct(
     {"topic": pa.string(), "row": pa.string(), "column": pa.string(), "value": pa.float64()}
 )

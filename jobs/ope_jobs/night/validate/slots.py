@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from ope_core.diagnostics.findings import Finding
 from ope_jobs.base.layout import USED, Group
-from ope_jobs.night.slates import StoredSlates, sample
+from ope_jobs.night.slates import Choice, StoredSlates
 from ope_jobs.night.validate.suite import Suites, about, check_of
 from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.checks import Check
@@ -65,7 +65,7 @@ def examined_slots(slates: StoredSlates) -> "pd.DataFrame":
         slots = _USED_SLOTS if outcome == USED else _LEFT_OUT_SLOTS
         wanted = max(slots // max(summary.longest, 1), _FEWEST_SLATES)
         if (size := summary.slates(config, outcome)) or outcome == USED:
-            parts.append(sample(frame.where(F.col("outcome") == outcome), size, wanted))
+            parts.append(frame.where(Choice([outcome], share=wanted / max(size, 1)).test(F.col)))
     rows = slot_table(
         slates, reduce(lambda a, b: a.unionByName(b), parts), outcome=F.col("outcome")
     )

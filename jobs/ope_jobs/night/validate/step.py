@@ -16,7 +16,7 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.night.prepared import LOGGER, Preparer
 from ope_jobs.night.slates import StoredSlates
-from ope_jobs.night.totals import Totals, total
+from ope_jobs.night.totals import Totals
 from ope_jobs.night.validate.gate import Gate
 from ope_jobs.night.validate.rows import row_findings
 from ope_jobs.night.validate.sanity import Norms, arm_findings, sanity_findings
@@ -49,7 +49,7 @@ def validate(night: Night, slates: StoredSlates, roster: Roster) -> Validation:
     def build(folder: Folder) -> object:
         norms, gate = Norms.before(config, night.day), Gate(slates, f"{config.name} {night.day}")
         scan = Scan(Preparer(slates.shape, roster.targets, roster.resources))
-        totals = total(slates.arrays(slates.measurable), scan)
+        totals = slates.total(slates.measurable, scan)
         if LOGGER in totals.failures:
             raise InputError(f"{LOGGER} cannot be evaluated: {totals.failures[LOGGER]}")
         failures = totals.failures | _never_scored(totals, roster)
