@@ -1,5 +1,9 @@
 """Files on a real S3 server, and what becomes of Hadoop's settings."""
 
+import pickle
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 from deltalake import DeltaTable, write_deltalake
@@ -35,6 +39,13 @@ def test_bytes_are_stored_as_they_are_and_removed(bucket, files):
     assert files.children(f"{bucket.uri}/a b") == files.find(path) == []
     with pytest.raises(FileNotFoundError):
         files.read(path)
+
+
+def test_a_worker_reads_with_the_drivers_settings(bucket, files):
+    bucket.put("a", b"rows")
+    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).read(sys.argv[1]))"
+    command = [sys.executable, "-c", code, f"{bucket.uri}/a"]
+    assert subprocess.check_output(command, input=pickle.dumps(files)).strip() == b"b'rows'"
 
 
 @pytest.mark.parametrize(

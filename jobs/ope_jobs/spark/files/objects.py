@@ -21,6 +21,10 @@ class ObjectFiles:
         self.access = access
         self._client = _client(access.client, access.bucket, *sorted(access.options.items()))
 
+    def __reduce__(self) -> tuple[type, tuple[Access]]:
+        """A Spark worker makes its own client, and keeps it from task to task."""
+        return ObjectFiles, (self.access,)
+
     def find(self, pattern: str) -> list[Entry]:
         if exact := self._at(pattern):
             return exact
