@@ -13,6 +13,7 @@ from pyspark.sql import types as T
 from ope_core import InputError
 from ope_jobs.config.sources import Impressions
 from ope_jobs.read import values
+from ope_jobs.read.failures import explained
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.versions import arrow_schema, ddl, spark_schema, to_arrow, try_cast
 
@@ -52,6 +53,11 @@ def test_text_is_read_alike_in_either_ansi_mode(spark, ansi):
         assert [tuple(row.values()) for row in to_arrow(read).to_pylist()] == CELLS
     finally:
         spark.conf.set("spark.sql.ansi.enabled", "true")
+
+
+def test_sql_that_fails_on_a_value_is_bad_input(spark):
+    with pytest.raises(InputError, match="DIVIDE_BY_ZERO"), explained("the log"):
+        to_arrow(spark.range(2).selectExpr("1 / id"))
 
 
 def test_a_worker_gets_a_large_partition_in_batches(spark):
