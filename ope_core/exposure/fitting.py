@@ -20,8 +20,8 @@ from ope_core.policies import Policy
 from ope_core.policies.sampling import slates_with
 
 SAMPLE = 150_000  # the most slates that it is fitted on
-ENOUGH_REWARDS, ENOUGH_SLATES = 50_000, 30_000  # with both of these it stops short of that
 CELLS = 60_000_000  # and the most numbers that it may hold of them
+ENOUGH_REWARDS, ENOUGH_SLATES = 50_000, 30_000  # it takes no more than give it both of these
 ENCODED = 20_000  # slates from which the columns' scales and ranges are taken
 ROUNDS = 3
 FIRST_FIT = 20_000  # rewards that are enough for the first fit
@@ -228,15 +228,11 @@ def _first_fit(
         beta[0], beta[size + 1 : -1] = rates.mean(), rates - rates.mean()
     above = np.zeros(y.shape)
     for _ in range(ROUNDS):
-        x = Stack(
-            [
-                (
-                    rows,
-                    Matrix([*part.blocks, positions, Block(above[None, rows], ["appeal above"])]),
-                )
-                for rows, part in appeal.parts
-            ]
-        )
+        parts = []
+        for rows, part in appeal.parts:
+            last = Block(above[None, rows], ["appeal above"])
+            parts.append((rows, Matrix([*part.blocks, positions, last])))
+        x = Stack(parts)
         beta = fit_poisson(x, y, weights, shift, PRIORS, beta, tolerance=100.0, rough=True).beta
         first = beta[:size].copy()
         eta = appeal.times(first)
