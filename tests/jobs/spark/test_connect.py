@@ -143,3 +143,11 @@ def test_a_wrong_address_is_reported_without_its_token(
     assert outcome.status == status
     assert re.search(message, outcome.err)
     assert "hunter2" not in outcome.err
+
+
+def test_users_own_expectations_run_on_the_server(client, home, tmp_path):
+    kwargs = {"column": "position", "max_value": 1}
+    own = [{"type": "expect_column_values_to_be_between", "kwargs": kwargs}]
+    result = ope_jobs.run(write(tmp_path / "in", gate={"expectations": own}), DAY, spark=client)
+    found = [(c["passed"], c["observed"]) for c in result["checks"] if c["name"].endswith("[0]")]
+    assert found == [(False, 2)]
