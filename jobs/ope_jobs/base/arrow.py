@@ -11,6 +11,7 @@ from ope_core.data.arrays import Array
 from ope_core.data.hashing import mix
 
 _WHOLE_NUMBER = r"^(0|-?[1-9][0-9]{0,36})$"
+_MIXED = mix(np.arange(256 * 256))
 
 
 def lengths(lists: pa.Array) -> Array:
@@ -84,7 +85,9 @@ def hash_text(texts: pa.Array) -> Array:
     edges, data = text_buffers(pc.fill_null(texts, "") if texts.null_count else texts)
     characters, edges = data[edges[0] : edges[-1]], edges - edges[0]
     place = np.arange(len(characters)) - np.repeat(edges[:-1], np.diff(edges))
-    running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(mix(place * 256 + characters))])
+    cells = place * 256 + characters
+    mixed = _MIXED[cells] if cells.max(initial=0) < len(_MIXED) else mix(cells)
+    running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(mixed)])
     return mix(np.diff(running[edges])).view(np.int64)
 
 

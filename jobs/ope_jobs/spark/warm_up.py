@@ -16,7 +16,6 @@ from ope_jobs.spark.versions import is_local
 
 Work = Callable[[], None]
 
-_FOR_WORKERS = ("ope_jobs.night.extract.plan", "ope_jobs.night.estimate", "ope_core.q.kernels")
 _LIBRARIES = (
     "great_expectations",
     "mlflow",
@@ -59,8 +58,7 @@ def first_job(spark: SparkSession) -> Work | None:
     """An empty job that starts a Python worker and loads Java's classes. It runs once, locally."""
 
     def load(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for name in _FOR_WORKERS:
-            importlib.import_module(name)
+        importlib.import_module("ope_jobs.night.extract.plan")
         return batches
 
     if is_hosted() or not is_local(spark):

@@ -37,6 +37,7 @@ def group_tables(
 ) -> Grouped:
     """`only` names the slates that are wanted."""
     frames, counts = dict(tables.frames), {}
+    spark = frames["impressions"].sparkSession
     direct = dict(tables.direct) if only is None else {}
     for side, key, main in (("users", "user", "impressions"), ("items", "item", "candidates")):
         if side in frames:
@@ -62,11 +63,14 @@ def group_tables(
         if frame and name not in direct
     ]
     if splits := [(packers[name], split) for name, own in direct.items() for split in own]:
-        runs.insert(0, _read_directly(frames["impressions"].sparkSession, splits))
-    together = reduce(DataFrame.union, runs).repartition("key")
+        runs.insert(0, _read_directly(spark, splits))
+    together = reduce(lambda a, b: a.union(b), runs)
+    if spark.conf.get("spark.sql.shuffle.partitions") == "1":  # too little work for a second worker
+        together = together.coalesce(1)
+    together = together.repartition("key").sortWithinPartitions("key", "slate_id")
     schemas = {name: packer.schema for name, packer in packers.items()}
     assembler = Assembler(config, tables.layout, span, items, schemas)
-    return Grouped(together.sortWithinPartitions("key", "slate_id"), assembler, catalogue, counts)
+    return Grouped(together, assembler, catalogue, counts)
 
 
 def _packer(table: str, frame: DataFrame, span: Span) -> Packer:
