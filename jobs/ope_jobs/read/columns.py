@@ -89,7 +89,9 @@ def _composite(part: Part, ours: str, names: list[str]) -> Found:
         text = values.identifier(column, kind, part.is_text)
         text = F.regexp_replace(text, r"([\\|])", r"\\$1")
         blank = values.is_blank_id(column, kind)
-        return F.when(~blank, text).otherwise(F.lit(None if ours == "slate_id" else ""))
+        # With a null of no type here, `nullif` fails on Spark 3.5.
+        absent = F.lit(None if ours == "slate_id" else "").cast("string")
+        return F.when(~blank, text).otherwise(absent)
 
     def joined(index: Column | None) -> Column:
         pieces = [each for found in members for each in (F.lit("|"), piece(found, index))]
