@@ -39,9 +39,10 @@ def arm_of(config, user, day):
 
 
 def append(folder, day, rows):
-    """To the day's CSV file, which keeps every digit of a float."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / f"{day}.csv").open("a", newline="") as file:
+    """CSV keeps every digit of a float. With a folder for each day, a night skips the others."""
+    path = folder / f"date={day}" / "rows.csv"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a", newline="") as file:
         writer = csv.DictWriter(file, rows[0])
         if not file.tell():
             writer.writeheader()

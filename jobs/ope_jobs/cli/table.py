@@ -121,6 +121,7 @@ def _windows(result: Result) -> Iterator[Table]:
             rows = [
                 [row.policy, row.verdict, *Lifts.of([row]).texts(row), f"{row.nights}"]
                 for row in where(found, metric=metric)
+                if row.policy != result.baseline
             ]
             head = ["policy", "verdict", "lift", "95% interval", "nights"]
             cells = [list(map(ascii_signs, row)) for row in [head, *rows]]
