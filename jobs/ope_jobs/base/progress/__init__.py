@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 
 from ope_jobs.base.progress.gauges import Agenda, Count, Gauge, Step
 
@@ -16,7 +15,6 @@ _COUNT_SECONDS = 10
 _LIVE_SECONDS = 1
 
 
-@dataclass
 class _Screen:
     allowed: bool = False
     gauge: Gauge | None = None

@@ -3,9 +3,8 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import date
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 Clock = Callable[[], float]
 State = Literal["done", "running", "waiting"]
@@ -14,8 +13,7 @@ NIGHT = {"extract": 0.6, "validate": 0.12, "fit": 0.1, "estimate": 0.12, "track"
 """Each step's rough share of a night, which serves until that step has been timed."""
 
 
-@dataclass(frozen=True)
-class Step:
+class Step(NamedTuple):
     night: str
     """Empty for a step that belongs to none."""
     name: str
@@ -35,8 +33,7 @@ def night_steps(days: Iterable[date], stored: bool = False) -> list[Step]:
     ]
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     title: str
     fraction: float | None
     left: float | None
@@ -71,12 +68,10 @@ class Count:
         return Reading(title, done / self.total, max(after - since, after / 2))
 
 
-@dataclass
 class Run:
-    step: Step
-    began: float
-    seconds: float | None = None
-    detail: str = ""
+    def __init__(self, step: Step, began: float) -> None:
+        self.step, self.began, self.detail = step, began, ""
+        self.seconds: float | None = None
 
 
 class Agenda:
