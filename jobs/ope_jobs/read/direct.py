@@ -57,7 +57,7 @@ def direct_splits(
 ) -> list[Split] | None:
     """None where only Spark can read the part. `fixed` replaces columns, `defaults` fills them."""
     source = part.source
-    if part.dialect.format != "parquet" or part.files is None or source.filter:
+    if part.dialect.format != "parquet" or part.files is None:
         return None
     cells = {}
     for name, want in wants.items():

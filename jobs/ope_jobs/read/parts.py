@@ -152,7 +152,8 @@ def _open_files(
         with explained(name):
             frame = analysed(READERS[dialect.format](opening))
         part = _filtered(Part(section, source, name, frame, dialect, arm))
-        if shortcuts and not isinstance(files, HadoopFiles):  # workers have no way into the JVM
+        # Workers have no way into the JVM, and only Spark can apply a filter.
+        if shortcuts and not isinstance(files, HadoopFiles) and part.removed is None:
             part = replace(part, files=files, entries=dict(zip(paths, entries, strict=True)))
         parts.append(part)
     return parts

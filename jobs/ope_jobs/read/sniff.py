@@ -17,7 +17,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, takewhile
 
 from pyspark.sql.types import StructType
 
@@ -114,7 +114,9 @@ def first_records(files: Files, entries: list[Entry], dialect: Dialect) -> Itera
     """JSON records from the starts of a few files, the first and the last among them."""
     step = max(1, len(entries) // _SAMPLED_FILES)
     for file in dict.fromkeys([*entries[::step], entries[-1]]):
-        yield from split(decode(_head(files, file, _SAMPLED_BYTES), dialect.encoding))
+        records = split(decode(_head(files, file, _SAMPLED_BYTES), dialect.encoding))
+        # What follows the cut, or other damage, may be the inside of a record.
+        yield from takewhile(lambda record: record.startswith(b"{"), records)
 
 
 def _is_wide(encoding: str) -> bool:

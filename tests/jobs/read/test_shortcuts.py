@@ -22,7 +22,7 @@ from ope_jobs.read.parts import Shortcuts, open_parts
 from ope_jobs.read.select import Want, select
 from ope_jobs.read.shapes import Guess, examples, schema_of, shape_of
 from ope_jobs.spark.versions import to_arrow
-from tests.jobs.logs import base_log, configure, extracted, write
+from tests.jobs.logs import base_log, configure, extracted, lists, write
 
 NOON = datetime(2026, 3, 2, 12, tzinfo=UTC)
 EPOCH = int(NOON.timestamp())
@@ -117,6 +117,17 @@ def test_a_night_that_arrow_cannot_read_is_read_by_spark(spark, home, tmp_path, 
         _, slates = extracted(write(tmp_path, base_log().assign(user=[0.5, 0.5, 1e-5, 1e-5])))
     assert list(slates["user"]) == ["0.5", "1.0E-5"]
     assert "starting again without shortcuts: a fraction" in caplog.text
+
+
+def test_the_impressions_filter_also_holds_for_the_candidates_in_their_rows(spark, home, tmp_path):
+    head = {"slate_id": "s", "timestamp": NOON, "item": ["A"], "propensity": [0.5], "click": [1]}
+    rows = [
+        head | {"stage": "served", "pool": ["A", "B"], "score": [0.0, 1.0]},
+        head | {"stage": "draft", "pool": ["C"], "score": [9.0]},
+    ]
+    pool = {"path": None, "columns": {"item": "pool"}}
+    path = write(tmp_path, pd.DataFrame(rows), log={"filter": "stage = 'served'"}, pool=pool)
+    assert lists(extracted(path)[1], "candidate_items") == [[["A", "B"]]]
 
 
 KEYS = st.sampled_from(["a", "b", 'q"', "it's", ""])
