@@ -1,9 +1,9 @@
 """A night's stored slates, as the later steps read them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pyarrow as pa
@@ -17,18 +17,18 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
 from ope_jobs.night.extract.summary import Summary
 from ope_jobs.night.totals import Count, Totals, counted, total
+from ope_jobs.spark.files import Entry, Files, LocalFiles
 from ope_jobs.spark.session import session
-from ope_jobs.spark.versions import to_arrow
+from ope_jobs.spark.versions import is_local, to_arrow
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Folder, Output
-from ope_jobs.store.parquet import read_columns
+from ope_jobs.store.parquet import parts, read_batches
 
 _KEYS = 2**40
 _UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
 _UNUSED += ["counts", "rejected", "traces"]
 """The columns that batches are not made of. Only format 1 has `counts`."""
 _SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Spark's workers do
-_BATCH_SLATES = 8192
 
 
 @dataclass(frozen=True)
@@ -89,14 +89,21 @@ class StoredSlates:
 
     def total(self, choice: "Choice", count: Count, *, many: bool = False) -> Totals:
         """What `count` adds up over the chosen slates. See `totals.total` for `many`."""
-        if self._held is None:
+        scan = _Scan(self._folder.files, self._parts, choice)
+        if self._is_small:
+            return counted(count, scan.batches(range(len(self._parts))))
+        spark = session(self.config.spark, self._bytes)
+        at_hand = isinstance(scan.files, LocalFiles) and scan.parts and is_local(spark)
+        if not (self.config.spark.shortcuts and at_hand):
             return total(self._arrays(choice), count, many=many)
-        return counted(count, self.collect(choice).to_batches(_BATCH_SLATES))
+        tasks = spark.range(len(scan.parts), numPartitions=len(scan.parts))
+        return total(tasks, partial(scan.count, count), many=many)
 
     def collect(self, choice: "Choice") -> pa.Table:
-        if self._held is None:
-            return to_arrow(self._arrays(choice))
-        return self._held.filter(choice.test(pc.field)).combine_chunks()
+        scan = _Scan(self._folder.files, self._parts, choice)
+        if self._is_small and (batches := list(scan.batches(range(len(self._parts))))):
+            return pa.Table.from_batches(batches)
+        return to_arrow(self._arrays(choice))
 
     def _arrays(self, choice: "Choice") -> DataFrame:
         return self.frame.where(choice.test(F.col)).drop(*_UNUSED)
@@ -106,15 +113,16 @@ class StoredSlates:
         return self.output.folder.below("slates")
 
     @cached_property
-    def _bytes(self) -> int:
-        return sum(entry.size for entry in self._folder.files.children(self._folder.path))
+    def _parts(self) -> list[Entry]:
+        return parts(self._folder)
 
-    @cached_property
-    def _held(self) -> pa.Table | None:
-        """A small night's slates, on the driver."""
-        if not (self.config.spark.shortcuts and 0 < self._bytes < _SMALL):
-            return None
-        return pa.concat_tables(read_columns(self._folder, _UNUSED, others=True))
+    @property
+    def _bytes(self) -> int:
+        return sum(entry.size for entry in self._parts)
+
+    @property
+    def _is_small(self) -> bool:
+        return self.config.spark.shortcuts and 0 < self._bytes < _SMALL
 
     def logged(self, frame: DataFrame) -> DataFrame:
         """The rows of the logging arms."""
@@ -145,3 +153,22 @@ class Choice:
         return chosen & (
             (key >= 0) & (key < end) if end < 2**63 else (key >= 0) | (key < end - 2**64)
         )
+
+
+@dataclass(frozen=True)
+class _Scan:
+    """The chosen slates, read by Arrow on the driver or in a worker."""
+
+    files: Files
+    parts: list[Entry]
+    choice: Choice
+
+    def batches(self, indices: Iterable[int]) -> Iterator[pa.RecordBatch]:
+        for index in indices:
+            for batch in read_batches(self.files, self.parts[index], without=_UNUSED):
+                chosen = pa.table(batch).filter(self.choice.test(pc.field))
+                yield from filter(len, chosen.combine_chunks().to_batches())
+
+    def count(self, count: Count, tasks: pa.RecordBatch, totals: Totals) -> None:
+        for batch in self.batches(tasks["id"].to_pylist()):
+            count(batch, totals)

@@ -16,6 +16,8 @@ _LIKELY_CORES = 16  # of a server that does not tell
 THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # A batch job wants throughput, and room to load Spark's classes without a full collection.
 _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
+# Batches are large and short-lived, and would otherwise make the heap grow to its limit.
+_THRIFT = "-XX:GCTimeRatio=9 -XX:MinHeapFreeRatio=10 -XX:MaxHeapFreeRatio=30"
 # Compile soon, not well. That alone shrinks the code cache to less than a week's nights fill.
 _QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
@@ -95,8 +97,7 @@ def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, st
         heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
         logging = Path(__file__).with_name("log4j2.properties").as_uri()
         java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR]
-        java += [f"-XX:MaxNewSize={min(192 * tasks, heap // 3)}m"]  # or garbage fills the heap
-        java += [_QUICK_COMPILER] if small else []
+        java += [_QUICK_COMPILER] if small else [_THRIFT, f"-Xmn{min(256 * tasks, heap // 3)}m"]
         settings |= {
             "spark.app.name": "slate-ope",
             "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
