@@ -8,7 +8,7 @@ again, and compared with those that the night's result was computed from.
 import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
-from datetime import date, timedelta
+from datetime import date
 
 from pyspark.sql import functions as F
 
@@ -17,13 +17,12 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.span import Span, listed, version_of
 from ope_jobs.night.extract.step import extract
 from ope_jobs.night.slates import StoredSlates
-from ope_jobs.read.footers import earliest
+from ope_jobs.read.footers import ZONES, earliest
 from ope_jobs.spark.files import Entry, files_at
 from ope_jobs.store.nights import Output, Store, fingerprint
 from ope_jobs.store.record import Input, Record, load_record
 
 _FILE = "recheck.json"
-_ZONES = timedelta(hours=14)  # a footer's time may be local
 
 
 @dataclass(frozen=True)
@@ -97,7 +96,7 @@ def _only_later(config: Config, span: Span, old: Input, location: str, files: li
     new = set(sorted(files, key=lambda file: file.modified)[-added:])
     if version_of([file for file in files if file not in new]) != old["version"]:
         return False
-    end = span.end + span.margin + _ZONES * bool(source.time_zone)
+    end = span.end + span.margin + ZONES * bool(source.time_zone)
     column = source.theirs("timestamp")
     times = earliest(files_at(location, config.spark), list(new), column, complete=True)
     return all(time and time > end for time in times)

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import cast
 
 import pyarrow as pa
@@ -21,6 +21,8 @@ from ope_jobs.read.sniff import Dialect
 from ope_jobs.spark.files import Entry, Files, spark_path
 from ope_jobs.spark.versions import spark_type
 
+ZONES = timedelta(hours=14)
+"""How far from UTC a footer's time may be, where it is local."""
 _TAIL_BYTES = 2**16
 _THREADS = 16  # object stores answer slowly, but many requests at once
 _TEXT_ENDINGS = (".csv", ".tsv", "json", ".jsonl", ".gz", ".bz2")

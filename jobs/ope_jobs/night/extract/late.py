@@ -22,7 +22,7 @@ from ope_jobs.config.sources import Source
 from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.traces import Term
 from ope_jobs.read.failures import explained
-from ope_jobs.read.footers import earliest
+from ope_jobs.read.footers import ZONES, earliest
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.read.partitions import date_column
 from ope_jobs.read.parts import Part, open_listing, open_parts
@@ -33,7 +33,6 @@ from ope_jobs.spark.files import Entry, files_at
 REACH = timedelta(days=14)
 """How late a row can be and still be found."""
 _MOST_FILES, _MOST_BYTES = 64, 2**26
-_ZONES = timedelta(hours=14)  # a footer's time may be local
 
 
 def late_rows(spark: SparkSession, config: Config, span: Span) -> Iterator[Term]:
@@ -83,7 +82,7 @@ def _suspects(
         dated_files = [file for file in listing.files if file.path in listing.days]
         times = earliest(files, dated_files, source.theirs("timestamp"))
         for file, time in zip(dated_files, times, strict=True):
-            if time is None or time < end + _ZONES * bool(source.time_zone):
+            if time is None or time < end + ZONES * bool(source.time_zone):
                 by_day[listing.days[file.path]].append(file)
                 whole += file.size
         sample = _sample(by_day)
