@@ -6,7 +6,8 @@ which the clocks ring is a Plackett-Luce ranking, so
     P(a comes at draw k) = ∫ s_a exp(-s_a t) P(exactly k others have rung by t) dt.
 
 The count of others is Poisson-binomial: the coefficients of Π_b (1 - q_b + q_b z), with
-q_b = 1 - exp(-s_b t). The cost is O(candidates × slots) a node, and two rules place the nodes.
+q_b = 1 - exp(-s_b t). Only the band of counts that can be is kept, so a node costs
+O(candidates × √slots) on long slates. Two rules place the nodes.
 
 The integrand is a mixture of gamma densities of shape k + 1, with rates between 1 and what is left
 once the k likeliest items are gone. Where that range is narrow, a Gauss-Laguerre rule of a few
@@ -27,8 +28,11 @@ ERROR = 1e-7
 RULES = 4  # Gauss-Laguerre rules, of LANES nodes and its multiples
 RUNG = 40.0  # a clock with s t above this has rung, to double precision
 SILENT = -24.2  # a clock with log(s t) below this has not
+NEGLIGIBLE = 1e-13  # a count's chance
+SHORT = 16  # draws up to which it costs more to keep a band than that saves
 
 _COUNTING = np.arange(float(LANES))
+Band = tuple[int, int]  # the counts that are kept, as for `range`
 
 
 def marginals(scores: Array, temperature: float, first: Array, items: Array, draws: Array) -> Array:
@@ -67,7 +71,8 @@ def _run(
 ) -> None:
     width, depth = scores.shape[1], int(depths.max(initial=1))
     clocks = table(width // LANES + 1).ravel(), table(width), *np.empty((3, width), dtype=np.int64)
-    counts = table(out.shape[1] + 1, depth), table(depth)
+    steps = out.shape[1] + 1
+    counts = table(steps, depth), table(depth + 1), np.empty((steps, 2), dtype=np.int64)
     given = scores, temperature, first, depths.astype(np.int64), attention, pairs
     _integrate(*given, _laguerre(depth), clocks, counts, out)
 
@@ -142,17 +147,14 @@ def _integrate(
                 rate = scaled[: len(score)]
             alive = live[: _ring(rate, t, q, live)]
             if len(attention):
-                _add_exposures(attention[row], depth, rate, alive, q, dt, counts, own)
+                unfinished = _add_exposures(attention[row], depth, rate, alive, q, dt, counts, own)
             else:
                 pair = items[row], draws[row], first_pair, last_pair
-                _add_marginals(pair, depth, rate, alive, q, dt, counts, own)
+                unfinished = _add_marginals(pair, depth, rate, alive, q, dt, counts, own)
             block += 1
             if rule >= 0:
                 u = math.inf if block > rule else u
                 continue
-            unfinished = 0.0  # P(fewer than `depth` clocks have rung) bounds what is left
-            for k in range(depth):
-                unfinished += counts[1][k, LANES - 1]
             u = math.inf if unfinished < 1e-10 else u + step * LANES
             if u < math.inf:
                 log_left = _log_rate_left(score, peak, temperature, u)
@@ -223,19 +225,50 @@ def _ring(rate: Array, t: Lanes, q: Array, live: Array) -> int:
 
 
 @inlined
-def _clear(counts: Array, depth: int) -> None:
-    for k in range(depth):
+def _no_clock(counts: Array, depth: int) -> Band:
+    high = depth if depth <= SHORT else 1
+    for k in range(high):
         put(counts, k, 1.0 if k == 0 else 0.0)
+    return 0, high
 
 
 @inlined
-def _add_clock(counts: Array, q: Lanes, depth: int, out: Array) -> None:
-    """From the distribution `counts` of the clocks that have rung, that with one more clock."""
+def _add_clock(counts: Array, band: Band, q: Lanes, depth: int, out: Array) -> Band:
+    """From the distribution `counts` of the clocks that have rung, that with one more clock.
+
+    Time runs along the lanes, so the first has the heaviest low tail, and the last the high one.
+    """
+    if depth <= SHORT:
+        _shift(counts, 0, depth, q, out)
+        return 0, depth
+    low, high = band
+    fewer = _shift(counts, low, high, q, out)
+    if high < depth:
+        put(out, high, q * fewer)
+        high += out[high, LANES - 1] > NEGLIGIBLE
+    if low < high:
+        low += out[low, 0] < NEGLIGIBLE
+    return low, high
+
+
+@inlined
+def _shift(counts: Array, low: int, high: int, q: Lanes, out: Array) -> Lanes:
+    """Returns the last count's old chance."""
     p, fewer = 1.0 - q, full(0.0)
-    for k in range(depth):
+    for k in range(low, high):
         same = get(counts, k)
         put(out, k, p * same + q * fewer)
         fewer = same
+    return fewer
+
+
+@inlined
+def _unfinished(counts: Array, band: Band) -> float:
+    """P(fewer than `depth` clocks have rung by the last node), which bounds what is left."""
+    chance = 0.0
+    for k in range(band[0], band[1]):
+        chance += counts[k, LANES - 1]
+    return chance
 
 
 @inlined
@@ -248,31 +281,29 @@ def _add_exposures(
     dt: Lanes,
     work: tuple,
     out: Array,
-) -> None:
-    """A pass from the last clock carries the attention back, and one from the first their count.
+) -> float:
+    """A pass from the first clock counts them, and one from the last carries the attention back.
 
-    due[j, k]: the attention to expect with k clocks rung, and those from the j-th on to come.
+    due[k]: the attention to expect with k clocks rung, and those after the j-th to come. What lies
+    outside a band is left stale, as the chance of meeting it is negligible. Returns `_unfinished`.
     """
-    due, counts = work
-    for k in range(depth):
-        put(due[len(live)], k, attention[k] if k else 0.0)
-    for j in range(len(live) - 1, 0, -1):
-        here, later, rung, more = due[j], due[j + 1], get(q, live[j]), full(0.0)
-        p = 1.0 - rung
-        for k in range(depth - 1, -1, -1):
-            same = get(later, k)
-            put(here, k, p * same + rung * more)
-            more = same
-    _clear(counts, depth)
+    counts, due, bands = work
+    band = _no_clock(counts[0], depth)
     for j in range(len(live)):
-        later, rung, fewer, area = due[j + 1], get(q, live[j]), full(0.0), full(0.0)
-        p = 1.0 - rung
-        for k in range(depth):
-            same = get(counts, k)
-            area += same * get(later, k)
-            put(counts, k, p * same + rung * fewer)
-            fewer = same
+        bands[j, 0], bands[j, 1] = band
+        band = _add_clock(counts[j], band, get(q, live[j]), depth, counts[j + 1])
+    for k in range(depth + 1):
+        put(due, k, attention[k] if 0 < k < depth else 0.0)
+    for j in range(len(live) - 1, -1, -1):
+        earlier, rung, area = counts[j], get(q, live[j]), full(0.0)
+        p, same = 1.0 - rung, get(due, bands[j, 0])
+        for k in range(bands[j, 0], bands[j, 1]):
+            more = get(due, k + 1)
+            area += get(earlier, k) * same
+            put(due, k, p * same + rung * more)
+            same = more
         out[live[j]] += rate[live[j]] * total(area * p * dt)
+    return _unfinished(counts[len(live)], band)
 
 
 @inlined
@@ -290,28 +321,32 @@ def _index_pairs(item: Array, draw: Array, first: Array, last: Array) -> None:
 @inlined
 def _add_marginals(
     pairs: tuple, depth: int, rate: Array, live: Array, q: Array, dt: Lanes, work: tuple, out: Array
-) -> None:
-    """below[j] counts the items of pairs j and later, and `above` all the others."""
-    (item, draw, first, last), (below, above) = pairs, work
-    _clear(below[len(item)], depth)
-    for j in range(len(item) - 1, 0, -1):
-        counted = draw[j] >= 0 and first[item[j]] == j
-        _add_clock(below[j + 1], get(q, item[j]) if counted else full(0.0), depth, below[j])
-    _clear(above, depth)
+) -> float:
+    """below[j] counts the items of the pairs after j, and `above` all the others."""
+    (item, draw, first, last), (below, above, bands) = pairs, work
+    band = _no_clock(below[len(item) - 1], depth)
+    for j in range(len(item) - 1, -1, -1):
+        bands[j, 0], bands[j, 1] = band
+        if j:
+            rung = get(q, item[j]) if draw[j] >= 0 and first[item[j]] == j else full(0.0)
+            band = _add_clock(below[j], band, rung, depth, below[j - 1])
+    band = _no_clock(above, depth)
     for j in range(len(live)):
         if first[live[j]] < 0:
-            _add_clock(above, get(q, live[j]), depth, above)
+            band = _add_clock(above, band, get(q, live[j]), depth, above)
     for j in range(len(item)):
         a = item[j]
         if draw[j] < 0 or first[a] != j or q[a, LANES - 1] == 0:
             continue
         for pair in range(j, last[a] + 1):
-            if item[pair] == a and draw[pair] > 0:
-                area = full(0.0)
-                for k in range(draw[pair] + 1):
-                    area += get(above, k) * get(below[j + 1], draw[pair] - k)
+            others = draw[pair]
+            if item[pair] == a and others > 0:
+                area, start = full(0.0), max(band[0], others + 1 - bands[j, 1])
+                for k in range(start, min(band[1], others + 1 - bands[j, 0])):
+                    area += get(above, k) * get(below[j], others - k)
                 out[pair] += rate[a] * total(area * (1.0 - get(q, a)) * dt)
-        _add_clock(above, get(q, a), depth, above)
+        band = _add_clock(above, band, get(q, a), depth, above)
+    return _unfinished(above, band)
 
 
 @compiled

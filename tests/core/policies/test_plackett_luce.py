@@ -55,3 +55,30 @@ def test_draws_are_those_of_the_inverse_cdf_slot_by_slot(temperature):
             left[out[slot]] = -np.inf
     drawn = Softmax(scores, temperature).sample(Slates(np.zeros((300, 8)), {}), uniforms)
     np.testing.assert_array_equal(drawn, expected)
+
+
+def two_kinds(heavy, light, ratio, depth):
+    """(depth,) the chance that each draw takes a heavy item, by recursion on how many are gone."""
+    gone, chances = np.eye(heavy + 1)[0], []
+    for k in range(depth):
+        taken = np.arange(heavy + 1)
+        mass = (heavy - taken) * ratio
+        p = mass / np.maximum(mass + (light - k + taken).clip(0), 1e-300)
+        chances.append(gone @ p)
+        gone = gone * (1 - p) + np.roll(gone * p, 1)
+    return np.array(chances)
+
+
+@pytest.mark.parametrize("depth", [16, 17, 60, 120])
+@pytest.mark.parametrize("gap", [0.1, 2.0, 9.0, 60.0])
+def test_long_slates_lose_nothing_to_the_band_of_counts(depth, gap):
+    heavy, light, rng = 40, 80, np.random.default_rng(depth)
+    is_heavy, curve = rng.permutation(heavy + light) < heavy, rng.random(depth)
+    chances = two_kinds(heavy, light, np.exp(gap), depth)[:, None]
+    exact = np.where(is_heavy, chances / heavy, (1 - chances) / light)
+    items = rng.permutation(heavy + light)[:depth]
+    slates, policy = Slates([items], {}), Softmax(gap * is_heavy)
+    shown = exact[np.arange(depth), items]
+    np.testing.assert_allclose(policy.marginals(slates)[0], shown, rtol=0, atol=ERROR)
+    found = exposures(slates, policy, curve)[0]
+    np.testing.assert_allclose(found, curve @ exact, rtol=0, atol=ERROR)
