@@ -10,9 +10,6 @@ import pyarrow.compute as pc
 from ope_core.data.arrays import Array
 from ope_core.data.hashing import mix
 
-_WHOLE_NUMBER = r"^(0|-?[1-9][0-9]{0,36})$"
-_MIXED = mix(np.arange(256 * 256))
-
 
 def lengths(lists: pa.Array) -> Array:
     return to_numpy(pc.list_value_length(lists), 0).astype(np.int64)
@@ -82,13 +79,15 @@ def text_buffers(texts: pa.Array) -> tuple[Array, Array]:
 
 def hash_text(texts: pa.Array) -> Array:
     """An int64 for each text; null hashes as ''. Stored nights rely on it never changing."""
+    from ope_jobs.base.ids import hash_all
+
+    hash_all(*_as_ids(texts), hashes := np.empty(len(texts), np.uint64))
+    return hashes.view(np.int64)
+
+
+def _as_ids(texts: pa.Array) -> tuple[Array, Array]:
     edges, data = text_buffers(pc.fill_null(texts, "") if texts.null_count else texts)
-    characters, edges = data[edges[0] : edges[-1]], edges - edges[0]
-    place = np.arange(len(characters)) - np.repeat(edges[:-1], np.diff(edges))
-    cells = place * 256 + characters
-    mixed = _MIXED[cells] if cells.max(initial=0) < len(_MIXED) else mix(cells)
-    running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(mixed)])
-    return mix(np.diff(running[edges])).view(np.int64)
+    return np.subtract(edges, edges[0], dtype=np.int64), data[edges[0] : edges[-1]]
 
 
 def hash_rows(columns: Sequence[pa.Array]) -> Array:
@@ -105,23 +104,20 @@ def hash_rows(columns: Sequence[pa.Array]) -> Array:
 
 def id_order(ids: pa.Array) -> Array:
     """The indices that sort ids: whole numbers by value, then the rest as text."""
-    whole = to_numpy(pc.match_substring_regex(ids, _WHOLE_NUMBER))
-    numbers, texts = np.flatnonzero(whole), np.flatnonzero(~whole)
-    by_value = pc.array_sort_indices(ids.take(numbers).cast(pa.decimal128(38, 0)))
-    as_text = pc.array_sort_indices(ids.take(texts))
-    return np.concatenate([numbers[to_numpy(by_value)], texts[to_numpy(as_text)]])
+    return order_within(np.zeros(len(ids), np.int64), ids)[0]
 
 
-def encode_ids(*columns: pa.Array) -> tuple[pa.Array, list[Array]]:
-    """The distinct ids in order, and each column as indices into them. Null counts as ''."""
-    texts = pa.concat_arrays([column.cast(pa.string()) for column in columns])
-    encoded = pc.dictionary_encode(pc.fill_null(texts, "") if texts.null_count else texts)
-    order = id_order(encoded.dictionary)
-    rank = np.empty_like(order)
-    rank[order] = np.arange(len(order))
-    codes = rank[to_numpy(encoded.indices)]
-    ends = np.cumsum([len(column) for column in columns])
-    return encoded.dictionary.take(order), np.split(codes, ends[:-1])
+def order_within(owner: Array, ids: pa.Array) -> tuple[Array, Array]:
+    """The indices that sort by owner and then as `id_order` does, stably. Null counts as ''.
+
+    Also, in that order, whether each is the first with its owner and its id.
+    """
+    from ope_jobs.base.ids import sort_groups
+
+    order, sizes = np.argsort(owner, kind="stable"), np.bincount(owner)
+    fresh, work = np.empty(len(ids), bool), np.empty((2, 2, sizes.max(initial=0)), np.int64)
+    sort_groups(*_as_ids(ids), bounds(sizes), order, fresh, work)
+    return order, fresh
 
 
 def lookup(keys: Array, wanted: Array) -> Array:
@@ -133,6 +129,8 @@ def lookup(keys: Array, wanted: Array) -> Array:
 
 
 def concatenate(batches: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    if len(batches) == 1:
+        return batches[0]
     columns = zip(*(batch.columns for batch in batches), strict=True)
     return pa.record_batch([*map(pa.concat_arrays, columns)], schema=batches[0].schema)
 

@@ -31,38 +31,32 @@ def join_candidates(
     malformed = arrow.is_valid(rows[FAULT]) & needed[rows.owner]
     ledger.reject(rows.owner[malformed], "malformed_slates")
     ledger.set_aside(rows, malformed, "malformed_candidates")
-    ids, (listed, shown) = arrow.encode_ids(rows["item"], slots["item"])
-    width = max(len(ids), 1)
-    slot_keys = slots.owner * width + shown
+    rows = rows.take(needed[rows.owner] & ~malformed)
+    # Sorted together, a slot follows the candidate that it shows.
+    ids = pa.concat_arrays([each["item"].cast(pa.string()) for each in (rows, slots)])
+    owners, count = np.append(rows.owner, slots.owner), len(rows.owner)
+    order, fresh = arrow.order_within(owners, ids)
+    if len(again := np.flatnonzero((order < count) & ~fresh)):
+        _check_duplicates(rows.take(order[again]), rows.take(order[again - 1]), ledger)
+    source, of_slots = order[fresh], np.flatnonzero(order >= count)
+    shown = np.empty(len(slots.owner), np.int64)
+    shown[order[of_slots] - count] = np.cumsum(fresh)[of_slots] - 1
+    kept, exempt = source < count, exempt & needed[slots.owner]
+    kept[shown[exempt]] = True
+    found, source = np.where(kept[shown], np.cumsum(kept)[shown] - 1, -1), source[kept]
 
-    source = np.flatnonzero(needed[rows.owner] & ~malformed)
-    keys = rows.owner[source] * width + listed[source]
-    order = np.argsort(keys, kind="stable")
-    keys, source = keys[order], source[order]
-    columns = [field.name for field in rows.fields.type if field.name not in ("item", FAULT)]
-    again = arrow.same_as_previous(keys)
-    if again.any():
-        _check_duplicates(rows.take(source[again]), rows.take(source[np.roll(again, -1)]), ledger)
-        keys, source = keys[~again], source[~again]
-
-    exempt = exempt & needed[slots.owner]
-    added = np.unique(slot_keys[exempt & (arrow.lookup(keys, slot_keys) < 0)])
-    if len(added):
-        at = np.searchsorted(keys, added)
-        keys, source = np.insert(keys, at, added), np.insert(source, at, -1)
-
-    owner, code = np.divmod(keys, width)
-    sizes = np.bincount(owner, minlength=ledger.size)
-    unlisted = np.bincount(owner[source >= 0], minlength=ledger.size) == 0
+    sizes = np.bincount(owners[source], minlength=ledger.size)
+    unlisted = np.bincount(rows.owner, minlength=ledger.size) == 0
     unlisted &= np.bincount(slots.owner[~exempt], minlength=ledger.size) > 0
-    found = arrow.lookup(keys, slot_keys)
     ledger.reject(needed & (unlisted | (sizes == 0)), "slates_without_candidates")
     ledger.reject(sizes > limits.CANDIDATES, "oversized_slates")
     ledger.reject(slots.owner[(found < 0) & needed[slots.owner]], "shown_not_in_candidates")
-    taken = pa.array(source, mask=source < 0)
+    added, items = source >= count, pc.fill_null(ids.take(source), "")
+    taken = pa.array(source, mask=added if added.any() else None)
+    columns = [field.name for field in rows.fields.type if field.name not in ("item", FAULT)]
     flat = {
-        "candidate_items": ids.take(code),
-        "candidate_ids": pa.array(arrow.hash_text(ids)[code]),
+        "candidate_items": items,
+        "candidate_ids": pa.array(arrow.hash_text(items)),
         **{name: rows[name].take(taken) for name in columns},
     }
     bounds = arrow.bounds(sizes)
