@@ -68,6 +68,8 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
         _fault(F.col(BROKEN).isNotNull(), "the line cannot be parsed", F.col(BROKEN)),
     ]
     totals = [name for name in present if wants[name].kind == "amount" and name not in lists]
+    once = [name for name in present if not (listed and name in lists)]
+    frame = _with_values(frame, {name: wants[name] for name in once}, part)
     if listed:
         frame = _one_row_per_item(frame, lists, lead)
         if isinstance(part.source, Impressions):
@@ -77,22 +79,18 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
         else:  # an empty list is no click and no candidate, but a total beside it must be counted
             kept = F.col("_ope_index").isNotNull() | F.col(BROKEN).isNotNull()
             for name in totals:
-                amount, bad = _convert(F.col(name), present[name].kind, wants[name], part)
-                kept |= bad | (amount != 0)
+                bad = _is_bad(name, present[name].kind, wants[name], part)
+                kept |= bad | (_value(name) != 0)
             frame = frame.where(kept)
         faults.append(_fault(F.col("_ope_uneven"), UNEVEN, F.col("_ope_size")))
+        rest = {name: wants[name] for name in frame.columns if name in wants and name not in once}
+        frame = _with_values(frame, rest, part)
     typed = []
     for name, want in wants.items():
         if name not in frame.columns:
             typed.append(F.lit(None).cast(_SPARK_TYPES.get(want.kind, "double")).alias(name))
             continue
-        kind, path = frame.schema[name].dataType, part.source.theirs(want.ours)
-        if not isinstance(kind, T.AtomicType | T.NullType):
-            raise InputError(
-                f"{part.label}: column {path!r} is {kind.simpleString():.100}, not one value. "
-                f"Name a field inside it in `{part.section}.columns`."
-            )
-        value, bad = _convert(F.col(name), kind, want, part)
+        value, bad = _value(name), _is_bad(name, frame.schema[name].dataType, want, part)
         if listed and name in totals:
             value /= F.greatest("_ope_size", F.lit(1))
         typed.append(value.alias(name))
@@ -147,28 +145,52 @@ def _one_row_per_item(frame: DataFrame, lists: list[str], lead: str) -> DataFram
     ).select("*", "_ope_slot.*")
 
 
-def _convert(column: Column, kind: T.DataType, want: Want, part: Part) -> tuple[Column, Column]:
-    """The typed value, and whether the cell could not be read."""
-    blank = values.is_blank(column, kind)
+def _value(name: str) -> Column:
+    return F.col(f"_ope_value_{name}")
+
+
+def _with_values(frame: DataFrame, wants: dict[str, Want], part: Part) -> DataFrame:
+    """Typed, in columns of their own, or Spark would parse each cell again for each use."""
+    typed = []
+    for name, want in wants.items():
+        kind, path = frame.schema[name].dataType, part.source.theirs(want.ours)
+        if not isinstance(kind, T.AtomicType | T.NullType):
+            raise InputError(
+                f"{part.label}: column {path!r} is {kind.simpleString():.100}, not one value. "
+                f"Name a field inside it in `{part.section}.columns`."
+            )
+        typed.append(_converted(F.col(name), kind, want, part).alias(f"_ope_value_{name}"))
+    with explained(part.label):
+        return analysed(frame.select("*", *typed))
+
+
+def _converted(column: Column, kind: T.DataType, want: Want, part: Part) -> Column:
     if want.kind in ("id", "text"):
         convert = values.identifier if want.kind == "id" else values.text
-        value = convert(column, kind, part.is_text)
-        if isinstance(kind, T.StringType):  # null where it is blank, or a rounded number
-            blank = column.isNull() | ~column.contains(".")
-        else:
-            value = F.when(~blank, value)
-        garbled = column.contains("\ufffd") if part.is_text else F.lit(False)
-        needed = F.lit(want.kind == "id" and not want.nullable)
-        return value, garbled | (value.isNull() & (needed | ~blank))
+        value, is_text = convert(column, kind, part.is_text), isinstance(kind, T.StringType)
+        return value if is_text else F.when(~values.is_blank(column, kind), value)
     if want.kind == "time":
-        value = values.time(column, kind, part.source, part.dates)
-        return value, value.isNull() & ~(blank & F.lit(want.nullable))
+        return values.time(column, kind, part.source, part.dates)
     value = values.number(column, kind, part.dialect.decimal, part.dialect.grouped)
     if want.kind == "position":
-        value = F.when((value == F.rint(value)) & (F.abs(value) < 2**31), value.cast("int"))
-        return value, value.isNull() & ~(blank & F.lit(want.nullable))
+        return F.when((value == F.rint(value)) & (F.abs(value) < 2**31), value.cast("int"))
+    return value
+
+
+def _is_bad(name: str, kind: T.DataType, want: Want, part: Part) -> Column:
+    """Whether the cell could not be read."""
+    column, value = F.col(name), _value(name)
+    blank = values.is_blank(column, kind)
+    if want.kind in ("id", "text"):
+        if isinstance(kind, T.StringType):  # null where it is blank, or a rounded number
+            blank = column.isNull() | ~column.contains(".")
+        garbled = column.contains("\ufffd") if part.is_text else F.lit(False)
+        needed = F.lit(want.kind == "id" and not want.nullable)
+        return garbled | (value.isNull() & (needed | ~blank))
+    if want.kind in ("time", "position"):
+        return value.isNull() & ~(blank & F.lit(want.nullable))
     infinite = F.lit(False) if want.kind == "score" else F.abs(value) == float("inf")
-    return value, infinite | (value.isNull() & ~blank)
+    return infinite | (value.isNull() & ~blank)
 
 
 def _fault(condition: Column, problem: str, value: Column) -> Column:

@@ -84,9 +84,11 @@ def number(column: Column, kind: T.DataType, decimal: str, grouped: bool) -> Col
     else:
         options = [plain, F.when(in_groups, ungrouped)]
     truth = F.create_map(*(F.lit(part) for pair in TRUTHS.items() for part in pair))
-    return F.coalesce(
-        *(try_cast(text, "double") for text in options), F.try_element_at(truth, word)
-    )
+    usual = F.when(F.substring(column, -1, 1).between("0", "9") & F.lit(decimal == "."), column)
+    # The cheap tests come first, because Java throws an exception for each cast that fails.
+    casts = F.coalesce(*(try_cast(text, "double") for text in options))
+    rest = F.when(~word.isin(*(blank for blank in BLANKS if blank != "nan")), casts)
+    return F.coalesce(try_cast(usual, "double"), F.try_element_at(truth, word), rest)
 
 
 def time(column: Column, kind: T.DataType, source: Source, dates: DateStyle) -> Column:
