@@ -10,7 +10,7 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, timedelta
@@ -67,6 +67,14 @@ def _bytes(files: Iterable[Path]) -> int:
     return sum(file.stat().st_size for file in files)
 
 
+def _text_scans(plan: dict) -> Iterator[int]:
+    """The ids of the counters of the lines that a plan reads."""
+    if plan.get("nodeName", "").startswith("Scan text"):
+        yield from (m["accumulatorId"] for m in plan["metrics"] if "output rows" in m["name"])
+    for child in plan.get("children", []):
+        yield from _text_scans(child)
+
+
 class Bench:
     def __init__(self, folder: Path) -> None:
         self.folder, self.home = folder, folder / "home"
@@ -82,28 +90,27 @@ class Bench:
         shutil.rmtree(self.home / "store", ignore_errors=True)
         return measure([*OPE, "run", config, "--date", DAY], self.home)
 
-    def sizes(self, log: Log) -> Figures:
-        """Megabytes of the log, and those that Spark shuffled and stored, by its event log."""
+    def sizes(self, log: Log, **spark: object) -> Figures:
+        """Megabytes of the log, and those that Spark shuffled and stored, and JSON's scans."""
         events = Path(tempfile.mkdtemp(dir=self.folder))
         logged = {"enabled": True, "dir": str(events), "compress": False, "rolling.enabled": False}
         settings = {f"spark.eventLog.{key}": value for key, value in logged.items()}
-        figures = self.night(log, settings=settings)
+        figures = self.night(log, settings=settings, **spark)
         lines = next(events.glob("local-*")).read_text().splitlines()
-        ended = [event for event in map(json.loads, lines) if "Task Metrics" in event]
+        logged_events = list(map(json.loads, lines))
+        ended = [event for event in logged_events if "Task Metrics" in event]
         tasks = [event["Task Metrics"] for event in ended]
-        writing = min(
-            event["Stage ID"]
-            for event in ended
-            if event["Task Metrics"]["Output Metrics"]["Bytes Written"]
-        )
-        extracting = [event["Task Metrics"] for event in ended if event["Stage ID"] <= writing]
         sizes = {
             "log": _bytes(log.write(self.folder).glob("*/*")),
-            "scanned by Spark": sum(task["Input Metrics"]["Bytes Read"] for task in extracting),
             "shuffled": sum(t["Shuffle Write Metrics"]["Shuffle Bytes Written"] for t in tasks),
             "slates": _bytes(self.home.glob("store/bench/*/slates-*/*/*")),
             "record": _bytes(self.home.glob("store/bench/*/record-*/*")),
         }
+        if texts := list(log.write(self.folder).glob("*/*.jsonl")):
+            counters = {n for e in logged_events for n in _text_scans(e.get("sparkPlanInfo", {}))}
+            updates = (each for event in ended for each in event["Task Info"]["Accumulables"])
+            read = sum(int(each["Update"]) for each in updates if each["ID"] in counters)
+            figures["scans"] = read / sum(text.read_bytes().count(b"\n") for text in texts)
         return figures | {f"{name} MB": size / 1e6 for name, size in sizes.items()}
 
     def bare(self, log: Log) -> Figures:
@@ -135,6 +142,7 @@ CASES: dict[str, Callable[[Bench], Figures]] = {
     "28-days": lambda b: b.month(regions=0),
     "28-days-50-segments": lambda b: b.month(regions=50),
     "20k-json": lambda b: b.sizes(Log(20_000, form="json")),
+    "20k-nested-json": lambda b: b.sizes(Log(20_000, form="nested-json")),
     "100k": lambda b: b.sizes(USUAL),
     "100k-500-candidates": lambda b: b.night(replace(USUAL, candidates=500)),
     "100k-100-slots": lambda b: b.night(replace(USUAL, candidates=150, slots=100)),
@@ -142,9 +150,10 @@ CASES: dict[str, Callable[[Bench], Figures]] = {
     "100k-50-segments": lambda b: b.night(USUAL, regions=50),
     "100k-bot": lambda b: b.night(replace(USUAL, bot_rows=1_000_000)),
     "100k-scattered": lambda b: b.night(replace(USUAL, form="scattered")),
-    "100k-no-shortcuts": lambda b: b.night(USUAL, shortcuts=False),
+    "100k-no-shortcuts": lambda b: b.sizes(USUAL, shortcuts=False),
     "1m-bare": lambda b: b.bare(MILLION),
     "1m": lambda b: b.night(MILLION),
+    "1m-no-shortcuts": lambda b: b.sizes(MILLION, shortcuts=False),
     "1m-nested": lambda b: b.night(replace(MILLION, form="nested")),
 }
 RATIOS = [
@@ -153,6 +162,7 @@ RATIOS = [
     ("28-days-50-segments", "28-days"),
     ("1m", "1m-bare"),
     ("1m-nested", "1m-bare"),
+    ("1m-no-shortcuts", "1m-bare"),
     ("1m", "100k"),
     *((name, "100k") for name in CASES if name.startswith("100k-")),
 ]

@@ -24,9 +24,9 @@ class Log:
     slates: int
     candidates: int = 50
     slots: int = 10
-    form: Literal["tidy", "scattered", "nested", "json"] = "tidy"
+    form: Literal["tidy", "scattered", "nested", "json", "nested-json"] = "tidy"
     """Parquet with a row for each slot and candidate, where a slate's rows lie together or
-    anywhere in their file; Parquet with a row for each slate; or the first as JSON lines."""
+    anywhere in their file; Parquet with a row for each slate; or tidy or nested JSON lines."""
     bot_rows: int = 0
     """Adds one user with that many slots, and one slate id with as many again."""
 
@@ -66,7 +66,7 @@ class Log:
                 for n in range(policies)
             },
         }
-        if self.form == "nested":
+        if "nested" in self.form:
             del config["clicks"]
             config["candidates"] = {"columns": {"item": "candidate"}}
         if regions:
@@ -84,7 +84,7 @@ class Log:
             (folder / name).mkdir(parents=True, exist_ok=True)
             if self.form == "scattered":
                 table = table.take(np.random.default_rng(index).permutation(len(table)))
-            if self.form == "json":
+            if "json" in self.form:
                 options = {"orient": "records", "lines": True, "double_precision": 15}
                 path = folder / name / f"{index}.jsonl"
                 table.to_pandas().to_json(path, date_format="iso", **options)
@@ -119,7 +119,7 @@ class Log:
         shown = {"item": skus.take(np.take_along_axis(items, chosen, 1).ravel())}
         shown |= {"propensity": propensities.ravel()}
         listed = {name: values.ravel() for name, values in zip(SCORES, scores, strict=True)}
-        if self.form == "nested":
+        if "nested" in self.form:
             flat = shown | listed | {"click": clicked, "candidate": skus.take(items.ravel())}
             offsets = np.arange(n + 1, dtype=np.int32)
             lists = {

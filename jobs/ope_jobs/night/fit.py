@@ -122,7 +122,10 @@ def fit_sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
     rows = slates.collect(replace(slates.evaluated, share=wanted / max(size, 1)))
     if not len(rows):
         raise InputError("No slate of the logging arm is usable. See the gate's warnings.")
-    return by_pinned(rows.sort_by("key").combine_chunks().to_batches()[0])[0]
+    sample = by_pinned(rows.sort_by("key").combine_chunks().to_batches()[0])[0]
+    del rows
+    pa.default_memory_pool().release_unused()  # the fit is the driver's peak
+    return sample
 
 
 def _ranks(slates: StoredSlates) -> pa.Table:

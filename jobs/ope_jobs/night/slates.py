@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from ope_jobs.base.arrow import from_ipc
+from ope_jobs.base.errors import InputError
 from ope_jobs.base.layout import MEASURABLE, USED, Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
@@ -19,16 +20,18 @@ from ope_jobs.night.extract.summary import Summary
 from ope_jobs.night.totals import Count, Totals, counted, total
 from ope_jobs.spark.files import Entry, Files, LocalFiles
 from ope_jobs.spark.session import session
-from ope_jobs.spark.versions import is_local, to_arrow
+from ope_jobs.spark.versions import is_local, parallelism, to_arrow
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Folder, Output
-from ope_jobs.store.parquet import parts, read_batches
+from ope_jobs.store.parquet import bytes_with_keys, parts, read_batches
 
 _KEYS = 2**40
 _UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
 _UNUSED += ["counts", "rejected", "traces"]
 """The columns that batches are not made of. Only format 1 has `counts`."""
 _SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Spark's workers do
+_WAVES = 4  # tasks for each core. Each one's totals must be sent and added.
+_SAMPLED = 2**30  # and those in which it finds a sample sooner
 
 
 @dataclass(frozen=True)
@@ -93,15 +96,16 @@ class StoredSlates:
         if self._is_small:
             return counted(count, scan.batches(range(len(self._parts))))
         spark = session(self.config.spark, self._bytes)
-        at_hand = isinstance(scan.files, LocalFiles) and scan.parts and is_local(spark)
-        if not (self.config.spark.shortcuts and at_hand):
+        if not (self._is_at_hand and scan.parts and is_local(spark)):
             return total(self._arrays(choice), count, many=many)
-        tasks = spark.range(len(scan.parts), numPartitions=len(scan.parts))
+        shares = min(len(scan.parts), _WAVES * (parallelism(spark) or 1))
+        tasks = spark.range(len(scan.parts), numPartitions=shares)
         return total(tasks, partial(scan.count, count), many=many)
 
     def collect(self, choice: "Choice") -> pa.Table:
         scan = _Scan(self._folder.files, self._parts, choice)
-        if self._is_small and (batches := list(scan.batches(range(len(self._parts))))):
+        is_quick = self._is_small or (self._is_at_hand and scan.bytes < _SAMPLED)
+        if is_quick and (batches := list(scan.batches(range(len(self._parts))))):
             return pa.Table.from_batches(batches)
         return to_arrow(self._arrays(choice))
 
@@ -114,7 +118,13 @@ class StoredSlates:
 
     @cached_property
     def _parts(self) -> list[Entry]:
-        return parts(self._folder)
+        found = parts(self._folder)
+        if len(found) != (written := self.output.info.get("parts", len(found))):
+            raise InputError(
+                f"{self._folder.path} has {len(found)} files, but {written} were stored. Restore "
+                "them, or remove the night's slates.json and run it again from the raw logs."
+            )
+        return found
 
     @property
     def _bytes(self) -> int:
@@ -123,6 +133,10 @@ class StoredSlates:
     @property
     def _is_small(self) -> bool:
         return self.config.spark.shortcuts and 0 < self._bytes < _SMALL
+
+    @property
+    def _is_at_hand(self) -> bool:
+        return self.config.spark.shortcuts and isinstance(self._folder.files, LocalFiles)
 
     def logged(self, frame: DataFrame) -> DataFrame:
         """The rows of the logging arms."""
@@ -147,12 +161,23 @@ class Choice:
             chosen &= column("arm").isin(list(self.arms))
         if self.share >= 1:
             return chosen
-        # The key's low bits choose the bucket, and with it the fold, so use its high ones,
-        # unsigned. The files are sorted by key, so that Parquet can skip the other slates' pages.
-        end, key = int(_KEYS * self.share) << 24, column("key")
-        return chosen & (
-            (key >= 0) & (key < end) if end < 2**63 else (key >= 0) | (key < end - 2**64)
-        )
+        key, (after, before) = column("key"), self._keys
+        return chosen & ((key >= 0) & (key <= after) | (key < before))
+
+    def may_hold(self, least: int, most: int) -> bool:
+        """Whether any key in that range is in the sample."""
+        after, before = self._keys
+        return least < before or (most >= 0 and least <= after)
+
+    @property
+    def _keys(self) -> tuple[int, int]:
+        """The last chosen key from 0 on, and the first negative one that is not chosen.
+
+        The key's low bits choose the bucket, and with it the fold, so this goes by its high ones,
+        unsigned. The files are sorted by key, so that Parquet can skip the other slates.
+        """
+        end = int(_KEYS * min(self.share, 1)) << 24
+        return min(end, 2**63) - 1, max(end, 2**63) - 2**64
 
 
 @dataclass(frozen=True)
@@ -163,9 +188,14 @@ class _Scan:
     parts: list[Entry]
     choice: Choice
 
+    @property
+    def bytes(self) -> int:
+        """That must be read."""
+        return sum(bytes_with_keys(self.files, part, self.choice.may_hold) for part in self.parts)
+
     def batches(self, indices: Iterable[int]) -> Iterator[pa.RecordBatch]:
         for index in indices:
-            for batch in read_batches(self.files, self.parts[index], without=_UNUSED):
+            for batch in read_batches(self.files, self.parts[index], _UNUSED, self.choice.may_hold):
                 chosen = pa.table(batch).filter(self.choice.test(pc.field))
                 yield from filter(len, chosen.combine_chunks().to_batches())
 

@@ -18,6 +18,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
@@ -52,8 +53,7 @@ class Events:
 
     @classmethod
     def of(cls, part: Part) -> "Events":
-        with explained(part.label):
-            lines = [row[0] for row in part.frame.select(LINE).limit(200).collect()]
+        lines = [row[0] for row in part.first(200, lambda frame: frame.select(LINE))]
         head = [event for event in map(_parsed, lines) if isinstance(event.get("c"), dict)]
         if any("_outcomes" in event and "_label_cost" in event for event in head):
             raise InputError(
@@ -70,7 +70,7 @@ class Events:
 
     def impressions(self, shared: Sequence[str], item: str | None, undated: datetime) -> Part:
         """A row for each event. `shared` names columns of the event's shared context."""
-        frame, outcomes = self._frame(), F.col("_outcomes")
+        frame, outcomes = self._frame, F.col("_outcomes")
         indices = F.transform(outcomes, lambda slot: F.get(slot["_a"], 0))
         rewards = F.transform(outcomes, lambda slot: 0.0 - slot["_label_cost"])
         ids = self._ids(item)
@@ -101,9 +101,10 @@ class Events:
 
         features = {name: self._of_actions(source.theirs(name)) for name in columns}
         features[BARRED] = F.transform("c._multi", barred)
-        frame = self._frame().where(F.col(BROKEN).isNull())
+        frame = self._frame.where(F.col(BROKEN).isNull())
         return self._as_part("candidates", source, frame, item=self._ids(item), **features)
 
+    @cached_property
     def _frame(self) -> DataFrame:
         event = F.from_json(LINE, _EVENT, {"columnNameOfCorruptRecord": BROKEN})
         frame = self.part.frame.select(LINE, FILE, event.alias("e")).select(LINE, FILE, "e.*")
@@ -137,7 +138,9 @@ class Events:
         named = (column.alias(name) for name, column in lists.items())
         rows = frame.select("slate_id", *named, FILE, BROKEN)
         unmapped = source.model_copy(update={"columns": {}})
-        return replace(self.part, section=section, source=unmapped, frame=rows)
+        return replace(
+            self.part, section=section, source=unmapped, frame=rows, scan=self._frame, head=None
+        )
 
     def _ids(self, item: str | None) -> Column:
         if item:

@@ -31,6 +31,8 @@ class Opening:
     dialect: Dialect
     guess: Guess | None = None
     """Of JSON's columns."""
+    lines: int | None = None
+    """Of JSON, to read no more than so many."""
 
 
 def _file() -> Column:
@@ -133,6 +135,7 @@ def _records(files: Opening) -> DataFrame:
     texts = files.reader.load(files.paths, format="text", wholetext=files.dialect.whole)
     folders = map(quoted, texts.columns[1:])
     texts = texts.select(F.col("value").cast("binary").alias(LINE), *folders, _file())
+    texts = texts.limit(files.lines) if files.lines else texts
     splitter, guess = Splitter(files.dialect.encoding), files.guess
 
     def records(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -1,10 +1,11 @@
 """Open a source as parts: frames that each have one dialect and, maybe, one arm."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
 from ope_jobs.base.errors import EmptyDayError, InputError, nearest
@@ -25,6 +26,8 @@ from ope_jobs.spark.files.staging import Stage
 from ope_jobs.spark.tuning import require_plain_folders, require_whole_rows
 from ope_jobs.spark.versions import analysed
 
+_LONG_FILE, _HEAD_LINES = 2**22, 2000
+
 
 @dataclass(frozen=True)
 class Part:
@@ -42,6 +45,16 @@ class Part:
     """Where Spark's workers can read the `entries` for themselves."""
     entries: dict[str, Entry] = field(default_factory=dict)
     """The files, by the names that the user knows."""
+    scan: DataFrame | None = None
+    """The parsed text that `frame` is made from. Parts of the same files have the same one."""
+    head: DataFrame | None = None
+    """The first rows of `frame`, where it would cost much more to stop that after a few."""
+
+    def first(self, count: int, query: Callable[[DataFrame], DataFrame]) -> list[Row]:
+        """The first rows of a query on the frame."""
+        with explained(self.label):
+            rows = query(self.head).limit(count).collect() if self.head else []
+            return rows if len(rows) == count else query(self.frame).limit(count).collect()
 
     @property
     def is_text(self) -> bool:
@@ -63,6 +76,8 @@ class Shortcuts:
 
     mentioned: str
     """Text that holds the name of each column that the caller could ask for."""
+    scans: dict[tuple[Dialect, str, tuple[str, ...]], DataFrame] = field(default_factory=dict)
+    """The text files that have been opened, by their dialect, their base folder and their paths."""
 
 
 def open_parts(
@@ -150,8 +165,16 @@ def _open_files(
             guess = Guess(shape_of(first_records(files, entries, dialect)), shortcuts.mentioned)
         opening = Opening(reader, list(map(spark_path, paths)), dialect, guess)
         with explained(name):
-            frame = analysed(READERS[dialect.format](opening))
-        part = _filtered(Part(section, source, name, frame, dialect, arm))
+            part = Part(section, source, name, analysed(READERS[dialect.format](opening)), dialect)
+        if shortcuts and part.is_text:
+            scan = shortcuts.scans.setdefault((dialect, listing.base, tuple(paths)), part.frame)
+            part = replace(part, frame=scan, scan=scan)
+        part = _filtered(replace(part, arm=arm))
+        has_columns = guess or dialect.format == "dsjson"
+        if has_columns and not dialect.whole and entries[0].size > _LONG_FILE:
+            first = replace(opening, paths=opening.paths[:1], lines=_HEAD_LINES)
+            head = _filtered(replace(part, frame=READERS[dialect.format](first))).frame
+            part = replace(part, head=head)
         # Workers have no way into the JVM, and only Spark can apply a filter.
         if shortcuts and not isinstance(files, HadoopFiles) and part.removed is None:
             part = replace(part, files=files, entries=dict(zip(paths, entries, strict=True)))

@@ -50,9 +50,8 @@ def sample(part: Part, columns: Sequence[Found]) -> list[list[str]]:
     """Each column's values in the first rows, as text, with lists flattened."""
     if not columns:
         return []
-    with explained(part.label):
-        whole = part.frame.where(F.col(BROKEN).isNull())
-        rows = whole.select(*(found.column for found in columns)).limit(SAMPLE_ROWS).collect()
+    whole, wanted = F.col(BROKEN).isNull(), [found.column for found in columns]
+    rows = part.first(SAMPLE_ROWS, lambda frame: frame.where(whole).select(*wanted))
     result = []
     for index in range(len(columns)):
         lists = (row[index] if isinstance(row[index], list) else [row[index]] for row in rows)

@@ -57,8 +57,10 @@ FOR_SOME_LOGS = {
 }
 """Where a platform refuses one of these, the reader that depends on it says so."""
 _FOR_SPEED = {
-    # The default of 4,096 rows is sized for flat rows, not for slates with their candidates.
+    # The defaults of these two are sized for flat rows, not for slates with their candidates.
     "spark.sql.parquet.columnarReaderBatchSize": "1024",
+    "spark.sql.inMemoryColumnarStorage.batchSize": "256",
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.codegen.hugeMethodLimit": "8000",  # Java never compiles a longer method
 }
 SQL_SETTINGS = NEEDED | ASSUMED | FOR_SOME_LOGS | _FOR_SPEED

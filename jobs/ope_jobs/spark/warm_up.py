@@ -10,6 +10,7 @@ from functools import cache
 import pyarrow as pa
 from pyspark.sql import SparkSession
 
+from ope_jobs.base.arrow import hash_text
 from ope_jobs.base.home import quiet_libraries
 from ope_jobs.spark.scope import is_hosted
 from ope_jobs.spark.versions import is_local
@@ -26,7 +27,7 @@ _LIBRARIES = (
 
 @contextmanager
 def beside(work: Work | None) -> Iterator[None]:
-    """Do `work` in a thread during the block. One of the two must be a single call into Java.
+    """Do `work` in a thread during the block. One of the two must do little but wait for Java.
 
     Otherwise they take turns at the interpreter, and two threads that import at once can see each
     other's modules half made.
@@ -58,7 +59,8 @@ def first_job(spark: SparkSession) -> Work | None:
     """An empty job that starts a Python worker and loads Java's classes. It runs once, locally."""
 
     def load(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        importlib.import_module("ope_jobs.night.extract.plan")
+        importlib.import_module("ope_jobs.night.extract.local")
+        hash_text(pa.array([""]))  # loads numba
         return batches
 
     if is_hosted() or not is_local(spark):

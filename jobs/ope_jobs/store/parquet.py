@@ -1,6 +1,6 @@
 """Read stored Parquet with Arrow, where Spark's reader would cost more than the work."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
@@ -11,7 +11,9 @@ from ope_jobs.spark.files.reading import Reading
 from ope_jobs.store.nights import Folder
 
 _THREADS = 16  # object stores answer slowly, but many requests at once
-_BATCH_BYTES, _BATCH_ROWS = 24 * 2**20, 16_384
+_BATCH_BYTES, _BATCH_ROWS = 32 * 2**20, 16_384
+Keys = Callable[[int, int], bool]
+"""Whether any slate is wanted whose key lies between two."""
 
 
 def parts(folder: Folder) -> list[Entry]:
@@ -28,8 +30,25 @@ def read_columns(folder: Folder, names: list[str]) -> list[pa.Table]:
         return list(pool.map(read, parts(folder)))
 
 
-def read_batches(files: Files, file: Entry, without: list[str]) -> Iterator[pa.RecordBatch]:
+def read_batches(
+    files: Files, file: Entry, without: list[str], wanted: Keys
+) -> Iterator[pa.RecordBatch]:
+    """Of the row groups that may hold a wanted key."""
     parquet = pq.ParquetFile(Reading(files, file), buffer_size=2**22, pre_buffer=False)
     names = [name for name in parquet.schema_arrow.names if name not in without]
-    rows = -(-parquet.metadata.num_rows // (file.size // _BATCH_BYTES + 1))
-    return parquet.iter_batches(max(min(rows, _BATCH_ROWS), 1), columns=names, use_threads=False)
+    for at, group in _groups(parquet.metadata, wanted):
+        rows = -(-group.num_rows // (group.total_byte_size // _BATCH_BYTES + 1))
+        yield from parquet.iter_batches(min(rows, _BATCH_ROWS), [at], names, use_threads=False)
+
+
+def bytes_with_keys(files: Files, file: Entry, wanted: Keys) -> int:
+    footer = pq.read_metadata(Reading(files, file))
+    return sum(group.total_byte_size for _, group in _groups(footer, wanted))
+
+
+def _groups(footer: pq.FileMetaData, wanted: Keys) -> Iterator[tuple[int, pq.RowGroupMetaData]]:
+    key = [column.path for column in footer.schema].index("key")
+    for at, group in enumerate(map(footer.row_group, range(footer.num_row_groups))):
+        known = group.column(key).statistics
+        if group.num_rows and (not (known and known.has_min_max) or wanted(known.min, known.max)):
+            yield at, group

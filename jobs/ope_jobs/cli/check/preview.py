@@ -68,7 +68,7 @@ def preview(tables: Tables, config: Config, span: Span) -> tuple[list[Slate], li
     if not ids:
         return [], [f"The impressions have no slate on {span.day}."]
     grouped = group_tables(tables, config, span, only=list(ids)[:_TRIED])
-    batches = list(grouped.assembler(to_arrow(grouped.runs).to_batches()))
+    batches = list(grouped.assembler(to_arrow(grouped.shuffled()).to_batches()))
     slates = [slate for batch in batches for slate in _slates(batch, config, tables.layout)]
     clicks = summarise(batch["traces"] for batch in batches).counts
     slates.sort(

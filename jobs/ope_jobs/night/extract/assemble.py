@@ -18,7 +18,7 @@ from ope_jobs.night.extract.clicks import Attribution, clicks_of_night
 from ope_jobs.night.extract.group import Groups, whole_slates
 from ope_jobs.night.extract.ledger import ELSEWHERE, Ledger, Rows
 from ope_jobs.night.extract.propensities import is_probability, read_propensities
-from ope_jobs.night.extract.runs import NO_ID
+from ope_jobs.night.extract.runs import NO_ID, RUNS
 from ope_jobs.night.extract.slate_rewards import Amounts, blank_slates, on_top_slots
 from ope_jobs.night.extract.slots import RESERVED, Filled, Slots, in_order, order_slots
 from ope_jobs.night.extract.span import NO_TIME, Span
@@ -40,6 +40,11 @@ class Assembler:
 
     def __call__(self, runs: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         return map(self.assemble, whole_slates(runs))
+
+    @property
+    def schema(self) -> pa.Schema:
+        """Of the stored slates."""
+        return self.assemble(pa.RecordBatch.from_pylist([], RUNS)).schema
 
     def assemble(self, runs: pa.RecordBatch) -> pa.RecordBatch:
         groups, source = Groups.of(runs, self.schemas), self.config.impressions

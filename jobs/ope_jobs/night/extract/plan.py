@@ -1,12 +1,13 @@
 """The Spark plan from typed tables to each slate's runs of rows, with one shuffle of them all."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
 from ope_jobs.base.days import micros
 from ope_jobs.config import Config
@@ -17,19 +18,49 @@ from ope_jobs.night.extract.sources import near
 from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.tables import Tables
 from ope_jobs.read.direct import Split
-from ope_jobs.spark.versions import arrow_schema, spark_schema
+from ope_jobs.read.failures import ShortcutError
+from ope_jobs.spark.versions import arrow_schema, spark_schema, to_arrow
 
 _TASK_BYTES = 64 * 2**20
+_MOST_COLLECTED = 2_000_000  # rows of one table
+Stage = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
 
 @dataclass(frozen=True)
 class Grouped:
-    runs: DataFrame
-    """Those of one slate follow each other."""
+    spark: SparkSession
+    frames: list[tuple[Packer, DataFrame]]
+    splits: list[tuple[Packer, Split]]
+    """What Arrow reads in place of Spark."""
     assembler: Assembler
     catalogue: pa.Table | None
     counts: dict[str, int]
     """The malformed rows of the side tables."""
+
+    def shuffled(self) -> DataFrame:
+        """The runs. Those of one slate follow each other."""
+        runs = self.mapped(iter, spark_schema(RUNS))
+        if self.spark.conf.get("spark.sql.shuffle.partitions") == "1":  # too little for two workers
+            runs = runs.coalesce(1)
+        return runs.repartition("key").sortWithinPartitions("key", "slate_id")
+
+    def mapped(self, then: Stage, schema: StructType | str) -> DataFrame:
+        """What `then` makes of each task's runs, in the worker that packed them."""
+        sources: list[tuple[Stage, DataFrame]] = [*self.frames]
+        if splits := sorted(self.splits, key=lambda pair: -pair[1].size):
+            tasks = min(len(splits), int(sum(split.size for _, split in splits) // _TASK_BYTES) + 1)
+            read = partial(_read_shares, [splits[task::tasks] for task in range(tasks)])
+            sources.insert(0, (read, self.spark.range(tasks, numPartitions=tasks)))
+        frames = (frame.mapInArrow(partial(_both, pack, then), schema) for pack, frame in sources)
+        return reduce(lambda a, b: a.union(b), frames)
+
+    def collected(self) -> Iterator[pa.RecordBatch]:
+        """The runs, packed on the driver."""
+        yield from _read(self.splits)
+        for packer, frame in self.frames:
+            if len(rows := to_arrow(frame.limit(_MOST_COLLECTED))) == _MOST_COLLECTED:
+                raise ShortcutError(f"the {packer.table} have many rows for their size")
+            yield from packer(rows.to_batches())
 
 
 def group_tables(
@@ -57,20 +88,15 @@ def group_tables(
     }
     packers = {name: _packer(name, frame, span) for name, frame in found.items() if frame}
     wanted = F.lit(True) if only is None else F.col("slate_id").isin(only)
-    runs = [
-        near(frame, span).where(wanted).mapInArrow(packers[name], spark_schema(RUNS))
+    read = [
+        (packers[name], near(frame, span).where(wanted))
         for name, frame in found.items()
         if frame and name not in direct
     ]
-    if splits := [(packers[name], split) for name, own in direct.items() for split in own]:
-        runs.insert(0, _read_directly(spark, splits))
-    together = reduce(lambda a, b: a.union(b), runs)
-    if spark.conf.get("spark.sql.shuffle.partitions") == "1":  # too little work for a second worker
-        together = together.coalesce(1)
-    together = together.repartition("key").sortWithinPartitions("key", "slate_id")
+    splits = [(packers[name], split) for name, own in direct.items() for split in own]
     schemas = {name: packer.schema for name, packer in packers.items()}
     assembler = Assembler(config, tables.layout, span, items, schemas)
-    return Grouped(together, assembler, catalogue, counts)
+    return Grouped(spark, read, splits, assembler, catalogue, counts)
 
 
 def _packer(table: str, frame: DataFrame, span: Span) -> Packer:
@@ -79,19 +105,18 @@ def _packer(table: str, frame: DataFrame, span: Span) -> Packer:
     return Packer(table, pa.schema(fields), span)
 
 
-def _read_directly(spark: SparkSession, splits: list[tuple[Packer, Split]]) -> DataFrame:
-    splits = sorted(splits, key=lambda pair: -pair[1].size)
-    tasks = min(len(splits), int(sum(split.size for _, split in splits) // _TASK_BYTES) + 1)
-    shares = [splits[task::tasks] for task in range(tasks)]
-    return spark.range(tasks, numPartitions=tasks).mapInArrow(
-        partial(_runs_of, shares), spark_schema(RUNS)
-    )
+def _both(first: Stage, then: Stage, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    return then(first(batches))
 
 
-def _runs_of(
+def _read_shares(
     shares: list[list[tuple[Packer, Split]]], tasks: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     for batch in tasks:
         for task in batch["id"].to_pylist():
-            for packer, split in shares[task]:
-                yield from packer(split.batches(*map(micros, packer.span.reach)))
+            yield from _read(shares[task])
+
+
+def _read(splits: list[tuple[Packer, Split]]) -> Iterator[pa.RecordBatch]:
+    for packer, split in splits:
+        yield from packer(split.batches(*map(micros, packer.span.reach)))

@@ -3,9 +3,9 @@
 from contextlib import suppress
 from dataclasses import asdict, replace
 from datetime import UTC, date, datetime
+from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -15,9 +15,10 @@ from ope_jobs.base.progress import log
 from ope_jobs.config import Config
 from ope_jobs.night.extract.filtered import correction, relabel
 from ope_jobs.night.extract.late import late_rows
-from ope_jobs.night.extract.plan import group_tables
+from ope_jobs.night.extract.local import MOST_INPUT, write_locally
+from ope_jobs.night.extract.plan import Grouped, group_tables
 from ope_jobs.night.extract.refusals import refuse_misread
-from ope_jobs.night.extract.runs import NO_ID, RUNS
+from ope_jobs.night.extract.runs import NO_ID
 from ope_jobs.night.extract.side import with_reserved
 from ope_jobs.night.extract.sources import near
 from ope_jobs.night.extract.span import Span, lineage, sources
@@ -25,10 +26,11 @@ from ope_jobs.night.extract.summary import Summary, summarise
 from ope_jobs.night.extract.tables import Tables, open_tables
 from ope_jobs.night.extract.traces import worst_files
 from ope_jobs.read.failures import ShortcutError, explained
-from ope_jobs.spark.files import spark_path
+from ope_jobs.spark.files import LocalFiles, spark_path
 from ope_jobs.spark.reach import require_shared
 from ope_jobs.spark.session import session
-from ope_jobs.spark.versions import ddl, spark_schema
+from ope_jobs.spark.settings import SMALL_INPUT
+from ope_jobs.spark.versions import ddl, is_local, spark_schema
 from ope_jobs.spark.warm_up import Work, beside, first_job
 from ope_jobs.store.nights import Folder, Output, Store, fingerprint
 from ope_jobs.store.parquet import read_columns
@@ -42,7 +44,7 @@ _PARQUET = {
 def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
     """Store the day's slates, unless the stored ones come from these very files and settings.
 
-    `meanwhile` is done while Spark writes them.
+    `meanwhile` is done while Java starts.
     """
     span = Span.of(config, day)
     inputs = lineage(config, span)
@@ -52,18 +54,21 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
         fingerprint(_settings(config), config.stored_columns, inputs, closed) if known else None
     )
     size = sum(entry["bytes"] for entry in inputs) if known else None
+    small = size is not None and size < SMALL_INPUT
 
     def read(folder: Folder, shortcuts: bool) -> dict[str, Any]:
-        spark = session(config.spark, size)
+        spark = session(config.spark, size, meanwhile)
         require_shared(spark, Store(config).path)
         try:
-            with beside(first_job(spark)):
+            with beside(None if shortcuts and small else first_job(spark)):
                 tables = open_tables(spark, config, span, span.days, shortcuts)
         except InputError as error:  # later JSON records may hold what the first ones lack
             raise ShortcutError(error) if shortcuts else error from None
         label = ", ".join(entry["location"] for entry in inputs)
-        with folder.written_by(spark) as target, explained(label):
-            info = _write(tables, config, span, target, meanwhile)
+        with folder.written_by(spark) as target, explained(label), tables.scanned_once():
+            grouped = group_tables(tables, config, span)
+            _write_slates(grouped, target, size if shortcuts else None)
+            info = _account(grouped, tables, config, span, target)
         return {"settings": _settings(config), "inputs": inputs, **info}
 
     def build(folder: Folder) -> dict[str, Any]:
@@ -106,22 +111,28 @@ def _settings(config: Config) -> str:
     )
 
 
-def _write(
-    tables: Tables, config: Config, span: Span, folder: Folder, meanwhile: Work | None
-) -> dict[str, Any]:
-    layout, grouped = tables.layout, group_tables(tables, config, span)
-    runs, assembler = grouped.runs, grouped.assembler
-    schema = spark_schema(assembler.assemble(pa.RecordBatch.from_pylist([], RUNS)).schema)
-    writer = runs.mapInArrow(assembler, schema).write.options(**_PARQUET).mode("overwrite")
-    with beside(meanwhile):
-        writer.parquet(_path(folder, "slates", escape=False))
+def _write_slates(grouped: Grouped, folder: Folder, size: int | None) -> None:
+    """`size` is that of the inputs, if shortcuts are wanted."""
+    here = isinstance(folder.files, LocalFiles) and is_local(grouped.spark)
+    if here and size is not None and size < MOST_INPUT:
+        write_locally(grouped, Path(folder.path, "slates"), on_driver=size < SMALL_INPUT)
+        return
+    assembler = grouped.assembler
+    slates = grouped.shuffled().mapInArrow(assembler, spark_schema(assembler.schema))
+    slates.write.options(**_PARQUET).parquet(_path(folder, "slates", escape=False), "overwrite")
 
+
+def _account(
+    grouped: Grouped, tables: Tables, config: Config, span: Span, folder: Folder
+) -> dict[str, Any]:
+    """What became of the rows. Those that were set aside are stored beside the slates."""
+    layout, spark, schema = tables.layout, grouped.spark, spark_schema(grouped.assembler.schema)
     traces = read_columns(folder.below("slates"), ["traces"])
     summary = summarise(chunk for table in traces for chunk in table["traces"].chunks)
     refuse_misread(summary, tables, config, span)
-    summary = summary.plus(grouped.counts, list(late_rows(runs.sparkSession, config, span)))
+    summary = summary.plus(grouped.counts, list(late_rows(spark, config, span)))
     if summary.any_set_aside:
-        stored = runs.sparkSession.read.schema(schema).parquet(_path(folder, "slates"))
+        stored = spark.read.schema(schema).parquet(_path(folder, "slates"))
         summary = _write_rejected(stored, summary, tables, span, folder)
     summary = replace(summary, files=worst_files(summary.files))
     if (catalogue := grouped.catalogue) is not None:
@@ -131,6 +142,7 @@ def _write(
     return {
         "layout": asdict(layout),
         "schema": ddl(schema),
+        "parts": len(traces),
         "summary": asdict(summary),
         "notes": tables.notes,
         "dated": tables.dated,

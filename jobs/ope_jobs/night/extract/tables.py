@@ -1,10 +1,13 @@
 """The night's impressions, clicks and candidates as typed frames under the stored names."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
+from pyspark import StorageLevel
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -52,6 +55,17 @@ class Tables:
     """The impressions that `filter` took out, where there are clicks that may belong to them."""
     direct: dict[str, list[Split]] = field(default_factory=dict)
     """By section, a quicker way to the same rows as its frame."""
+    shared: list[DataFrame] = field(default_factory=list)
+    """Parsed text that several sections are made from."""
+
+    @contextmanager
+    def scanned_once(self) -> Iterator[None]:
+        """Keep what is `shared` on the workers' disks, if the platform allows it."""
+        with ExitStack() as undo:
+            for frame in self.shared:
+                with suppress(PySparkException):
+                    undo.callback(_forget, frame.persist(StorageLevel.DISK_ONLY))
+            yield
 
     def clicks(self, config: Config, span: Span) -> DataFrame | None:
         """All tables of outcomes as one, with the index of each row's `source`."""
@@ -91,7 +105,16 @@ def open_tables(
         _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
     ]
     direct = dict(_direct(parts, config, layout))
-    return Tables(layout, frames, notes, dated, _union(removed) if removed else None, direct)
+    scans = Counter(p.scan for found in parts.values() for p in found if shortcuts and p.scan)
+    shared = [scan for scan, uses in scans.items() if uses > 1]
+    return Tables(
+        layout, frames, notes, dated, _union(removed) if removed else None, direct, shared
+    )
+
+
+def _forget(frame: DataFrame) -> None:
+    with suppress(Exception):  # Spark has ended, and the step's own error says why
+        frame.unpersist()
 
 
 def _direct(

@@ -1,0 +1,125 @@
+"""A night is the same whether the driver, one machine's workers or Spark's shuffle make it."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from pyspark import SparkFiles
+
+from ope_jobs.base.errors import InputError
+from ope_jobs.config import load_config
+from ope_jobs.night.extract import local, plan, step
+from ope_jobs.night.extract.span import Span
+from ope_jobs.night.extract.tables import open_tables
+from ope_jobs.night.slates import StoredSlates
+from tests.jobs.logs import DAY, base_log, configure, extracted, softmax_log, write, write_softmax
+
+pytestmark = pytest.mark.usefixtures("spark", "home")
+AS_LINES = {"orient": "records", "lines": True, "date_format": "iso"}
+
+
+@pytest.fixture
+def untidy(tmp_path, monkeypatch):
+    """Rows are repeated, lost and scattered over files, and make many ranges of keys."""
+    monkeypatch.setattr(local, "_BATCH_BYTES", 30_000)
+    shown, listed = softmax_log(400)
+    clicks = shown[shown["click"] == 1][["slate_id", "item", "timestamp"]]
+    write_softmax(tmp_path, shown, listed, tables={"clicks": clicks})
+    for name, table in {"impressions": shown, "candidates": listed, "clicks": clicks}.items():
+        rows = pd.concat(
+            [table.sample(frac=share, random_state=len(name)) for share in (0.97, 0.1)]
+        )
+        (tmp_path / name).mkdir()
+        for part in range(3):
+            rows[part::3].to_parquet(tmp_path / name / f"{part}.parquet", index=False)
+        path = configure(tmp_path, **{name: {"path": name}})
+    return path
+
+
+def stored(path):
+    config = load_config(path)
+    return StoredSlates(config, step.extract(config, DAY))
+
+
+def test_every_route_stores_the_same_slates(untidy, monkeypatch):
+    def night(name):
+        path = configure(untidy.parent, name=name)
+        slates = extracted(path)[1].drop(columns="traces")
+        slates["rejected"] = [sorted(map(repr, rows)) for rows in slates["rejected"]]
+        files = Path(stored(path).output.folder.path, "slates")
+        return slates, stored(path).summary, (files / "_SUCCESS").exists()
+
+    routes = [night("driver")]
+    monkeypatch.setattr(step, "SMALL_INPUT", 0)
+    routes.append(night("workers"))
+    monkeypatch.setattr(step, "MOST_INPUT", 0)
+    routes.append(night("shuffle"))
+    assert [by_spark for _, _, by_spark in routes] == [False, False, True]
+    expected, summary, _ = routes.pop()
+    assert summary.counts["duplicate_candidates"] > 0 < summary.counts["shown_not_in_candidates"]
+    for slates, own, _ in routes:
+        pd.testing.assert_frame_equal(slates, expected)
+        assert own == summary
+    assert not list(Path(SparkFiles.getRootDirectory()).glob("tmp*"))
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.8, 1.0])
+def test_a_sample_is_the_slates_with_the_lowest_unsigned_keys(untidy, share):
+    slates = stored(untidy)
+    rows = extracted(untidy)[1].query("outcome == 'used'")
+    expected = rows["key"][rows["key"].to_numpy().view(np.uint64) / 2**64 < share]
+    choice = replace(slates.evaluated, share=share)
+    assert sorted(slates.collect(choice)["key"].to_pylist()) == sorted(expected)
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "says"),
+    [(local, "_MOST_IN_RANGE", "too many rows"), (plan, "_MOST_COLLECTED", "for their size")],
+)
+def test_what_would_not_fit_in_memory_is_left_to_spark(
+    untidy, monkeypatch, caplog, module, limit, says
+):
+    expected = extracted(untidy)[0]
+    monkeypatch.setattr(module, limit, 5)
+    with caplog.at_level(logging.INFO):
+        assert extracted(configure(untidy.parent, name="again"))[0] == expected
+    assert says in caplog.text
+
+
+def test_stored_slates_that_lack_a_file_are_refused(untidy):
+    folder = Path(stored(untidy).output.folder.path, "slates")
+    (folder / "part-00001.parquet").unlink()
+    slates = stored(untidy)
+    with pytest.raises(InputError, match=r"slates has \d+ files, but \d+ were stored"):
+        slates.collect(slates.evaluated)
+
+
+def test_sections_that_share_a_json_log_scan_it_once(spark, tmp_path):
+    events = pd.concat([base_log().assign(kind=kind) for kind in ("shown", "clicked")])
+    events.assign(pool="A", score=0.0).to_json(tmp_path / "log.json", **AS_LINES)
+    path = write(
+        tmp_path,
+        log={"path": "log.json", "filter": "kind = 'shown'"},
+        clicks={"path": "log.json", "filter": "kind = 'clicked' and click = 1"},
+        pool={"path": None, "columns": {"item": "pool"}},
+    )
+    config = load_config(path)
+    span = Span.of(config, DAY)
+    tables = open_tables(spark, config, span, span.days, shortcuts=True)
+    with tables.scanned_once():
+        assert tables.frames["impressions"].count() == 4
+        (tmp_path / "log.json").unlink()
+        assert [tables.frames[name].count() for name in ("clicks", "candidates")] == [2, 4]
+    assert not any(frame.is_cached for frame in tables.shared)
+
+
+def test_a_long_json_file_is_sampled_past_its_head_where_the_filter_asks(tmp_path, monkeypatch):
+    monkeypatch.setattr("ope_jobs.read.parts._LONG_FILE", 0)
+    monkeypatch.setattr("ope_jobs.read.parts._HEAD_LINES", 3)
+    rows = pd.concat([base_log().assign(kind="draft", x="n.a."), base_log().assign(kind="on", x=2)])
+    rows.to_json(tmp_path / "log.json", **AS_LINES)
+    path = write(tmp_path, log={"path": "log.json", "filter": "kind = 'on'", "context": ["x"]})
+    assert extracted(path)[1]["context_0"].tolist() == [2.0, 2.0]
