@@ -96,7 +96,7 @@ def summarise_calls(found: Sequence[Call]) -> Summary:
         called=sum(map(right, clear)),
         wrong=sum(call["verdict"] != "inconclusive" and not right(call) for call in judged),
         judged=len(judged),
-        covered=sum(call["low"] <= call["truth"] <= call["high"] for call in judged),
+        covered=sum(bool(call["low"] <= call["truth"] <= call["high"]) for call in judged),
         width=median([(call["high"] - call["low"]) / 2 / call["ab_test"] for call in plain]),
         error=median([abs(call["lift"] - call["truth"]) for call in plain]),
     )

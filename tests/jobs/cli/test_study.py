@@ -59,9 +59,11 @@ def test_the_command_draws_tabulates_and_logs_once(home, capsys):
 
 
 def test_a_production_world_is_tabulated_and_logged(home, capsys):
-    arguments = ["production", "--world=re-ranker", "--slates=300", "--seeds=2", "--jobs=1"]
-    assert command(*arguments) == 0
-    assert re.search(r"re-ranker +\| 0 of 6 +\| 0 of 10 +\| none judged", capsys.readouterr().out)
+    arguments = ["production", "--world=re-ranker", "--slates=1500", "--seeds=2", "--jobs=1"]
+    assert command(*arguments, "--world=small-catalogue") == 0
+    table = capsys.readouterr().out
+    assert re.search(r"re-ranker +\| 0 of 6 +\| 0 of 10 +\| none judged", table)
+    assert re.search(r"small-catalogue +\| \d of 6 +\| 0 of 10 +\| \d+ of \d+", table)
     client = connect()
     (run,) = client.search_runs([client.get_experiment_by_name("ope_study").experiment_id])
     assert run.data.metrics["re-ranker/candidates"] == 10
