@@ -227,6 +227,16 @@ def test_the_time_left_follows_the_latest_nights_and_not_the_slow_first():
         assert agenda.read().left == pytest.approx(10 + 4 * 2)
 
 
+@pytest.mark.parametrize(("first", "expected"), [(5, 5), (16, 7.5), (100, 85)])
+def test_the_second_extract_is_not_expected_to_start_spark_again(first, expected):
+    clock = Clock()
+    agenda = Agenda(night_steps(DAYS[:2]), clock)
+    for name in NIGHT:
+        with agenda.running(f"{DAYS[0]} {name}"):
+            clock.now += first if name == "extract" else 1.25
+    assert agenda.read().left == pytest.approx(expected + 5)
+
+
 def test_the_rest_of_a_blocked_night_is_passed_over():
     clock = Clock()
     agenda = Agenda(night_steps(DAYS[:2], stored=True), clock)

@@ -11,6 +11,7 @@ State = Literal["done", "running", "waiting"]
 
 NIGHT = {"extract": 0.6, "validate": 0.12, "fit": 0.1, "estimate": 0.12, "track": 0.06}
 """Each step's rough share of a night, which serves until that step has been timed."""
+_START = 15.0  # seconds of a process's first extract that later ones may be spared
 
 
 class Step(NamedTuple):
@@ -138,6 +139,10 @@ class Agenda:
         if not usual:
             return None, None
         shares = {step.name: step.share for step in self._steps}
+        if len(self._times.get("extract", ())) == 1 and len(usual) > 1:
+            first = usual.pop("extract")
+            by_others = shares["extract"] * sum(usual.values()) / sum(shares[n] for n in usual)
+            usual["extract"] = min(first, max(first - _START, by_others))
         pace = sum(usual.values()) / sum(shares[name] for name in usual)
         usual = {name: usual.get(name, pace * share) for name, share in shares.items()}
         step, part = self._steps[place], 1.0
