@@ -11,7 +11,7 @@ from pyspark.sql import types as T
 
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
-from ope_jobs.read.records import Splitter, split
+from ope_jobs.read.records import Splitter, split, with_standard_numbers
 from ope_jobs.read.shapes import Guess, examples, schema_of, shape_of
 from ope_jobs.read.sniff import Dialect
 
@@ -137,9 +137,11 @@ def _records(files: Opening) -> DataFrame:
     texts = texts.select(F.col("value").cast("binary").alias(LINE), *folders, _file())
     texts = texts.limit(files.lines) if files.lines else texts
     splitter, guess = Splitter(files.dialect.encoding), files.guess
+    is_json = files.dialect.format == "json"
 
     def records(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return guess.checked(splitter(batches)) if guess else splitter(batches)
+        found = map(with_standard_numbers, splitter(batches)) if is_json else splitter(batches)
+        return guess.checked(found) if guess else found
 
     return texts.mapInArrow(records, texts.schema).withColumn(LINE, F.col(LINE).cast("string"))
 

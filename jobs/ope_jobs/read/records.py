@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ope_core.data.arrays import Array
 from ope_jobs.base import limits
@@ -17,6 +18,9 @@ from ope_jobs.base import limits
 _BETWEEN = re.compile(r"[\s,\[\]\ufeff\x00\x1a\x1e]*")
 _NEXT_RECORD = re.compile(r"(?<=\})\s*(?=\{)|\n(?=\{)")
 _OPENING = re.compile(r'\{\s*"[^"]{1,200}"')
+_NOT_FINITE = re.compile(
+    rb""""(?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?|(NaN|-?Infinity)""", re.DOTALL
+)
 _DECODER = json.JSONDecoder(object_pairs_hook=len, parse_int=len, parse_float=len)
 _STEPS = np.zeros(256, np.int8)
 _STEPS[list(b"{[")], _STEPS[list(b"}]")] = 1, -1
@@ -59,6 +63,21 @@ class Splitter:
                     rows, records, size = [], [], 0
         if rows:
             yield rows, records
+
+
+def with_standard_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Records with Python's NaN as null, and its infinities as text. Spark would add quotes."""
+
+    def standard(found: re.Match[bytes]) -> bytes:
+        return found[0] if not found[1] else b"null" if found[1] == b"NaN" else b'"%s"' % found[1]
+
+    texts = batch.column(0)
+    odd = pc.or_(pc.match_substring(texts, "NaN"), pc.match_substring(texts, "Infinity"))
+    if not odd.true_count:
+        return batch
+    mended = [_NOT_FINITE.sub(standard, text) for text in texts.filter(odd).to_pylist()]
+    texts = pc.replace_with_mask(texts, odd, pa.array(mended, texts.type))
+    return pa.record_batch([texts, *batch.columns[1:]], schema=batch.schema)
 
 
 def are_records(texts: list[bytes]) -> Array:

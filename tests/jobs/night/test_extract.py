@@ -261,3 +261,15 @@ def test_row_order_partitioning_and_duplication_change_nothing(
     assert lists(slates, "candidate_items", "candidate_2") == lists(pools, "item", "new")
     assert counts["duplicate_impressions"] == round(copies * len(shown))
     assert_every_row_is_counted(counts)
+
+
+def test_json_may_spell_nan_and_infinity_as_python_does(tmp_path):
+    head = {"slate_id": "s", "timestamp": "2026-03-02T12:00:00Z", "item": ["A"], "click": [True]}
+    pool = {"pool": ["A", "B", "C"], "score": [0.5, -np.inf, np.nan], "propensity": [0.5]}
+    rows = [head | pool | {"slate_id": name, "x": x} for name, x in (("NaN", np.nan), ("b", 2))]
+    (tmp_path / "log.json").write_text("\n".join(map(json.dumps, rows)))
+    inline = {"path": None, "columns": {"item": "pool"}}
+    _, slates = extracted(write(tmp_path, log={"path": "log.json", "context": ["x"]}, pool=inline))
+    assert list(slates.index) == ["NaN", "b"]
+    np.testing.assert_equal(slates["context_0"].to_numpy(), [np.nan, 2])
+    np.testing.assert_equal(slates["candidate_0"].iloc[0], [0.5, -np.inf, np.nan])
