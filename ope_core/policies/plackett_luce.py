@@ -1,4 +1,4 @@
-"""Compiled kernels for softmax, above all without repeats. Importing this module imports numba.
+"""Marginals and exposures of a softmax without repeats. Importing this module imports numba.
 
 Give item b an exponential clock whose rate s_b is its probability at the first draw. The order in
 which the clocks ring is a Plackett-Luce ranking, so
@@ -48,15 +48,6 @@ def exposures(scores: Array, temperature: float, first: Array, attention: Array)
     out, none = np.zeros(scores.shape), np.empty((0, 0), dtype=np.int64)
     depths = ((attention != 0) * np.arange(1, attention.shape[1] + 1)).max(axis=1, initial=0)
     _run(scores, temperature, first, depths, attention.astype(float, copy=False), (none, none), out)
-    return out
-
-
-def sample(
-    scores: Array, temperature: float, first: Array, uniforms: Array, repeats: bool = False
-) -> Array:
-    """(n, l) items drawn by the inverse CDF; -1 once none is left."""
-    out, work = np.full(uniforms.shape, -1), np.empty((2, scores.shape[1]))
-    _draw(scores, temperature, first, uniforms.astype(float, copy=False), repeats, out, work)
     return out
 
 
@@ -347,61 +338,3 @@ def _add_marginals(
                 out[pair] += rate[a] * total(area * (1.0 - get(q, a)) * dt)
         band = _add_clock(above, band, get(q, a), depth, above)
     return _unfinished(above, band)
-
-
-@compiled
-def _draw(
-    scores: Array,
-    temperature: float,
-    first: Array,
-    uniforms: Array,
-    repeats: bool,
-    out: Array,
-    work: Array,
-) -> None:
-    """A draw takes its item's mass off the running sums. They are added up anew before that would
-    cancel, and the masses are worked out anew before they underflow."""
-    mass, sums, width = work[0], work[1], scores.shape[1]
-    for row in range(len(scores)):
-        for a in range(width):
-            mass[a] = first[row, a]
-        left = added = 0.0
-        for slot in range(uniforms.shape[1]):
-            if left <= 1e-4 * added:
-                added = _add_up(mass, sums)
-                if added < 1e-200:
-                    _renew(scores[row], temperature, out[row, :slot], mass)
-                    added = _add_up(mass, sums)
-                if added == 0:
-                    break
-            point, chosen = uniforms[row, slot] * sums[width - 1], 0
-            for a in range(width - 1):
-                chosen += sums[a] <= point
-            while mass[chosen] == 0:  # by rounding
-                chosen = (chosen + width - 1) % width
-            out[row, slot] = chosen
-            if not repeats:
-                taken, mass[chosen] = mass[chosen], 0.0
-                for a in range(width):
-                    sums[a] -= taken if a >= chosen else 0.0
-            left = sums[width - 1]
-
-
-@inlined
-def _add_up(mass: Array, sums: Array) -> float:
-    running = 0.0
-    for a in range(len(mass)):
-        running += mass[a]
-        sums[a] = running
-    return running
-
-
-@inlined
-def _renew(score: Array, temperature: float, drawn: Array, mass: Array) -> None:
-    for a in range(len(mass)):
-        mass[a] = score[a]
-    for j in range(len(drawn)):
-        mass[drawn[j]] = -math.inf
-    peak = _peak(mass)
-    for a in range(len(mass)):
-        mass[a] = math.exp((mass[a] - peak) / temperature) if peak > -math.inf else 0.0

@@ -76,12 +76,12 @@ class Softmax(Scored):
         return exposures(pool.scores, self.temperature, pool.first, attention)
 
     def _draws(self, pool: Pool, uniforms: Array) -> Array:
-        from ope_core.policies.plackett_luce import sample
+        from ope_core.policies.softmax_draws import sample
 
         return sample(pool.scores, self.temperature, pool.first, uniforms)
 
     def _independent_draws(self, slates: Slates, uniforms: Array) -> Array:
-        from ope_core.policies.plackett_luce import sample
+        from ope_core.policies.softmax_draws import sample
 
         given = self._drawn_from(slates).scores, self.temperature, self._any_slot(slates)
         return sample(*given, uniforms, repeats=True)
