@@ -30,8 +30,8 @@ _UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
 _UNUSED += ["counts", "rejected", "traces"]
 """The columns that batches are not made of. Only format 1 has `counts`."""
 _SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Spark's workers do
-_WAVES = 4  # tasks for each core. Each one's totals must be sent and added.
 _SAMPLED = 2**30  # and those in which it finds a sample sooner
+_WAVES = 4  # tasks for each core. Each one's totals must be sent and added.
 
 
 @dataclass(frozen=True)

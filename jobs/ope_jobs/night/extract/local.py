@@ -15,7 +15,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark import SparkFiles
 
 from ope_jobs.base import arrow
 from ope_jobs.night.extract.assemble import Assembler
@@ -35,6 +34,8 @@ _NAMES = "name string"
 
 def write_locally(grouped: Grouped, folder: Path, on_driver: bool) -> None:
     """Fill the new `folder` with Parquet files of slates, sorted by key."""
+    from pyspark import SparkFiles  # a client for Spark Connect alone does not have it
+
     spark = grouped.spark
     # That is in Spark's scratch folder, which goes when Java ends, even if Python is killed.
     with tempfile.TemporaryDirectory(dir=SparkFiles.getRootDirectory()) as scratch:
