@@ -35,6 +35,7 @@ from ope_jobs.spark.warm_up import Work, beside, first_job
 from ope_jobs.store.nights import Folder, Output, Store, fingerprint
 from ope_jobs.store.parquet import read_columns
 
+_CODEC = "spark.sql.parquet.compression.codec"
 _PARQUET = {
     "parquet.enable.dictionary": "false",  # most values are unique, and it would give them up
     "parquet.page.row.count.limit": "1000",  # so that a sample skips most pages
@@ -114,6 +115,7 @@ def _settings(config: Config) -> str:
 def _write_slates(grouped: Grouped, folder: Folder, size: int | None) -> None:
     """`size` is that of the inputs, if shortcuts are wanted."""
     here = isinstance(folder.files, LocalFiles) and is_local(grouped.spark)
+    here = here and grouped.spark.conf.get(_CODEC, None) is None  # else that is for Spark to honour
     if here and size is not None and size < MOST_INPUT:
         write_locally(grouped, Path(folder.path, "slates"), on_driver=size < SMALL_INPUT)
         return
