@@ -12,7 +12,7 @@
 # login: reach the ports through SSH or a proxy that authenticates.
 
 x-ope: &ope
-  image: slate-ope:0.1.0
+  image: slate-ope:0.2.0
   pull_policy: never  # built below; the name on a public registry is not ours
   init: true
   restart: unless-stopped

@@ -4,10 +4,10 @@ import argparse
 import dataclasses
 import inspect
 import json
+import shutil
 import sqlite3
 import subprocess
 import sys
-import zipfile
 from contextlib import closing
 from pathlib import Path
 
@@ -82,7 +82,12 @@ def upgrade_mlflow():
 
 @pytest.fixture
 def old_store(home):
-    zipfile.ZipFile(FIXTURES / "store-1.zip").extractall(home)
+    return unpacked_store(home, 1)
+
+
+def unpacked_store(home, number):
+    (archive,) = FIXTURES.glob(f"store-{number}.*")
+    shutil.unpack_archive(archive, home)
     with closing(sqlite3.connect(home / "mlflow.db")) as database, database:  # it has moved
         place = (home / "artifacts/test").as_uri()
         database.execute("UPDATE experiments SET artifact_location = ?", [place])
@@ -157,3 +162,27 @@ def test_its_mlflow_runs_open_and_a_rerun_goes_on_with_its_series(ope, old_store
     new = policy_runs(client, "test")
     assert [a.info.run_id == b.info.run_id for a, b in zip(old, new, strict=True)] == [True, False]
     assert len(client.search_runs([old[0].info.experiment_id], "tags.trend = 'new'")) == 1
+
+
+def test_a_store_of_format_2_opens_whole(ope, home):
+    store = unpacked_store(home, 2)
+    then, now = json.loads((store / "result.json").read_text()), reopened(store)
+    assert now["counts"] == then["counts"]
+    for table in ("estimates", "verdicts", "on_policy", "segments"):
+        assert len(now[table]) >= len(then[table]) > 0
+        for old in map(plain_cells, then[table]):
+            assert pytest.approx(old) in [{key: new.get(key) for key in old} for new in now[table]]
+    models = store.glob("store/test/*/model-*/q.bin")
+    assert [FittedQ.from_bytes(model.read_bytes()).kind for model in models] == ["default"] * 2
+
+    upgrade_mlflow()
+    runs = [run for run in policy_runs(connect(), "test") if run.data.tags["policy"] == "new"]
+    assert len(runs) == 2
+    path, days = configure(store, q_model="zero"), ["--from", DAY, "--to", LAST]
+    assert ope("review", path, *days, "--out", store / "review.html").status == 0
+    again = ope("run", path, *days, "--stored", "--json").json
+    assert value(again, "cdr") == pytest.approx(value(then, "rips"))
+
+
+def plain_cells(row):
+    return {key: cell for key, cell in row.items() if isinstance(cell, str | int | float)}
