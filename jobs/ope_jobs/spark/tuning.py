@@ -1,4 +1,7 @@
-"""Change a running session's settings, and put them back."""
+"""Read and change a running session's settings, and put them back.
+
+No other module touches `spark.conf`, because a platform may refuse even to show a key.
+"""
 
 import re
 from collections.abc import Iterable
@@ -50,12 +53,12 @@ class Tuning:
             key, value = self._before.popitem()
             # A key that is not set may show another key's value, and must stay unset.
             self.spark.conf.unset(key)
-            if value is not None and _explicit(self.spark, key) != value:
+            if value is not None and explicit(self.spark, key) != value:
                 self.spark.conf.set(key, value)
         self._asked.clear()
 
     def _set(self, key: str, value: str) -> bool:
-        before = _explicit(self.spark, key)
+        before = explicit(self.spark, key)
         if before == value:
             return True
         if key.startswith(_HADOOP):  # once Spark runs, Hadoop gets its settings by their own names
@@ -69,7 +72,7 @@ class Tuning:
 
     def _refused(self, key: str, value: str, chosen: bool) -> None:
         # Where a platform hides a key, nobody can have changed it from Spark's default.
-        found = _effective(self.spark, key) or ASSUMED.get(key)
+        found = effective(self.spark, key) or ASSUMED.get(key)
         if found is not None and found.lower().removeprefix("etc/") == value.lower():
             return
         if key in NEEDED | ASSUMED:
@@ -100,20 +103,22 @@ def require_plain_folders(spark: SparkSession, label: str, folders: Iterable[str
 
 
 def _require(spark: SparkSession, key: str, what: str, remedy: str) -> None:
-    if (_effective(spark, key) or "").lower() != FOR_SOME_LOGS[key]:
+    if (effective(spark, key) or "").lower() != FOR_SOME_LOGS[key]:
         raise InputError(
             f"{what} cannot be read safely unless {key} is {FOR_SOME_LOGS[key]}, and in this "
             f"session it is not. Set it in the cluster's own configuration, or {remedy}."
         )
 
 
-def _explicit(spark: SparkSession, key: str) -> str | None:
+def explicit(spark: SparkSession, key: str) -> str | None:
+    """What somebody set the key to. None if nobody did, or the platform hides it."""
     with suppress(Exception):
         return spark.conf.get(key, None)
     return None
 
 
-def _effective(spark: SparkSession, key: str) -> str | None:
+def effective(spark: SparkSession, key: str) -> str | None:
+    """The same, or else Spark's default."""
     with suppress(Exception):
         return spark.conf.get(key)
     return None

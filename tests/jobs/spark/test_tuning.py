@@ -18,7 +18,8 @@ from tests.jobs.sessions import sensitive_log, set_unusually
 def guarded(spark, monkeypatch):
     """A session with Spark's defaults. As on serverless Databricks, all but a few of its settings
     can be neither read nor set."""
-    allowed, conf = {*NEEDED, "spark.sql.shuffle.partitions"}, type(spark.conf)
+    pysparks_own = "spark.python.sql.dataFrameDebugging.enabled"  # read once in each process
+    allowed, conf = {*NEEDED, pysparks_own}, type(spark.conf)
 
     def guard(method):
         def call(self, key, *rest):
@@ -49,6 +50,11 @@ def test_parquet_in_dated_folders_needs_none_of_the_refused_settings(guarded, ho
                 ope_jobs.run(path, DAY, spark=guarded)
         else:
             assert value(ope_jobs.run(path, DAY, spark=guarded)) == pytest.approx(1.35)
+
+
+def test_sparks_own_shuffle_needs_none_of_the_refused_settings(guarded, home, tmp_path):
+    path = write(tmp_path / "in", spark={"shortcuts": False})
+    assert value(ope_jobs.run(path, DAY, spark=guarded)) == pytest.approx(1.35)
 
 
 def test_csv_is_refused_where_its_damaged_rows_would_pass(guarded, home, tmp_path):

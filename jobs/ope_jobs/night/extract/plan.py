@@ -19,6 +19,7 @@ from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.tables import Tables
 from ope_jobs.read.direct import Split
 from ope_jobs.read.failures import ShortcutError
+from ope_jobs.spark.tuning import effective
 from ope_jobs.spark.versions import arrow_schema, spark_schema, to_arrow
 
 _TASK_BYTES = 64 * 2**20
@@ -40,7 +41,7 @@ class Grouped:
     def shuffled(self) -> DataFrame:
         """The runs. Those of one slate follow each other."""
         runs = self.mapped(iter, spark_schema(RUNS))
-        if self.spark.conf.get("spark.sql.shuffle.partitions") == "1":  # too little for two workers
+        if effective(self.spark, "spark.sql.shuffle.partitions") == "1":  # one worker is enough
             runs = runs.coalesce(1)
         return runs.repartition("key").sortWithinPartitions("key", "slate_id")
 

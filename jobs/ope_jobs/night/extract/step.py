@@ -30,6 +30,7 @@ from ope_jobs.spark.files import LocalFiles, spark_path
 from ope_jobs.spark.reach import require_shared
 from ope_jobs.spark.session import session
 from ope_jobs.spark.settings import SMALL_INPUT
+from ope_jobs.spark.tuning import explicit
 from ope_jobs.spark.versions import ddl, is_local, spark_schema
 from ope_jobs.spark.warm_up import Work, beside, first_job
 from ope_jobs.store.nights import Folder, Output, Store, fingerprint
@@ -115,7 +116,7 @@ def _settings(config: Config) -> str:
 def _write_slates(grouped: Grouped, folder: Folder, size: int | None) -> None:
     """`size` is that of the inputs, if shortcuts are wanted."""
     here = isinstance(folder.files, LocalFiles) and is_local(grouped.spark)
-    here = here and grouped.spark.conf.get(_CODEC, None) is None  # else that is for Spark to honour
+    here = here and explicit(grouped.spark, _CODEC) is None  # else that is for Spark to honour
     if here and size is not None and size < MOST_INPUT:
         write_locally(grouped, Path(folder.path, "slates"), on_driver=size < SMALL_INPUT)
         return
