@@ -20,7 +20,8 @@ from ope_jobs.night.extract.summary import Summary
 from ope_jobs.night.totals import Count, Totals, counted, total
 from ope_jobs.spark.files import Entry, Files, LocalFiles
 from ope_jobs.spark.session import session
-from ope_jobs.spark.versions import is_local, parallelism, to_arrow
+from ope_jobs.spark.tasks import numbered
+from ope_jobs.spark.versions import is_local, to_arrow
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Folder, Output
 from ope_jobs.store.parquet import bytes_with_keys, parts, read_batches
@@ -31,7 +32,6 @@ _UNUSED += ["counts", "rejected", "traces"]
 """The columns that batches are not made of. Only format 1 has `counts`."""
 _SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Spark's workers do
 _SAMPLED = 2**30  # and those in which it finds a sample sooner
-_WAVES = 4  # tasks for each core. Each one's totals must be sent and added.
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,7 @@ class StoredSlates:
         spark = session(self.config.spark, self._bytes)
         if not (self._is_at_hand and scan.parts and is_local(spark)):
             return total(self._arrays(choice), count, many=many)
-        shares = min(len(scan.parts), _WAVES * (parallelism(spark) or 1))
-        tasks = spark.range(len(scan.parts), numPartitions=shares)
-        return total(tasks, partial(scan.count, count), many=many)
+        return total(numbered(spark, len(scan.parts)), partial(scan.count, count), many=many)
 
     def collect(self, choice: "Choice") -> pa.Table:
         scan = _Scan(self._folder.files, self._parts, choice)

@@ -21,6 +21,7 @@ from ope_jobs.night.extract.assemble import Assembler
 from ope_jobs.night.extract.plan import Grouped
 from ope_jobs.night.extract.runs import RUNS
 from ope_jobs.read.failures import ShortcutError
+from ope_jobs.spark.tasks import numbered, task_count
 from ope_jobs.spark.versions import parallelism, to_arrow
 
 MOST_INPUT = 16 * 2**30
@@ -47,15 +48,21 @@ def write_locally(grouped: Grouped, folder: Path, on_driver: bool) -> None:
         # A task that was tried again may have left a second file, which none of these names.
         files = [Path(scratch, name) for batch in spilled for name in batch["name"].to_pylist()]
         ranges = sum(file.stat().st_size for file in files) // _BATCH_BYTES + 1
-        tasks = 1 if on_driver else parallelism(spark) or 1
-        parts = tasks * -(-ranges // (tasks * _RANGES_IN_PART))
+        # Each core gets as many tasks, and each task as many parts, here and in the later steps.
+        cores = 1 if on_driver else parallelism(spark) or 1
+        parts = _round_up(-(-ranges // _RANGES_IN_PART), cores)
+        parts = _round_up(parts, task_count(spark, parts))
         writer = _Writer(grouped.assembler, files, folder, parts, -(-ranges // parts))
         folder.mkdir(parents=True)
         if on_driver:
             for part in range(parts):
                 writer.write(part)
         else:
-            to_arrow(spark.range(parts, numPartitions=parts).mapInArrow(writer, _NAMES))
+            to_arrow(numbered(spark, parts).mapInArrow(writer, _NAMES))
+
+
+def _round_up(number: int, unit: int) -> int:
+    return -(-number // unit) * unit
 
 
 def _spill(scratch: Path, runs: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

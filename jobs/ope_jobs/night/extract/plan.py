@@ -19,6 +19,7 @@ from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.tables import Tables
 from ope_jobs.read.direct import Split
 from ope_jobs.read.failures import ShortcutError
+from ope_jobs.spark.tasks import numbered, task_count
 from ope_jobs.spark.tuning import effective
 from ope_jobs.spark.versions import arrow_schema, spark_schema, to_arrow
 
@@ -49,9 +50,10 @@ class Grouped:
         """What `then` makes of each task's runs, in the worker that packed them."""
         sources: list[tuple[Stage, DataFrame]] = [*self.frames]
         if splits := sorted(self.splits, key=lambda pair: -pair[1].size):
-            tasks = min(len(splits), int(sum(split.size for _, split in splits) // _TASK_BYTES) + 1)
+            by_size = int(sum(split.size for _, split in splits) // _TASK_BYTES) + 1
+            tasks = task_count(self.spark, min(len(splits), by_size))
             read = partial(_read_shares, [splits[task::tasks] for task in range(tasks)])
-            sources.insert(0, (read, self.spark.range(tasks, numPartitions=tasks)))
+            sources.insert(0, (read, numbered(self.spark, tasks)))
         frames = (frame.mapInArrow(partial(_both, pack, then), schema) for pack, frame in sources)
         return reduce(lambda a, b: a.union(b), frames)
 
