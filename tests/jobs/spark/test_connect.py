@@ -4,6 +4,7 @@ import os
 import re
 from urllib.parse import urlsplit
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -13,7 +14,7 @@ from ope_jobs.base.home import environment
 from ope_jobs.config import load_config
 from ope_jobs.config.settings import Spark
 from ope_jobs.spark import connect, reach
-from tests.jobs.logs import DAY, configure, looped_rips, softmax_of, value, write
+from tests.jobs.logs import DAY, base_log, configure, looped_rips, softmax_of, value, write
 from tests.jobs.processes import finish, free_port, start
 from tests.jobs.sessions import assert_same_numbers, sensitive_log, set_unusually, state
 
@@ -151,3 +152,15 @@ def test_users_own_expectations_run_on_the_server(client, home, tmp_path):
     result = ope_jobs.run(write(tmp_path / "in", gate={"expectations": own}), DAY, spark=client)
     found = [(c["passed"], c["observed"]) for c in result["checks"] if c["name"].endswith("[0]")]
     assert found == [(False, 2)]
+
+
+def test_a_json_log_that_sections_share_is_read_on_the_server(address, home, tmp_path):
+    events = pd.concat([base_log().assign(kind=kind) for kind in ("shown", "clicked")])
+    events.to_json(tmp_path / "log.json", orient="records", lines=True, date_format="iso")
+    path = write(
+        tmp_path,
+        log={"path": "log.json", "filter": "kind = 'shown'"},
+        clicks={"path": "log.json", "filter": "kind = 'clicked' and click = 1"},
+        spark={"remote": address},
+    )
+    assert value(ope_jobs.run(path, DAY)) == pytest.approx(1.35)
