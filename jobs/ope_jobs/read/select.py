@@ -27,6 +27,7 @@ EMPTY_LIST = "the list of items is empty"
 UNEVEN = "the row's lists differ in length"
 SKIPPED = "the event is marked as not to be learnt from"
 
+_UNPARSED = "the line cannot be parsed. Mend or remove it"
 _SPARK_TYPES = {"time": "timestamp", "position": "int", "id": "string", "text": "string"}
 _PROBLEMS = {
     "id": "is not a usable id. Ids must be present, in the file's encoding, and not rounded floats",
@@ -65,7 +66,7 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
     frame = part.frame.select(*(f.column.alias(name) for name, f in present.items()), FILE, BROKEN)
     faults = [
         _fault(F.col(BROKEN) == SKIPPED, SKIPPED, F.lit("")),
-        _fault(F.col(BROKEN).isNotNull(), "the line cannot be parsed", F.col(BROKEN)),
+        _fault(F.col(BROKEN).isNotNull(), _UNPARSED, F.col(BROKEN)),
     ]
     totals = [name for name in present if wants[name].kind == "amount" and name not in lists]
     once = [name for name in present if not (listed and name in lists)]
@@ -127,7 +128,8 @@ def is_unreadable() -> Column:
 def describe_fault(fault: str) -> str:
     report = json.loads(fault)
     cause, file = report["cause"], local_path(report["file"]) or report["file"]
-    return f"{file}: {cause['problem']}. It holds {cause['value']!r}, in {report['row']:.300}"
+    row = "" if report["row"] == "{}" else f", in {report['row']:.300}"
+    return f"{file}: {cause['problem']}. It holds {cause['value']!r}{row}"
 
 
 def _one_row_per_item(frame: DataFrame, lists: list[str], lead: str) -> DataFrame:

@@ -120,7 +120,9 @@ def test_a_stray_byte_spoils_only_its_own_row(spark, tmp_path):
 
 def test_a_cut_json_line_and_a_rounded_id_are_faults(spark, tmp_path):
     (tmp_path / "a.jsonl").write_text(JSON + '{"item": "x", "timest\n')
-    assert "cannot be parsed" in read(spark, tmp_path / "a.jsonl")[2]["fault"]
+    said = describe_fault(read(spark, tmp_path / "a.jsonl")[2]["fault"])
+    assert "a.jsonl: the line cannot be parsed. Mend or remove it" in said
+    assert said.endswith("\"timest'")
     pd.DataFrame({"item": [1234567890123456789.0]}).to_parquet(tmp_path / "b.parquet")
     (rounded,) = read(spark, tmp_path / "b.parquet", {"item": WANTS["item"]})
     assert "rounded" in rounded["fault"]
