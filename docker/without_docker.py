@@ -36,7 +36,7 @@ HERE = Path(__file__).resolve().parent
 LOOPBACK = "127.0.0.1"
 AIRFLOW, MLFLOW, SPARK = (f"http://{LOOPBACK}:{port}" for port in (8080, 5000, 8090))
 ON_THE_CLUSTER = """
-spark: {master: "spark://spark-master:7077"}
+spark: {master: "spark://spark-master:7077", shortcuts: false}  # or the driver fits and estimates
 schedule: {spark_submit: spark-submit}
 """
 
