@@ -134,6 +134,7 @@ class Bench:
 
 
 USUAL, MILLION = Log(100_000), Log(1_000_000)
+OWN_CODEC = {"spark.sql.parquet.compression.codec": "snappy"}  # means Spark's shuffle and writer
 CASES: dict[str, Callable[[Bench], Figures]] = {
     "numpy": lambda b: b.python("import numpy"),
     "help": lambda b: measure([*OPE, "--help"], b.home),
@@ -153,6 +154,7 @@ CASES: dict[str, Callable[[Bench], Figures]] = {
     "100k-no-shortcuts": lambda b: b.sizes(USUAL, shortcuts=False),
     "1m-bare": lambda b: b.bare(MILLION),
     "1m": lambda b: b.night(MILLION),
+    "1m-spark-shuffle": lambda b: b.night(MILLION, settings=OWN_CODEC),
     "1m-no-shortcuts": lambda b: b.sizes(MILLION, shortcuts=False),
     "1m-nested": lambda b: b.night(replace(MILLION, form="nested")),
 }
@@ -162,6 +164,7 @@ RATIOS = [
     ("28-days-50-segments", "28-days"),
     ("1m", "1m-bare"),
     ("1m-nested", "1m-bare"),
+    ("1m-spark-shuffle", "1m-bare"),
     ("1m-no-shortcuts", "1m-bare"),
     ("1m", "100k"),
     *((name, "100k") for name in CASES if name.startswith("100k-")),
