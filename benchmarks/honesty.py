@@ -1,4 +1,4 @@
-"""Hold `recommended`, or with --plan the planner's budget, to the truth in the worlds of people.py.
+"""Hold `recommended`, or with --plan the planner's budget, to the truth in the worlds of people/.
 
 python benchmarks/honesty.py SET [--seed 0] [--slates 50000] [--nights 4] [--world W] [--jobs 1]
 

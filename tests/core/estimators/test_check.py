@@ -5,7 +5,8 @@ from dataclasses import astuple
 import numpy as np
 import pytest
 
-from benchmarks.people import DEVELOPMENT, World, shown
+from benchmarks.people import DEVELOPMENT
+from benchmarks.people.world import World, shown
 from ope_core import Greedy, Metric, Mixture, Softmax, combine, evaluate
 
 LIVE = {"baseline": "live", "estimators": ["recommended"]}

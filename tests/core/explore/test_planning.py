@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.people import Noticed
+from benchmarks.people.development import Noticed
 from ope_core import (
     Greedy,
     InputError,

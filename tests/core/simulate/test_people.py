@@ -1,4 +1,4 @@
-"""The worlds of benchmarks/people.py, whose truths the estimator is held to."""
+"""The worlds of benchmarks/people, whose truths the estimator is held to."""
 
 import numpy as np
 import pytest
