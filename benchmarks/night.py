@@ -1,24 +1,34 @@
-"""Time `ope` beside its baselines, each in a process of its own, and report medians.
+"""Time a production night beside its baselines, each in a process of its own.
 
-python benchmarks/night.py [--repeats 3] [--folder DIR] [CASE ...]
+python benchmarks/night.py [--slates 1000000] [--repeats 1] [--folder DIR] [CASE ...]
+
+The cases that compare formats or shapes take a fifth of `--slates`, and each night of a week takes
+a tenth. Logs are generated once, and kept in the folder.
 """
 
 import argparse
 import json
 import os
+import re
 import shutil
+import socket
+import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from datetime import date, timedelta
+from itertools import pairwise
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import psutil
-from night_logs import DAY, Log
+import pyspark
+from night_logs import FIRST_DAY, Log
+
+from ope_jobs.spark.java import java_home
 
 OPE = [sys.executable, "-m", "ope_jobs"]
 Figures = dict[str, float]
@@ -38,160 +48,231 @@ def grouped(name):
 slates = grouped("impressions").join(grouped("clicks"), "slate_id", "left")
 slates.join(grouped("candidates"), "slate_id").write.format("noop").mode("overwrite").save()
 """
+STEP_DONE = re.compile(r"(\w+): done in ([\d.]+) s")
 
 
-def measure(command: list, home: Path) -> Figures:
-    """Wall seconds, and peak resident GiB of the driver's Python and of all processes."""
-    environment = os.environ | {"OPE_HOME": str(home), "GX_ANALYTICS_ENABLED": "false"}
-    environment["MLFLOW_DISABLE_TELEMETRY"] = "true"
-    with tempfile.TemporaryFile("w+") as log:
-        began, driver, everything = time.perf_counter(), 0, 0
-        process = psutil.Popen(command, env=environment, stdout=log, stderr=log)
-        while process.poll() is None:
+class Usage:
+    """What some processes and all their descendants use, as sampled while they run."""
+
+    def __init__(self, roots: Sequence[psutil.Process]) -> None:
+        self.roots, self.peak_bytes = roots, 0
+        self._cpu: dict[psutil.Process, float] = {}
+        self.sample()
+        self._cpu_before = sum(self._cpu.values())
+
+    @property
+    def cpu_seconds(self) -> float:
+        return sum(self._cpu.values()) - self._cpu_before
+
+    def sample(self) -> None:
+        resident = 0
+        for process in self._processes():
             with suppress(psutil.Error):
-                if time.perf_counter() - began > 1:
-                    sizes = [p.memory_info().rss for p in (process, *process.children(True))]
-                    driver, everything = max(driver, sizes[0]), max(everything, sum(sizes))
-            time.sleep(min(0.25, (time.perf_counter() - began) / 100))
-        figures = {"seconds": time.perf_counter() - began}
-        log.seek(0)
-        lines = log.read().splitlines()
+                times = process.cpu_times()
+                self._cpu[process] = times.user + times.system
+                resident += process.memory_info().rss
+        self.peak_bytes = max(self.peak_bytes, resident)
+
+    def _processes(self) -> Iterator[psutil.Process]:
+        for root in self.roots:
+            with suppress(psutil.Error):
+                yield from (root, *root.children(recursive=True))
+
+
+def measure(command: list, home: Path, daemons: Sequence[psutil.Process] = ()) -> Figures:
+    """Wall and CPU seconds, in all and by step, and the peak memory of all processes together."""
+    environment = os.environ | {"OPE_HOME": str(home), "SPARK_LOCAL_IP": "127.0.0.1"}
+    environment |= {"GX_ANALYTICS_ENABLED": "false", "MLFLOW_DISABLE_TELEMETRY": "true"}
+    path, steps = home.with_name("output.txt"), {}
+    with path.open("w") as output, path.open() as printed:
+        began, cpu_of_steps = time.perf_counter(), 0.0
+        process = psutil.Popen(
+            list(map(str, command)), env=environment, stdout=output, stderr=output
+        )
+        usage = Usage([process, *daemons])
+        while process.poll() is None:
+            time.sleep(0.25)
+            usage.sample()
+            for step, seconds in STEP_DONE.findall(printed.read()):
+                steps[step] = steps.get(step, 0) + float(seconds)
+                steps[f"{step} cpu"] = (
+                    steps.get(f"{step} cpu", 0) + usage.cpu_seconds - cpu_of_steps
+                )
+                cpu_of_steps = usage.cpu_seconds
     if process.returncode:
-        raise SystemExit("\n".join(lines[-20:]))
-    steps = (line.split() for line in lines if ": done in " in line)
-    figures |= {words[1].rstrip(":"): float(words[-2]) for words in steps}
-    return figures | {"driver GiB": driver / 2**30, "all GiB": everything / 2**30}
+        raise SystemExit("\n".join(path.read_text().splitlines()[-20:]))
+    figures = {"seconds": time.perf_counter() - began, "cpu": usage.cpu_seconds}
+    return figures | {"GiB": usage.peak_bytes / 2**30} | steps
+
+
+@contextmanager
+def standalone_cluster(folder: Path) -> Iterator[tuple[str, list[psutil.Popen]]]:
+    """Spark's own master, and a worker with two cores, on loopback. Yields its URL and the two."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    spark, url = Path(pyspark.__file__).parent, f"spark://127.0.0.1:{port}"
+    environment = os.environ | {
+        "JAVA_HOME": str(java_home()),
+        "SPARK_HOME": str(spark),
+        "SPARK_LOCAL_IP": "127.0.0.1",
+        "SPARK_DAEMON_JAVA_OPTS": "-XX:TieredStopAtLevel=1 -Dspark.master.rest.enabled=false",
+    }
+    roles = {
+        "master.Master": ["--port", str(port)],
+        "worker.Worker": ["--cores", "2", "--memory", "4g", "--work-dir", str(folder), url],
+    }
+    daemons = []
+    try:
+        for role, arguments in roles.items():
+            command = [str(spark / "bin/spark-class"), f"org.apache.spark.deploy.{role}"]
+            command += ["--host", "127.0.0.1", "--webui-port", "0", *arguments]
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            daemons.append(psutil.Popen(command, env=environment, **quiet))
+            _await_port(port, daemons[0])
+        yield url, daemons
+    finally:
+        for daemon in reversed(daemons):
+            daemon.terminate()
+            daemon.wait()
+
+
+def _await_port(port: int, server: psutil.Popen) -> None:
+    while server.poll() is None:
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                return
+        time.sleep(0.2)
+    raise SystemExit("Spark's master did not start.")
 
 
 def _bytes(files: Iterable[Path]) -> int:
-    return sum(file.stat().st_size for file in files)
-
-
-def _text_scans(plan: dict) -> Iterator[int]:
-    """The ids of the counters of the lines that a plan reads."""
-    if plan.get("nodeName", "").startswith("Scan text"):
-        yield from (m["accumulatorId"] for m in plan["metrics"] if "output rows" in m["name"])
-    for child in plan.get("children", []):
-        yield from _text_scans(child)
+    return sum(file.stat().st_size for file in files if file.is_file())
 
 
 class Bench:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, slates: int) -> None:
         self.folder, self.home = folder, folder / "home"
+        self.whole, self.fifth = Log(slates), Log(slates // 5)
+        self.week = Log(slates // 10, days=7)
 
     def python(self, code: str) -> Figures:
         script = self.folder / "baseline.py"  # under -c, PySpark takes itself to be in a doctest
         script.write_text(code)
         return measure([sys.executable, script], self.home)
 
-    def night(self, log: Log, policies: int = 3, regions: int = 0, **spark: object) -> Figures:
-        """With nothing stored. MLflow's database and the compiled kernels exist already."""
-        config = log.config(self.folder, policies, regions, **spark)
-        shutil.rmtree(self.home / "store", ignore_errors=True)
-        return measure([*OPE, "run", config, "--date", DAY], self.home)
-
-    def sizes(self, log: Log, **spark: object) -> Figures:
-        """Megabytes of the log, and those that Spark shuffled and stored, and JSON's scans."""
-        events = Path(tempfile.mkdtemp(dir=self.folder))
-        logged = {"enabled": True, "dir": str(events), "compress": False, "rolling.enabled": False}
-        settings = {f"spark.eventLog.{key}": value for key, value in logged.items()}
-        figures = self.night(log, settings=settings, **spark)
-        lines = next(events.glob("local-*")).read_text().splitlines()
-        logged_events = list(map(json.loads, lines))
-        ended = [event for event in logged_events if "Task Metrics" in event]
-        tasks = [event["Task Metrics"] for event in ended]
-        sizes = {
-            "log": _bytes(log.write(self.folder).glob("*/*")),
-            "shuffled": sum(t["Shuffle Write Metrics"]["Shuffle Bytes Written"] for t in tasks),
-            "slates": _bytes(self.home.glob("store/bench/*/slates-*/*/*")),
-            "record": _bytes(self.home.glob("store/bench/*/record-*/*")),
-        }
-        if texts := list(log.write(self.folder).glob("*/*.jsonl")):
-            counters = {n for e in logged_events for n in _text_scans(e.get("sparkPlanInfo", {}))}
-            updates = (each for event in ended for each in event["Task Info"]["Accumulables"])
-            read = sum(int(each["Update"]) for each in updates if each["ID"] in counters)
-            figures["scans"] = read / sum(text.read_bytes().count(b"\n") for text in texts)
-        return figures | {f"{name} MB": size / 1e6 for name, size in sizes.items()}
-
-    def bare(self, log: Log) -> Figures:
-        folder = log.write(self.folder)
+    def bare(self) -> Figures:
+        folder = self.whole.write(self.folder / "logs")
         size = _bytes(folder.glob("*/*.parquet"))
         return self.python(START.format(size=size) + BARE.format(folder=str(folder)))
 
-    def month(self, regions: int) -> Figures:
-        """The review of 28 stored nights, each a copy of one of 20,000 slates."""
-        home, log = self.folder / f"month-{regions}", Log(20_000)
-        config, store = log.config(self.folder, regions=regions), home / "store/bench"
-        nights = [str(date.fromisoformat(DAY) + timedelta(days=n)) for n in range(28)]
-        if not (store / nights[-1]).exists():
-            measure([*OPE, "run", config, "--date", DAY], home)
-            for night in nights[1:]:
-                shutil.copytree(
-                    store / DAY, store / night, ignore=shutil.ignore_patterns("slates*")
-                )
-        days = ["--from", DAY, "--to", nights[-1], "--out", home / "review.html"]
-        return measure([*OPE, "review", config, *days], home)
+    def night(self, log: Log, daemons: Sequence[psutil.Process] = (), **sections: Any) -> Figures:
+        """With nothing stored."""
+        config = log.config(self.folder, **sections)
+        shutil.rmtree(self.home / "store", ignore_errors=True)
+        days = ["--from", FIRST_DAY, "--to", log.dates[-1]]
+        return measure([*OPE, "run", config, *days], self.home, daemons)
+
+    def cluster(self) -> Figures:
+        """Two executors of one core each. The master and the worker count too."""
+        settings = {
+            "spark.driver.host": "127.0.0.1",
+            "spark.driver.bindAddress": "127.0.0.1",
+            "spark.executor.cores": "1",
+            "spark.executor.memory": "1500m",
+        }
+        with (
+            tempfile.TemporaryDirectory(dir=self.folder) as work,
+            standalone_cluster(Path(work)) as (url, daemons),
+        ):
+            return self.night(self.whole, daemons, spark={"master": url, "settings": settings})
+
+    def sizes(self) -> Figures:
+        """Megabytes of the log, and those that Spark shuffled and stored."""
+        with tempfile.TemporaryDirectory(dir=self.folder) as events:
+            logged = {"enabled": True, "dir": events, "compress": False, "rolling.enabled": False}
+            settings = {f"spark.eventLog.{key}": value for key, value in logged.items()}
+            figures = self.night(self.whole, spark={"settings": settings})
+            lines = next(Path(events).glob("local-*")).read_text().splitlines()
+        tasks = [each["Task Metrics"] for each in map(json.loads, lines) if "Task Metrics" in each]
+        sizes = {
+            "log": _bytes(self.whole.write(self.folder / "logs").glob("*/*")),
+            "shuffled": sum(t["Shuffle Write Metrics"]["Shuffle Bytes Written"] for t in tasks),
+            "slates": _bytes(self.home.glob("store/bench/*/slates-*/**/*")),
+            "record": _bytes(self.home.glob("store/bench/*/record-*/**/*")),
+        }
+        return figures | {f"{name} MB": size / 1e6 for name, size in sizes.items()}
+
+    def new_policy(self) -> Figures:
+        """One more policy on the week that the case `week` stored."""
+        days = ["--from", FIRST_DAY, "--to", self.week.dates[-1]]
+        config = self.week.config(self.folder, scores="abcd")
+        return measure([*OPE, "run", config, *days, "--policy", "d"], self.home)
 
 
-USUAL, MILLION = Log(100_000), Log(1_000_000)
-OWN_CODEC = {"spark.sql.parquet.compression.codec": "snappy"}  # means Spark's shuffle and writer
 CASES: dict[str, Callable[[Bench], Figures]] = {
-    "numpy": lambda b: b.python("import numpy"),
-    "help": lambda b: measure([*OPE, "--help"], b.home),
-    "start": lambda b: b.python(START.format(size=0) + IMPORTS),
-    "5k": lambda b: b.night(Log(5000)),
-    "28-days": lambda b: b.month(regions=0),
-    "28-days-50-segments": lambda b: b.month(regions=50),
-    "20k-json": lambda b: b.sizes(Log(20_000, form="json")),
-    "20k-nested-json": lambda b: b.sizes(Log(20_000, form="nested-json")),
-    "100k": lambda b: b.sizes(USUAL),
-    "100k-500-candidates": lambda b: b.night(replace(USUAL, candidates=500)),
-    "100k-100-slots": lambda b: b.night(replace(USUAL, candidates=150, slots=100)),
-    "100k-30-policies": lambda b: b.night(USUAL, policies=30),
-    "100k-50-segments": lambda b: b.night(USUAL, regions=50),
-    "100k-bot": lambda b: b.night(replace(USUAL, bot_rows=1_000_000)),
-    "100k-scattered": lambda b: b.night(replace(USUAL, form="scattered")),
-    "100k-no-shortcuts": lambda b: b.sizes(USUAL, shortcuts=False),
-    "1m-bare": lambda b: b.bare(MILLION),
-    "1m": lambda b: b.night(MILLION),
-    "1m-spark-shuffle": lambda b: b.night(MILLION, settings=OWN_CODEC),
-    "1m-no-shortcuts": lambda b: b.sizes(MILLION, shortcuts=False),
-    "1m-nested": lambda b: b.night(replace(MILLION, form="nested")),
+    "bare": Bench.bare,
+    "default": lambda b: b.night(b.whole),
+    "no-shortcuts": lambda b: b.night(b.whole, spark={"shortcuts": False}),
+    "cluster": Bench.cluster,
+    "parquet": lambda b: b.night(b.fifth),
+    "json": lambda b: b.night(replace(b.fifth, form="json")),
+    "week": lambda b: b.night(b.week),
+    "new-policy": Bench.new_policy,
 }
-RATIOS = [
-    ("help", "numpy"),
-    ("5k", "start"),
-    ("28-days-50-segments", "28-days"),
-    ("1m", "1m-bare"),
-    ("1m-nested", "1m-bare"),
-    ("1m-spark-shuffle", "1m-bare"),
-    ("1m-no-shortcuts", "1m-bare"),
-    ("1m", "100k"),
-    *((name, "100k") for name in CASES if name.startswith("100k-")),
-]
+ON_REQUEST: dict[str, Callable[[Bench], Figures]] = {
+    "sizes": Bench.sizes,
+    "start": lambda b: b.python(START.format(size=0) + IMPORTS),
+    "small": lambda b: b.night(Log(5000)),
+    "nested": lambda b: b.night(replace(b.fifth, form="nested")),
+    "nested-json": lambda b: b.night(replace(b.fifth, form="nested-json")),
+    "scattered": lambda b: b.night(replace(b.fifth, form="scattered")),
+    "500-candidates": lambda b: b.night(replace(b.fifth, candidates=500)),
+    "bot": lambda b: b.night(replace(b.fifth, bot_rows=1_000_000)),
+}
+BASELINES = {
+    **dict.fromkeys(["default", "no-shortcuts", "cluster"], "bare"),
+    **dict.fromkeys(["json", "nested", "scattered", "500-candidates", "bot"], "parquet"),
+    "nested-json": "nested",
+    "new-policy": "week",
+    "small": "start",
+}
 
 
 def main() -> None:
+    cases = CASES | ON_REQUEST
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(cases))
+    parser.add_argument("--slates", type=int, default=1_000_000)
+    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path(".ope/benchmarks"))
     args = parser.parse_args()
-    bench, seconds = Bench(args.folder.resolve()), {}
-    if not (bench.home / "mlflow.db").exists():
+    if unknown := set(args.cases) - cases.keys():
+        parser.error(f"there is no case {min(unknown)!r}")
+    if "new-policy" in args.cases and ("week", "new-policy") not in pairwise(args.cases):
+        parser.error("new-policy must come right after week")
+    bench = Bench(args.folder.resolve(), args.slates)
+    if not (bench.home / "mlflow.db").exists():  # creates it, and compiles the kernels
         bench.night(Log(5000))
     runs: dict[str, list[Figures]] = {name: [] for name in args.cases}
     for _ in range(args.repeats):  # in rounds, so that a slow spell of the machine hits every case
         for name, done in runs.items():
-            done.append(CASES[name](bench))
-            print(name, json.dumps(done[-1]), file=sys.stderr, flush=True)
-    for name, done in runs.items():
-        figures = {key: round(median(run[key] for run in done), 3) for key in done[0]}
-        seconds[name] = figures.get("seconds", 0)
-        print(name, json.dumps(figures))
-    for ours, baseline in RATIOS:
-        if {ours, baseline} <= seconds.keys():
-            print(f"{ours} / {baseline}: {seconds[ours] / seconds[baseline]:.2f}")
+            done.append(cases[name](bench))
+            print(name, _rounded(done[-1]), flush=True)
+    medians = {
+        name: {key: median(run.get(key, 0) for run in done) for key in done[0]}
+        for name, done in runs.items()
+    }
+    for name, figures in medians.items():
+        if args.repeats > 1:
+            print("median of", name, _rounded(figures))
+        if baseline := medians.get(BASELINES.get(name, "")):
+            ratios = {key: figures[key] / baseline[key] for key in ("seconds", "cpu")}
+            print(name, "/", BASELINES[name], _rounded(ratios))
+
+
+def _rounded(figures: Figures) -> str:
+    return json.dumps({key: round(value, 2) for key, value in figures.items()})
 
 
 if __name__ == "__main__":

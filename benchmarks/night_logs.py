@@ -1,9 +1,13 @@
-"""Logs of any size for the benchmarks of a night, from a declared softmax logger."""
+"""Logs of any size for the benchmarks of a night, shaped as a production log is.
+
+A softmax logger fills 10 slots from 50 candidates, which have scores and two features. Users click
+and spend. Three greedy policies are judged against a greedy baseline, on clicks and on revenue.
+"""
 
 from dataclasses import astuple, dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -13,128 +17,162 @@ import yaml
 
 from ope_core import Slates, Softmax
 
-DAY = "2026-03-02"
+FIRST_DAY = date(2026, 3, 2)
 CATALOGUE = 100_000
-FILES = 32
-SCORES = ("live", "a", "b", "c")
+MOST_FILES = 32
+ROWS_IN_FILE = 500_000
+SLOTS = 10
 
 
 @dataclass(frozen=True)
 class Log:
     slates: int
-    candidates: int = 50
-    slots: int = 10
+    """Of each day."""
     form: Literal["tidy", "scattered", "nested", "json", "nested-json"] = "tidy"
     """Parquet with a row for each slot and candidate, where a slate's rows lie together or
     anywhere in their file; Parquet with a row for each slate; or tidy or nested JSON lines."""
+    candidates: int = 50
+    days: int = 1
+    """A log of several days is partitioned by date, and holds a spare score, `d`."""
     bot_rows: int = 0
     """Adds one user with that many slots, and one slate id with as many again."""
 
+    @property
+    def dates(self) -> list[date]:
+        return [FIRST_DAY + timedelta(days=n) for n in range(self.days)]
+
     def write(self, parent: Path) -> Path:
+        """The log's folder below `parent`. It is written once."""
         folder = parent / "-".join(map(str, astuple(self)))
         if (folder / "complete").exists():
             return folder
-        files = max(1, min(self.slates * self.candidates // 500_000, FILES))
-        for index in range(files):
-            size = self.slates // files + (index < self.slates % files)
-            self._write(folder, index, self._tables(index, size, users=max(self.slates // 4, 1)))
+        files = max(1, min(self.slates * self.candidates // ROWS_IN_FILE, MOST_FILES))
+        for number, day in enumerate(self.dates):
+            for file in range(files):
+                size = self.slates // files + (file < self.slates % files)
+                seed = number * files + file
+                self._save(folder, day, seed, self._tables(day, seed, size, self.slates // 4 + 1))
         if self.bot_rows:
-            tables = self._tables(files, self.bot_rows // self.slots, users=1)
-            self._write(folder, files, tables)
+            seed = self.days * files
+            tables = self._tables(FIRST_DAY, seed, self.bot_rows // SLOTS, users=1)
+            self._save(folder, FIRST_DAY, seed, tables)
             shown = tables["impressions"]
             stuck = shown.set_column(0, "slate_id", pa.repeat("stuck", len(shown)))
-            self._write(folder, files + 1, {"impressions": stuck})
+            self._save(folder, FIRST_DAY, seed + 1, {"impressions": stuck})
         (folder / "complete").touch()
         return folder
 
-    def config(self, parent: Path, policies: int = 3, regions: int = 0, **spark: object) -> Path:
-        """`regions` adds a segment with that many values."""
-        folder = self.write(parent)
-        config: dict = {
+    def config(self, parent: Path, scores: str = "abc", **sections: Any) -> Path:
+        """With a greedy policy for each of `scores`. `sections` replace those of the same name."""
+        folder = self.write(parent / "logs")
+        config: dict[str, Any] = {
             "name": "bench",
             "impressions": {
-                "path": "impressions",
+                "path": str(folder / "impressions"),
                 "propensity": "conditional",
                 "context": ["x", "device"],
             },
-            "spark": spark,
-            "clicks": {"path": "clicks"},
-            "candidates": {"path": "candidates"},
+            "candidates": {"features": ["price", "quality"], "keep": ["d"] * (self.days > 1)},
             "logging": {"policy": {"kind": "softmax", "score": "live"}},
-            "policies": {
-                f"p{n}": {"kind": "softmax", "score": "abc"[n % 3], "temperature": 1 + n // 3 / 50}
-                for n in range(policies)
-            },
+            "policies": {name: {"kind": "greedy", "score": name} for name in ["live", *scores]},
+            "baseline": "live",
+            "metrics": {"clicks": {}, "revenue": {"reward": "revenue"}},
         }
         if "nested" in self.form:
-            del config["clicks"]
-            config["candidates"] = {"columns": {"item": "candidate"}}
-        if regions:
-            users = pq.read_table(folder / "impressions", columns=["user"])["user"].unique()
-            region = _text("r", np.arange(len(users)) % regions)
-            pq.write_table(pa.table({"user": users, "region": region}), folder / "users.parquet")
-            config |= {"users": {"path": "users.parquet", "features": ["region"]}}
-            config |= {"segments": ["region"]}
-        path = folder / f"{policies}-policies-{regions}-regions.yaml"
-        path.write_text(yaml.safe_dump(config))
+            config["candidates"]["columns"] = {"item": "candidate"}
+        else:
+            config["candidates"]["path"] = str(folder / "candidates")
+            config["clicks"] = {"path": str(folder / "clicks")}
+        path = parent / "ope.yaml"
+        path.write_text(yaml.safe_dump(config | sections, sort_keys=False))
         return path
 
-    def _write(self, folder: Path, index: int, tables: dict[str, pa.Table]) -> None:
+    def _save(self, folder: Path, day: date, seed: int, tables: dict[str, pa.Table]) -> None:
         for name, table in tables.items():
-            (folder / name).mkdir(parents=True, exist_ok=True)
+            place = folder / name / (f"date={day}" if self.days > 1 else "")
+            place.mkdir(parents=True, exist_ok=True)
             if self.form == "scattered":
-                table = table.take(np.random.default_rng(index).permutation(len(table)))
+                table = table.take(np.random.default_rng(seed).permutation(len(table)))
             if "json" in self.form:
                 options = {"orient": "records", "lines": True, "double_precision": 15}
-                path = folder / name / f"{index}.jsonl"
-                table.to_pandas().to_json(path, date_format="iso", **options)
+                table.to_pandas().to_json(place / f"{seed}.jsonl", date_format="iso", **options)
             else:
-                pq.write_table(table, folder / name / f"{index}.parquet")
+                pq.write_table(table, place / f"{seed}.parquet")
 
-    def _tables(self, index: int, n: int, users: int) -> dict[str, pa.Table]:
-        rng, width, slots = np.random.default_rng(index), self.candidates, self.slots
-        ids, skus = _text(f"req-{index}-", rng.permutation(n)), _text("sku-", np.arange(CATALOGUE))
-        steps = rng.integers(1, CATALOGUE // width, (n, width))
-        items = rng.permuted(
-            (steps.cumsum(axis=1) + rng.integers(CATALOGUE, size=(n, 1))) % CATALOGUE, axis=1
-        )
-        appeal = rng.standard_normal((n, width))
-        live = 0.5 * appeal + 0.8 * rng.standard_normal((n, width))
-        scores = [live, live + 0.2 * appeal, live - 0.2 * appeal, 0.8 * live]
-        chosen = np.argsort(-(live + rng.gumbel(size=live.shape)), axis=1)[:, :slots]
-        propensities = Softmax(live).conditionals(Slates(chosen, np.zeros(chosen.shape)))
-        logits = np.take_along_axis(appeal, chosen, 1) - 2.5 - 0.2 * np.arange(slots)
-        start = int(datetime.fromisoformat(DAY).replace(tzinfo=UTC).timestamp())
-        times = (start + rng.integers(86_400, size=n)) * 10**6
-        of_slate = pa.table(
-            {
-                "slate_id": ids,
-                "timestamp": pa.array(times, pa.timestamp("us", "UTC")),
-                "user": _text("u", rng.integers(users, size=n)),
-                "x": rng.standard_normal(n),
-                "device": pa.array(["ios", "android", "web"]).take(rng.integers(3, size=n)),
-            }
-        )
-        clicked = rng.random(n * slots) < 1 / (1 + np.exp(-logits.ravel()))
-        shown = {"item": skus.take(np.take_along_axis(items, chosen, 1).ravel())}
-        shown |= {"propensity": propensities.ravel()}
-        listed = {name: values.ravel() for name, values in zip(SCORES, scores, strict=True)}
+    def _tables(self, day: date, seed: int, n: int, users: int) -> dict[str, pa.Table]:
+        rng = np.random.default_rng(seed)
+        of_slate = _requests(rng, day, _text(f"req-{seed}-", rng.permutation(n)), users)
+        listed, appeal = self._candidates(rng, n)
+        live = listed["live"]
+        chosen = np.argsort(-(live + rng.gumbel(size=live.shape)), axis=1)[:, :SLOTS]
+
+        def of_shown(values: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(values, chosen, 1).ravel()
+
+        position = np.tile(np.arange(1, SLOTS + 1), n)
+        logits = of_shown(appeal) - 2.3 - 0.2 * position
+        clicked = rng.random(n * SLOTS) < 1 / (1 + np.exp(-logits))
+        revenue = clicked * (rng.random(n * SLOTS) < 0.2) * of_shown(listed["price"])
+        skus, items = _text("sku-", np.arange(CATALOGUE)), listed.pop("item")
+        shown = {
+            "item": skus.take(of_shown(items)),
+            "propensity": Softmax(live).conditionals(Slates(chosen, 0.0 * chosen)).ravel(),
+        }
+        flat = {name: values.ravel() for name, values in listed.items()}
         if "nested" in self.form:
-            flat = shown | listed | {"click": clicked, "candidate": skus.take(items.ravel())}
+            flat |= shown | {"click": clicked, "revenue": revenue}
+            flat["candidate"] = skus.take(items.ravel())
             offsets = np.arange(n + 1, dtype=np.int32)
             lists = {
                 name: pa.ListArray.from_arrays(offsets * (len(values) // n), values)
                 for name, values in flat.items()
             }
             return {"impressions": _beside(of_slate, lists)}
-        shown |= {"position": np.tile(np.arange(1, slots + 1), n)}
-        impressions = _beside(of_slate.take(np.repeat(np.arange(n), slots)), shown)
-        keys = {"slate_id": ids.take(np.repeat(np.arange(n), width))}
+        slots = _beside(of_slate.take(np.repeat(np.arange(n), SLOTS)), shown)
+        clicks = _beside(slots.select(["slate_id", "timestamp", "item"]), {"revenue": revenue})
+        keys = of_slate.select(["slate_id", "timestamp"] if self.days > 1 else ["slate_id"])
+        keys = keys.take(np.repeat(np.arange(n), self.candidates))
         return {
-            "impressions": impressions,
-            "clicks": impressions.select(["slate_id", "timestamp", "item"]).filter(clicked),
-            "candidates": pa.table(keys | {"item": skus.take(items.ravel())} | listed),
+            "impressions": _beside(slots, {"position": position}),
+            "clicks": clicks.filter(clicked),
+            "candidates": _beside(keys, {"item": skus.take(items.ravel())} | flat),
         }
+
+    def _candidates(self, rng: np.random.Generator, n: int) -> tuple[dict, np.ndarray]:
+        """The logged columns, and the appeal that no column shows. All are (n, candidates)."""
+        shape = n, self.candidates
+        steps = rng.integers(1, CATALOGUE // self.candidates, shape)
+        items = (steps.cumsum(axis=1) + rng.integers(CATALOGUE, size=(n, 1))) % CATALOGUE
+        items = rng.permuted(items, axis=1)
+        log_price, quality = np.random.default_rng(0).standard_normal((2, CATALOGUE))[:, items]
+        appeal = 0.8 * rng.standard_normal(shape) + 0.5 * quality - 0.3 * log_price
+        live = 0.5 * appeal + 0.8 * rng.standard_normal(shape)
+        columns = {
+            "item": items,
+            "price": np.round(20 * np.exp(0.6 * log_price), 2),
+            "quality": np.round(quality, 2),
+            "live": live,
+            "a": live + 0.2 * appeal,
+            "b": live - 0.2 * appeal,
+            "c": live + 0.2 * log_price,
+        }
+        if self.days > 1:
+            columns["d"] = live + 0.2 * quality
+        return columns, appeal
+
+
+def _requests(rng: np.random.Generator, day: date, ids: pa.Array, users: int) -> pa.Table:
+    start = int(datetime.combine(day, time(), UTC).timestamp())
+    micros = (start + rng.integers(86_400, size=len(ids))) * 10**6
+    return pa.table(
+        {
+            "slate_id": ids,
+            "timestamp": pa.array(micros, pa.timestamp("us", "UTC")),
+            "user": _text("u", rng.integers(users, size=len(ids))),
+            "x": rng.standard_normal(len(ids)),
+            "device": pa.array(["ios", "android", "web"]).take(rng.integers(3, size=len(ids))),
+        }
+    )
 
 
 def _beside(table: pa.Table, columns: dict) -> pa.Table:
