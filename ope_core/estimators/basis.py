@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from ope_core.diagnostics.findings import Finding
 from ope_core.estimators import pi, selected
 from ope_core.estimators.base import Estimator, Fit, Reference, logged_reference
@@ -10,8 +12,8 @@ from ope_core.estimators.recommended import Checked, evidence, recommend
 from ope_core.estimators.recommended.behaviour import Behaviour, untested
 from ope_core.estimators.recommended.choice import Choice
 from ope_core.estimators.recommended.evidence import Evidence, Objections
-from ope_core.inference.jackknife import Jackknife, inside
-from ope_core.inference.paired import paired
+from ope_core.inference.combining import Term, combined
+from ope_core.inference.jackknife import Jackknife, Spread, inside
 from ope_core.inference.tally import Unavailable
 
 # What the verdict rests on: the first of these that was asked for and is identified.
@@ -84,9 +86,17 @@ def _add(basis: Basis, s: Jackknife, name: str, estimator: Estimator) -> None:
             other = base.once(estimator.fit)
         except Unavailable as error:
             raise Unavailable(f"for the baseline, {error.args[0]}") from None
-        ours = s.once(fit.formula), fit.uncertain
-        theirs = base.once(other.formula), other.uncertain
-        fit = replace(fit, uncertain=paired(s, ours, theirs))
+        ours, theirs = s.once(fit.formula), base.once(other.formula)
+        lift = combined(
+            s,
+            ours - theirs,
+            Term(1, ours - s.logged, fit.uncertain.lift),
+            Term(-1, theirs - s.logged, other.uncertain.lift),
+        )
+        alike = np.abs(ours - theirs).max() <= 1e-12 * np.abs(ours).max()
+        if alike and fit.uncertain.value == other.uncertain.value:
+            lift = Spread(0.0, 0.0)
+        fit = replace(fit, uncertain=replace(fit.uncertain, lift=lift))
         basis.references[name] = Reference(inside("baseline", other.formula), other.uncertain.value)
     basis.fits[name] = fit
 

@@ -2,14 +2,11 @@
 
 A ratio's tally is its numerator's with the denominator's inside, so it is stored, pooled and cut
 into segments like any other. Both lose the same bucket in each jackknife replicate, which gives
-their covariance. What either allows beyond its sampling error is carried over to first order, as
-if the two were independent.
+their covariance. To first order the ratio moves by (δN − V δD) / D.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import product, zip_longest
 
 import numpy as np
 
@@ -19,7 +16,8 @@ from ope_core.estimators.basis import TRUSTED, Basis
 from ope_core.estimators.recommended import Checked
 from ope_core.estimators.recommended.choice import Choice
 from ope_core.estimators.recommended.evidence import EVIDENCE
-from ope_core.inference.jackknife import Formula, Jackknife, Spread, Uncertain
+from ope_core.inference.combining import Term, combined
+from ope_core.inference.jackknife import Formula, Jackknife, Uncertain
 from ope_core.inference.tally import Tally, Unavailable
 
 CLEAR = 0.5  # the interval of a denominator must keep this share of its distance from 0
@@ -84,24 +82,6 @@ def ratio_basis(s: Jackknife, find: Callable[[Jackknife], Basis]) -> Basis:
     return basis
 
 
-@dataclass(frozen=True)
-class _Part:
-    """A quantity of the numerator or of the denominator."""
-
-    replicates: Array
-    spread: Spread
-
-    @property
-    def accounts(self) -> list[Spread]:
-        found = [self.spread]
-        while found[-1].alternative:
-            found.append(found[-1].alternative)
-        return found
-
-    def beyond_sampling(self, s: Jackknife, account: Spread) -> float:
-        return max(account.se**2 - float(s.se(self.replicates)) ** 2, 0.0) ** 0.5
-
-
 def _fit(
     s: Jackknife, parts: tuple[Fit, Fit], bases: tuple[Reference, ...], base: Reference
 ) -> Fit:
@@ -111,10 +91,15 @@ def _fit(
     own = _divided(s, next(values), next(values), "its")
     lifts = own.formula(s) - base.formula(s)
     lifts[np.abs(lifts) <= 1e-12 * abs(base.value.centre)] = 0.0  # rounding is no lift
-    above = _Part(ours.formula(s) - bases[0].formula(s), ours.uncertain.lift)
-    gaps = _below(theirs.formula)(s) - _below(bases[1].formula)(s)
-    below = _Part(gaps, theirs.uncertain.lift)
-    lift = _spread(s, lifts, above, below, base.value.centre, theirs.uncertain.value.centre)
+    above = ours.formula(s) - bases[0].formula(s)
+    below = _below(theirs.formula)(s) - _below(bases[1].formula)(s)
+    size = theirs.uncertain.value.centre
+    lift = combined(
+        s,
+        lifts,
+        Term(1 / size, above, ours.uncertain.lift),
+        Term(-base.value.centre / size, below, theirs.uncertain.lift),
+    )
     notes = list(dict.fromkeys([*ours.uncertain.notes, *theirs.uncertain.notes]))
     return Fit(own.formula, Uncertain(own.value, lift, notes))
 
@@ -144,40 +129,10 @@ def _divided(s: Jackknife, top: Reference, bottom: Reference, whose: str) -> Ref
     def formula(sums: Callable[[str], Array]) -> Array:
         return divide(top.formula(sums), denominator(sums))
 
-    values, parts = (
-        formula(s),
-        (_Part(top.formula(s), top.value), _Part(denominator(s), bottom.value)),
-    )
-    return Reference(formula, _spread(s, values, *parts, float(values[0]), size))
-
-
-def _spread(
-    s: Jackknife, replicates: Array, top: _Part, bottom: _Part, ratio: float, size: float
-) -> Spread:
-    """Of a quantity that moves by (δ top − ratio × δ bottom) / size."""
-    slopes, found = (1 / size, -ratio / size), None
-    for pair in reversed(list(_accounts(top, bottom))):
-        centre, errors, steps = float(replicates[0]), [float(s.se(replicates))], []
-        lean = 0.0
-        for slope, part, account in zip(slopes, (top, bottom), pair, strict=True):
-            centre += slope * (account.centre - part.spread.centre)
-            lean += slope * account.lean
-            errors.append(slope * part.beyond_sampling(s, account))
-            steps.append(abs(slope) * np.array(account.steps)[:: 1 if slope > 0 else -1])
-        down, up = np.maximum(*steps).tolist()
-        found = Spread(centre, float(np.hypot.reduce(errors)), (down, up), found, lean)
-    assert found is not None
-    return found
-
-
-def _accounts(top: _Part, bottom: _Part) -> Iterator[tuple[Spread, Spread]]:
-    """Alternatives that only move the centre are bounds, and each part may lie at either of its
-    own. Any other is one supposition, such as what missing weight earns, made of both at once."""
-    if all(account.se == part.spread.se for part in (top, bottom) for account in part.accounts):
-        yield from product(top.accounts, bottom.accounts)
-        return
-    for ours, theirs in zip_longest(top.accounts, bottom.accounts):
-        yield ours or top.spread, theirs or bottom.spread
+    values = formula(s)
+    above = Term(1 / size, top.formula(s), top.value)
+    below = Term(-float(values[0]) / size, denominator(s), bottom.value)
+    return Reference(formula, combined(s, values, above, below))
 
 
 def _below(formula: Formula) -> Formula:

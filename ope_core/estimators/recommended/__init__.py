@@ -5,7 +5,6 @@ result. docs/concepts/recommended.md states the whole method.
 """
 
 from dataclasses import dataclass, replace
-from math import hypot
 
 from ope_core.data.arrays import Array
 from ope_core.estimators.base import Estimator, Fit, Reference, kind_of, logged_reference
@@ -20,7 +19,8 @@ from ope_core.estimators.recommended.ladder import Ladder
 from ope_core.estimators.recommended.lift import NO_LIFT, Lift, joined_lift, measure
 from ope_core.estimators.rips import SNRIPS
 from ope_core.inference.check import By, Check
-from ope_core.inference.jackknife import BEYOND_CHANCE, Jackknife, Spread, Sums, Uncertain, inside
+from ope_core.inference.combining import Term, combined
+from ope_core.inference.jackknife import BEYOND_CHANCE, Jackknife, Sums, Uncertain, inside
 from ope_core.inference.tally import Terms
 from ope_core.inference.verdicts import is_the_baseline, is_the_logger
 
@@ -106,14 +106,10 @@ def _over_the_logger(s: Jackknife) -> Fit:
 
 
 def _on_top_of(base: Reference, lift: Lift, s: Jackknife) -> Fit:
-    """What each of the two allows beyond its sampling error is added as if independent."""
+    """The value that `lift` gives over `base`."""
 
     def formula(sums: Sums) -> Array:
         return base.formula(sums) + lift.formula(sums)
 
-    ours, theirs = lift.spread, base.value
-    beyond = hypot(s.beyond_sampling(ours, lift.formula), s.beyond_sampling(theirs, base.formula))
-    steps = max(ours.steps[0], theirs.steps[0]), max(ours.steps[1], theirs.steps[1])
-    se = hypot(float(s.se(s.once(formula))), beyond)
-    value = Spread(theirs.centre + ours.centre, se, steps, lean=theirs.lean + ours.lean)
-    return Fit(formula, Uncertain(value, ours))
+    terms = Term(1, s.once(base.formula), base.value), Term(1, s.once(lift.formula), lift.spread)
+    return Fit(formula, Uncertain(combined(s, s.once(formula), *terms), lift.spread))

@@ -51,9 +51,10 @@ ASSUMED = {
         "randomisation bears that model out."
     ),
     "model": (
-        "It rests on a model and not on randomisation. It assumes that the rankers' scores and the "
-        "logged features hold all that made the logger put an item where it did, that an item "
-        "keeps its appeal wherever it stands, and that items not shown earn what like ones did."
+        "It rests on a model, which the logger randomised too little, or not at all, to check. It "
+        "assumes that the rankers' scores and the logged features hold all that made the logger "
+        "put an item where it did, that an item keeps its appeal wherever it stands, and that "
+        "items not shown earn what like ones did."
     ),
 }
 ADDITIVE = " The model assumes additivity: that the slate's reward is a sum over its slots."
