@@ -68,7 +68,8 @@ class Predictor:
         if self.candidates.described:
             blocks.append(self.candidates.who_looks_how_far)
         if self.candidates.described and self.view.setting.has_rivals:
-            blocks += as_usual(self._usual_appeal + self.view.rivals.usual_blocks)
+            rivals = self.view.rivals
+            blocks += as_usual(rivals.of_usual_appeal(self._usual_appeal) + rivals.usual_blocks)
         return Design(blocks)
 
     def columns(self, slate: Slate) -> Design:
@@ -80,7 +81,7 @@ class Predictor:
         response = stacked(own * requests.depth, appeal[:2] * looked_at, own**2)
         blocks = [Block(response, ["appeal × depth"] * 3 + ["saturation"]), *slate.blocks]
         if self.view.setting.has_rivals:
-            blocks += less(self.view.rivals.of_appeal(appeal), self._usual_appeal)
+            blocks += less(self.view.rivals.of_appeal(appeal), self._usual_rivals)
         return Design(blocks)
 
     def predict(self, slate: Slate) -> "Predicted":
@@ -92,12 +93,15 @@ class Predictor:
         return Predicted(self, slate.items, columns, eta)
 
     @cached_property
-    def _usual_appeal(self) -> list[Block]:
-        """If the logger is not known, a slate of average items stands in for its mean."""
-        rivals, average = self.view.rivals, np.array([0, 1, 1], REAL)
-        if rivals.usual:
-            return rivals.of_appeal(rivals.mean(self.appeal), is_usual=True)
-        return rivals.of_appeal(average[:, None, None] * self.view.slates.shown.T, is_usual=True)
+    def _usual_appeal(self) -> Array:
+        """(3, L, n). If the logger is not known, a slate of average items stands in."""
+        if self.view.rivals.usual:
+            return self.view.rivals.mean(self.appeal)
+        return np.array([0, 1, 1], REAL)[:, None, None] * self.view.slates.shown.T
+
+    @cached_property
+    def _usual_rivals(self) -> list[Block]:
+        return self.view.rivals.of_appeal(self._usual_appeal)
 
     @cached_property
     def _second(self) -> dict[str, tuple[Array, Array, Array]]:

@@ -80,22 +80,26 @@ class Rivals:
         """(f, L, n) the logger's mean of `table` (f, A, n) in each slot."""
         return sum(share * at_slots(table, slate.items) for share, slate in self.usual)
 
-    def of_appeal(self, appeal: Array, is_usual: bool = False) -> list[Block]:
+    def of_appeal(self, appeal: Array) -> list[Block]:
         """From each slot's appeal (3, L, n): as log odds, as a chance, and as odds.
 
         For people who choose one item of the page, the log odds of a slot fall with the logarithm
         of the others' odds, so that is a column.
         """
-        plain, odds = appeal[:2], self._page @ appeal[2:]
-        others = odds if is_usual else odds - self._page.T * appeal[2:]
+        plain, others = appeal[:2], self._page @ appeal[2:] - self._page.T * appeal[2:]
         return [
             Block(self._above * self._share @ plain, ["appeal above"] * 2, Reach.ABOVE),
             Block(self._above * self._page @ plain, ["appeal of the page"] * 2, Reach.ABOVE),
             Block(self._near_above @ plain, ["appeal nearby"] * 2, Reach.ABOVE),
             Block(self._near_below @ plain, ["appeal below"] * 2, Reach.SLATE),
             Block(self._page @ plain, ["appeal of the page"] * 2, Reach.SLATE),
-            Block(np.log(np.abs(others) + 0.1), ["appeal of the page"], Reach.SLATE),
+            _log_odds(others),
         ]
+
+    def of_usual_appeal(self, appeal: Array) -> list[Block]:
+        """The same as columns of their own, but with the odds of the whole page: those of the
+        others would stand in for the item that the logger usually puts in the slot."""
+        return [*self.of_appeal(appeal)[:-1], _log_odds(self._page @ appeal[2:])]
 
     def of_slate(self, slate: Lineup) -> list[Block]:
         """The columns that no score enters, less their usual values."""
@@ -135,6 +139,10 @@ class Rivals:
             Block(above, ["pair above"] * len(above), Reach.ABOVE),
             Block(below, ["pair below"] * len(below), Reach.SLATE),
         ]
+
+
+def _log_odds(odds: Array) -> Block:
+    return Block(np.log(np.abs(odds) + 0.1), ["appeal of the page"], Reach.SLATE)
 
 
 def less(own: list[Block], usual: list[Block]) -> list[Block]:

@@ -6,9 +6,15 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from benchmarks.people import World
 from ope_core import Greedy, Metric
+from ope_core.corrections.models import Fitting
+from ope_core.corrections.sides import Log
 from ope_core.inference.tally import Tally
+from ope_core.model.blocks import Reach
+from ope_core.model.reward import Predictor
 from ope_core.model.solver import Regression
+from ope_core.model.views import Candidates
 from ope_core.q import FittedQ, fit_q
 from ope_core.report import report
 from ope_core.scoring import tally_policies
@@ -104,3 +110,17 @@ def test_a_declared_curve_is_used_and_reported():
     result = report(tally(log, fitted(log, position_bias=curve)), estimators=["pbm"])
     assert result.curve.declared
     np.testing.assert_allclose(result.curve.values, curve[:10] / 2)
+
+
+def test_a_log_that_never_randomised_teaches_nothing_about_the_other_items():
+    people = World(3000)
+    live = people.policies["live"]
+    slates, metrics = people.log(live), people.metrics
+    models = Fitting(slates, {"live": live}, metrics, live, None, len(slates)).fit(None, seed=0)[0]
+    own, log = models.policies["live"], Log(models.setting, slates, live, None)
+    (model,) = own.rewards.values()
+    predictor = Predictor(model, Candidates(log.view, own.scores, live))
+    blocks = predictor.columns(log.view.logged).blocks
+    of_others = [block for block in blocks if block.reach != Reach.SLOT]
+    assert len(of_others) >= 6
+    assert max(np.abs(block.values).max(initial=0) for block in of_others) < 1e-5
