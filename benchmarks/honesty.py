@@ -16,7 +16,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ope_core import Evaluation, InputError, Policy, PolicyResult, combine, evaluate, plan
+from ope_core import Evaluation, Mixture, Policy, PolicyResult, combine, evaluate
+from ope_core.explore.parts import DESIGNS
+from ope_core.explore.planning import Goal, Planner
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # a script sees only its own folder
 
@@ -27,7 +29,8 @@ T = TypeVar("T")
 CLEAR = 0.03  # a change of this share should be called
 ROUNDING = 1e-9  # a true lift of a smaller share is 0
 BUDGET = 0.01
-DRAWS = 4  # of a design's slates for each request, which gives its cost to about ±0.1%
+STAGES = ("First plan", "Second plan", "Third plan")
+DRAWS = 2  # of a random part's slates for each request, which gives its cost to about ±0.1%
 
 
 @dataclass(frozen=True)
@@ -170,34 +173,24 @@ def true_cost(world: World, policy: Policy) -> float:
 
 
 def costs_of(run: Run) -> list[str]:
-    """Plan from the live ranker's log, then from a log of that plan on the same requests."""
+    """Plan from the live ranker's log, then from a log of the combined design, and so on."""
     world = run.world(run.slates, run.seed)
     logger, cells = world.policies["live"], []
-    for stage in ("first", "second"):
-        try:
-            designs = plan(
-                world.log(logger),
-                world.policies,
-                logging=logger,
-                baseline="live",
-                budget=BUDGET,
-                metrics=world.metrics,
-            )
-        except InputError as error:
-            print(f"{run.name:16} {stage:6} plan is refused: {error}", flush=True)
-            break
-        if not designs:
-            print(f"{run.name:16} {stage:6} plan has no design", flush=True)
-            break
-        costs, best = [true_cost(world, design.policy) for design in designs], designs[0]
-        print(
-            f"{run.name:16} {stage:6} plan: {best.name}, foreseen {best.cost:+.2%}, true "
-            f"{costs[0]:+.2%}; the worst of {len(designs)} designs {max(costs):+.2%}",
-            flush=True,
+    goal = Goal(BUDGET, {}, unseen_worth=0.7, max_share=0.9, lift=0.01, horizon=None)
+    for _ in STAGES:
+        log = world.log(logger)
+        planner = Planner(
+            log, world.policies, logger, baseline="live", metrics=world.metrics, goal=goal
         )
-        logger = best.policy
-        cells += [f"{costs[0]:+.2%}", f"{max(costs):+.2%}"]
-    return [run.name, *cells, *["no plan"] * (4 - len(cells))]
+        parts = [part.policy for part in planner.parts]
+        costs = np.array([true_cost(world, part) for part in parts])
+        designs = {name: planner.shares(name, BUDGET) for name in DESIGNS}
+        worst = max(shares @ costs for shares in designs.values() if shares is not None)
+        shares = designs["combined"]
+        logger = Mixture([parts[k] for k in np.flatnonzero(shares)], shares[shares > 0])
+        cells.append(f"{worst:+.2%} ({1 - shares[0]:.0%})")
+    print(run.name, *cells, flush=True)
+    return [run.name, *cells]
 
 
 def runs_of(args: argparse.Namespace) -> Iterator[Run]:
@@ -231,8 +224,8 @@ def main() -> None:
     if set(args.world or ()) - set(SETS[args.set]):
         parser.error(f"the worlds of {args.set} are {', '.join(SETS[args.set])}")
     if args.plan:
-        heads = ["World", "First plan", "Its worst design", "Second plan", "Its worst design"]
-        print_table(heads, mapped(costs_of, runs_of(args), args.jobs))
+        print("The true cost of the dearest design (and the share of requests that explore)")
+        print_table(["World", *STAGES], mapped(costs_of, runs_of(args), args.jobs))
     else:
         print_lifts([lift for run in mapped(lifts_of, runs_of(args), args.jobs) for lift in run])
 

@@ -201,14 +201,14 @@ class Planner:
         """The best first. Of those that come out as the same logger, the first is kept."""
         found: dict[tuple[float, ...], Design] = {}
         for name in DESIGNS:
-            shares = self._shares(name, self.goal.budget)
+            shares = self.shares(name, self.goal.budget)
             if shares is not None and tuple(shares) not in found:
                 found[tuple(shares)] = self._foresee(name, shares)
         return sorted(found.values(), key=_shortcomings)
 
     def design(self, name: str, budget: float) -> Design | None:
         """None if it has nothing to mix with the baseline."""
-        shares = self._shares(name, budget)
+        shares = self.shares(name, budget)
         return None if shares is None else self._foresee(name, shares)
 
     @property
@@ -216,7 +216,8 @@ class Planner:
         """The candidates' places among the parts."""
         return list(range(1, len(self.candidates) + 1))
 
-    def _shares(self, name: str, budget: float) -> Array | None:
+    def shares(self, name: str, budget: float) -> Array | None:
+        """(parts,) of the requests, or None if the design has nothing to mix with the baseline."""
         kinds = DESIGNS[name]
         others = BESIDE if "candidate" in kinds else 1.0
         worth = np.array([(p.kind in kinds) * (1.0 if p.candidate else others) for p in self.parts])
