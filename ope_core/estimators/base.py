@@ -96,8 +96,7 @@ class Weighted(Estimator):
         """
         found = _weighted(s, replicates, self.weights)
         filled = _weighted(s, replicates + missing_mass(self.weights, s) * s.logged, self.weights)
-        value = replace(found.value, alternative=filled.value)
-        return Uncertain(value, replace(found.lift, alternative=filled.lift))
+        return found.holding(filled)
 
 
 class SelfNormalised(Estimator):
@@ -162,7 +161,12 @@ def unseen(family: Family, s: Jackknife) -> float:
     return float(beyond_chance * s.slots * sd / 2)
 
 
+def with_weights(s: Jackknife, replicates: Array, square: Array, gap: Array) -> Uncertain:
+    """For slot weights w, of which `square` is Σ w² and `gap` is Σ (w − 1)²."""
+    step = max(s.step(square), s.step(s.tally.total("square")))
+    return s.uncertain(replicates, step, min(step, s.step(gap)))
+
+
 def _weighted(s: Jackknife, replicates: Array, family: Family, norm: float = 1.0) -> Uncertain:
-    square, gap = (s.step(s.tally.total(f"{family}/{name}")) for name in ("square", "gap"))
-    step = max(float(divide(square, norm**2)), s.step(s.tally.total("square")))
-    return s.uncertain(replicates, step, min(step, gap))
+    square, gap = s.tally.total(f"{family}/square"), s.tally.total(f"{family}/gap")
+    return with_weights(s, replicates, divide(square, norm**2), gap)

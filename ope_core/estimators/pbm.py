@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from ope_core.data.arrays import Array, divide, dot
-from ope_core.estimators.base import OF_THE_SLATE, Estimator
+from ope_core.estimators.base import OF_THE_SLATE, Estimator, with_weights
 from ope_core.estimators.batch import Batch
 from ope_core.inference.jackknife import Jackknife, Sums, Uncertain, mean
 from ope_core.inference.tally import Tally, Terms, Unavailable
@@ -50,14 +50,10 @@ class PBM(Estimator):
         return self._either(s, replicates, replicates + missing * s.logged)
 
     def _either(self, s: Jackknife, replicates: Array, other: Array) -> Uncertain:
-        square, moved = (s.step(s.tally.total(f"pbm/{name}")) for name in ("square", "moved"))
-        step = max(square, s.step(s.tally.total("square")))
-        found, also = (s.uncertain(x, step, min(step, moved)) for x in (replicates, other))
-        return Uncertain(
-            replace(found.value, alternative=also.value),
-            replace(found.lift, alternative=also.lift),
-            [] if s.tally.total("exposure/declared") else [ESTIMATED],
-        )
+        square, gap = s.tally.total("pbm/square"), s.tally.total("pbm/moved")
+        found, also = (with_weights(s, x, square, gap) for x in (replicates, other))
+        notes = [] if s.tally.total("exposure/declared") else [ESTIMATED]
+        return replace(found.holding(also), notes=notes)
 
 
 class PBMDR(PBM):

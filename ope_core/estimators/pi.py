@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 from ope_core.data.arrays import Array
-from ope_core.estimators.base import Estimator
+from ope_core.estimators.base import Estimator, with_weights
 from ope_core.estimators.batch import Batch
 from ope_core.inference.jackknife import Jackknife, Sums, Uncertain, mean
 from ope_core.inference.tally import Tally, Terms, Unavailable
@@ -38,6 +38,5 @@ class PI(Estimator):
             raise Unavailable(tally.reasons["pseudo_inverse"])
 
     def uncertainty(self, s: Jackknife, replicates: Array) -> Uncertain:
-        square, moved = (s.step(s.tally.total(f"pi/{name}")) for name in ("square", "moved"))
-        step = max(square, s.step(s.tally.total("square")))
-        return replace(s.uncertain(replicates, step, min(step, moved)), notes=[ASSUMES])
+        square, gap = s.tally.total("pi/square"), s.tally.total("pi/moved")
+        return replace(with_weights(s, replicates, square, gap), notes=[ASSUMES])

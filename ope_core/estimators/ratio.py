@@ -20,7 +20,7 @@ from ope_core.inference.combining import Term, combined
 from ope_core.inference.jackknife import Formula, Jackknife, Uncertain
 from ope_core.inference.tally import Tally, Unavailable
 
-CLEAR = 0.5  # the interval of a denominator must keep this share of its distance from 0
+FROM_ZERO = 0.5  # a denominator's interval must keep this share of its distance from 0
 _INSIDE, _BASELINE = "denominator/", "baseline/"
 
 
@@ -120,7 +120,7 @@ def _checked(s: Jackknife, top: Basis, bottom: Basis, base: Reference) -> Checke
 def _divided(s: Jackknife, top: Reference, bottom: Reference, whose: str) -> Reference:
     size, (low, high) = bottom.value.centre, s.interval(bottom.value)
     denominator = _below(bottom.formula)
-    if not (size and min(low / size, high / size, *(denominator(s) / size)) >= CLEAR):
+    if not (size and min(low / size, high / size, *(denominator(s) / size)) >= FROM_ZERO):
         raise Unavailable(
             f"{whose} denominator, {size:.3g} with an interval from {low:.3g} to {high:.3g}, is "
             "too near 0 to divide by. Pool more slates, or judge the two metrics apart"
@@ -141,7 +141,7 @@ def _below(formula: Formula) -> Formula:
 
 
 def _inside(name: str) -> str:
-    whose = _BASELINE * name.startswith(_BASELINE)
+    whose = _BASELINE if name.startswith(_BASELINE) else ""
     return whose + _INSIDE + name.removeprefix(whose)
 
 

@@ -120,8 +120,8 @@ def _sharpness(tally: Tally, night: float) -> tuple[float, float]:
     """A night has `night` times the tally's slates."""
     in_the_end = Ladder(Jackknife(_scaled(tally, night * MOST_NIGHTS)))
     measured = measure(in_the_end)
-    unseen = evidence.share("unseen", tally) > evidence.MOSTLY_SEEN
-    if not (measured and measured.is_telling) or unseen or evidence.against_exposure(tally):
+    unseen = evidence.share("unseen", tally) > evidence.MOST_UNSEEN
+    if not (measured and measured.is_sharp) or unseen or evidence.against_exposure(tally):
         return np.inf, np.inf
     (rung,) = measured.lift.shares
     check_se = in_the_end.se(in_the_end.rungs[rung]) * MOST_NIGHTS**0.5

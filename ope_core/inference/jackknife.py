@@ -100,6 +100,11 @@ class Uncertain:
         value, lift = (replace(x, se=hypot(x.se, sd)) for x in both)
         return Uncertain(value, lift, self.notes)
 
+    def holding(self, other: "Uncertain") -> "Uncertain":
+        """With intervals that also hold those of another account of the same quantity."""
+        value = replace(self.value, alternative=other.value)
+        return Uncertain(value, replace(self.lift, alternative=other.lift), self.notes)
+
 
 class Jackknife:
     """A tally's sums: over all buckets in row 0, and without one bucket in each further row."""

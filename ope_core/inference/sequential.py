@@ -19,7 +19,7 @@ import numpy as np
 
 from ope_core.errors import InputError
 
-SPENT = 0.9  # of α within the horizon; the rest is a margin for standard errors that are estimated
+IN_HORIZON = 0.9  # of α; the rest is a margin for standard errors that are estimated
 _CELLS = 200
 _FAR = 8.5  # standard deviations, past which a step has no chance to speak of
 _NORMAL = NormalDist()
@@ -57,16 +57,16 @@ class Look:
             whole, share = _confidence_sequence(k / horizon, alpha), horizon / k**2
         else:
             whole, share = self._spending_bound(horizon, alpha), (2 * k - 1) / horizon**2
-        alone = max(-_NORMAL.inv_cdf(SPENT * alpha * share / 2), whole)
+        alone = max(-_NORMAL.inv_cdf(IN_HORIZON * alpha * share / 2), whole)
         held = min(len(self.sizes) / min(k, horizon), 1.0)
         return whole + (1 - held**2) * (alone - whole)
 
     def _spending_bound(self, horizon: int, alpha: float) -> float:
         """Nights that were dropped are taken to be of the usual size."""
         if len(set(self.sizes)) == 1:  # one run of bounds serves every look
-            return spending_bounds((1.0,) * horizon, horizon, SPENT * alpha)[self.number - 1]
+            return spending_bounds((1.0,) * horizon, horizon, IN_HORIZON * alpha)[self.number - 1]
         sizes = (fmean(self.sizes),) * self.earlier + self.sizes
-        return spending_bounds(sizes, horizon, SPENT * alpha)[-1]
+        return spending_bounds(sizes, horizon, IN_HORIZON * alpha)[-1]
 
     def level(self, alpha: float) -> float:
         """The level of the ordinary interval that gives this look's verdict."""

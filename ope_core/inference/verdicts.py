@@ -43,17 +43,17 @@ def judge(
     low, high = jackknife.interval(found.lift, look.level((1 - LEVEL) / comparisons))
     lift, base = found.lift.centre, found.value.centre - found.lift.centre
     relative = f" ({lift / base:+.1%})" if base > 0 else ""
-    allowances = [f"{comparisons} candidates"] * (comparisons > 1)
-    allowances += [f"being read every night (night {look.number}, horizon {look.horizon})"] * bool(
-        look.horizon
-    )
+    allowances = [f"{comparisons} candidates"] if comparisons > 1 else []
+    if look.horizon:
+        allowances.append(f"being read every night (night {look.number}, horizon {look.horizon})")
     widened = f", widened for {' and for '.join(allowances)}," if allowances else ""
     verdict: Verdict = "inconclusive"
     reading = "so the log cannot tell a gain from a loss"
     if low > 0 or high < 0:
         verdict = "better" if SIGN[better] * low > 0 else "worse"
         reading = f"all of it {'above' if low > 0 else 'below'} 0"
-        reading += ", where lower is better" * (better == "lower")
+        if better == "lower":
+            reading += ", where lower is better"
     reasons = [
         f"The lift over {over} is {lift:+.3g}{relative}. Its {LEVEL:.0%} "
         f"interval{widened} runs from {low:+.3g} to {high:+.3g}, {reading}."

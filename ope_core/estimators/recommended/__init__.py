@@ -85,7 +85,7 @@ def recommend(s: Jackknife, objections: Objections, accept: str) -> Recommendati
     if measured and not same:
         check, model = (_on_top_of(base, x, s) for x in (measured.lift, measured.modelled))
         checked = Checked(measured.by, check, model)
-    is_checked = bool(measured and measured.is_telling)
+    is_checked = bool(measured and measured.is_sharp)
     choice = choice_of(ladder, lift, grounds.family, base.value.centre, is_checked)
     if kind_of(s.tally) == "slate" and grounds.evidence != "weights":
         choice["assumes"] = "additivity"

@@ -94,7 +94,7 @@ def _additivity(ladder: Ladder) -> Behaviour:
     """Whole-slate weights, which assume nothing, against the estimate that adds over the slots."""
     rungs, found = ladder.rungs, untested("the reward belongs to the whole slate")
     whole, adding = rungs.get("slate"), rungs.get("totals", rungs["model"])
-    if whole is None or whole.items > 0.5:
+    if whole is None or whole.item_bias > 0.5:
         reason = "that needs a logger that shows the policy's own slates"
         found["additivity"] = Test(rejected=None, reason=reason)
         return found | {"summary": f"Additivity cannot be tested: {reason}."}

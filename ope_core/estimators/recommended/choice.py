@@ -63,24 +63,18 @@ def choice_of(ladder: Ladder, lift: Lift, family: str, base: float, is_checked: 
     s, caps = ladder.s, ladder.caps(family)
     chosen = min(caps, key=ladder.risk)
     cutting = [rung.cap for rung in caps if rung.square < caps[-1].square]
-    allowance = max(lift.spread.se**2 - float(s.se(s.once(lift.formula))) ** 2, 0.0) ** 0.5
-    parts = {
-        name: Part(
-            lift=float(s.once(rung.formula)[0]), se=ladder.se(rung), cap=rung.cap, share=share
-        )
-        for name, share in lift.shares.items()
-        for rung in [ladder.rungs[name]]
-    }
+    allowance = s.beyond_sampling(lift.spread, lift.formula)
+    parts = {name: _part(ladder, name, share) for name, share in lift.shares.items()}
     leading = sorted(parts, key=lambda name: -parts[name]["share"])[:2]
-    stake = float(s.tally.total("lift/stake")) / s.weight
+    unknown_range = float(s.tally.total("lift/stake")) / s.weight
     return Choice(
         assumes=ASSUMES[family],
         estimator="joined",
         cap=chosen.cap if chosen.cap in cutting else None,
         model="constant per position" if s.tally.total("lift/blind") else "reward model",
-        modelled_mass=float(chosen.items),
+        modelled_mass=float(chosen.item_bias),
         allowance=allowance,
-        standing_error=min(stake / 2, allowance) if is_checked else allowance,
+        standing_error=min(unknown_range / 2, allowance) if is_checked else allowance,
         ladder=[
             AtCap(
                 cap=rung.cap if rung.cap in cutting else None,
@@ -96,3 +90,9 @@ def choice_of(ladder: Ladder, lift: Lift, family: str, base: float, is_checked: 
         if parts
         else "It has no lift.",
     )
+
+
+def _part(ladder: Ladder, name: str, share: float) -> Part:
+    rung = ladder.rungs[name]
+    lift = float(ladder.s.once(rung.formula)[0])
+    return Part(lift=lift, se=ladder.se(rung), cap=rung.cap, share=share)

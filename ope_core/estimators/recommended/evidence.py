@@ -33,9 +33,9 @@ OF_WEIGHTS = frozenset(
 )
 """The checks that judge importance weights alone. They say nothing against other evidence."""
 
-WIDER = 1.25  # weights alone are preferred while their interval is at most so many times as wide
-SHARPER = 6.0  # and give the single figure too if it is so many times as narrow
-MOSTLY_SEEN = 0.4  # with more of its exposure unseen, only the model speaks for a policy
+WEIGHTS_UP_TO = 1.25  # times the joined interval's width: so far, that of weights is preferred
+WEIGHTS_ALONE_FROM = 6.0  # times as narrow: from there, weights give the single figure too
+MOST_UNSEEN = 0.4  # with more of its exposure unseen, only the model speaks for a policy
 MOST_UNKNOWN = 0.1  # of a policy's exposure, on items unlike any shown
 FORMERLY_RANDOMISED = 0.002  # the chance of another slate from which format 2 said `exposure`
 
@@ -119,8 +119,8 @@ def weigh(
     family = next((name for name in ladder.families if name != "exposure"), None)
     if family and not (by_exposure and objections.to_weights):
         alone = lift_by_weights(ladder)
-        worth_it = measured and WIDER * lift.spread.se < alone.spread.se
-        if not (usable and worth_it) or is_the_baseline(tally):
+        model_narrows = measured and WEIGHTS_UP_TO * lift.spread.se < alone.spread.se
+        if not (usable and model_narrows) or is_the_baseline(tally):
             reasons = objections.always + objections.to_weights
             if objections.to_weights and (missing := tally.reasons.get("exposure")):
                 reasons += (f"Nor can it be judged by exposure, as {missing}.",)
@@ -134,7 +134,7 @@ def weigh(
 def _by_weights(alone: Lift, joined: Lift, usable: bool) -> Lift:
     """The model may still give the best single figure, and a `usable` one widen the interval."""
     (low, high), centre = alone.ends, joined.spread.centre
-    if SHARPER * alone.spread.se < joined.spread.se:
+    if WEIGHTS_ALONE_FROM * alone.spread.se < joined.spread.se:
         return alone
     if usable:
         return joined.within(alone, joined)
@@ -160,13 +160,13 @@ def _strength(tally: Tally, measured: Measured | None) -> tuple[Evidence, str]:
     randomised = float(tally.total("exposure/randomised") / tally.total("weight"))
     if not randomised:
         return "model", "The logger did not randomise, so only a model can speak for this policy."
-    if (unseen := share("unseen", tally)) > MOSTLY_SEEN:
+    if (unseen := share("unseen", tally)) > MOST_UNSEEN:
         return "model", (
             f"The logger never or hardly ever shows the items that get {unseen:.0%} of this "
             "policy's exposure, so only a model can speak for it."
         )
     formerly = "lift/unchecked" in tally.sums and randomised >= FORMERLY_RANDOMISED
-    if not (formerly or (measured and measured.is_telling)):
+    if not (formerly or (measured and measured.is_sharp)):
         return "model", (
             "The log has too few randomised slates with rewards to check the model, so only a "
             "model can speak for this policy."

@@ -1,14 +1,13 @@
 """A tally's estimates of a lift, from the model alone to those that assume nothing.
 
-`corrections` takes their sums. Here each family of weights gets one cap, and each estimate two
-shares, from 0 to 1, of the change that it leaves to the model:
-
-    items    of what the items that move earn
-    form     of all else: how far people look, and what items do to each other
+They form a ladder, of which each rung assumes less than the one before and is noisier.
+`corrections` takes their sums. Here each family of weights gets one cap, and each estimate a
+statement of how much of the model's two biases it keeps: that in what the moved items earn, and
+that in behaviour, which is how far people look and what items do to each other.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,26 +19,31 @@ from ope_core.inference.joining import AS_WIDE, Joined, join, nested
 from ope_core.inference.tally import Unavailable
 
 FAMILIES = ("exposure", "marginal", "prefix", "slate")  # from the smallest weights
-# The scale of the model's bias, as a share of the reward that the policy moves between items.
-ITEMS, FORM = 0.003, 0.003
-OF_LIFT = 0.015  # its form may also misjudge such a share of the lift itself
-UNTRUSTED = 0.5  # the sd of the bias of a model that is given no credit, as a share of the same
-BELOW = 0.3  # the share of `form` that prefix weights cannot see, as it comes from the items below
-PAIRS = 0.3  # and that which totals cannot, as it comes from pairs of items
-NEAR = 0.25  # the mean of (w − 1)² below which plain weights need no cap
-SLACK = 0.02  # of each variance, so that no estimate counts as an exact function of the others
+# The scales of the model's biases, as shares of the reward that the policy moves between items.
+ITEM_BIAS, BEHAVIOUR_BIAS = 0.003, 0.003
+LIFT_BIAS = 0.015  # behaviour may also be misjudged by such a share of the lift itself
+UNTRUSTED_BIAS = 0.5  # the sd of the bias of a model that is given no credit
+FROM_BELOW = 0.3  # the share of the bias in behaviour that prefix weights cannot see
+FROM_PAIRS = 0.3  # and that which totals cannot, as it comes from pairs of items
+NEAR_THE_LOGGER = 0.25  # the mean of (w − 1)² below which plain weights need no cap
+OWN_NOISE = 0.02  # of each variance, so that no estimate counts as an exact function of the others
 
 
 @dataclass(frozen=True)
 class Rung:
-    """square: Σ (u W)² |q̂|. doubt: the sd of the model's error that the log cannot tell."""
+    """One estimate of the lift.
+
+    square: Σ (u W)² |q̂|, from which its expected variance follows.
+    item_bias, behaviour_bias: the share of each of the model's biases that it keeps, from 0 to 1.
+    prior_sd: the sd of its error from coefficients that only their prior pins down.
+    """
 
     name: str
     formula: Formula
     square: float
-    items: float
-    form: float
-    doubt: float = 0.0
+    item_bias: float
+    behaviour_bias: float
+    prior_sd: float = 0.0
     cap: float | None = None
 
 
@@ -64,26 +68,30 @@ class Ladder:
         total, name = self.s.tally.total, f"lift/{family}"
         # Each side has half of the change, and the one that is reached less counts.
         left = np.minimum(divide(2 * self._left(family).max(axis=0), self._changed(family)), 1)
-        unseen = {"prefix": BELOW, "slate": 0.0}.get(family, 1.0)
-        form = left + (1 - left) * (unseen if len(total("alpha")) > 1 else 0.0)
-        doubt = total(f"{name}/doubt") / self.s.weight * form
+        uncorrected = {"prefix": FROM_BELOW, "slate": 0.0}.get(family, 1.0)
+        behaviour = left + (1 - left) * (uncorrected if len(total("alpha")) > 1 else 0.0)
+        squares = total(f"{name}/square")
+        prior_sd = total(f"{name}/doubt") / self.s.weight * behaviour
 
         def at(k: int) -> Formula:
             return lambda s: divide(s(f"{name}/value")[:, k], s("weight"))
 
         return [
-            Rung(family, at(k), total(f"{name}/square")[k], left[k], form[k], doubt[k], float(cap))
+            Rung(family, at(k), squares[k], left[k], behaviour[k], prior_sd[k], float(cap))
             for k, cap in enumerate(self.s.tally.labels(f"{name}/value"))
         ]
 
     def risk(self, rung: Rung) -> float:
         """Its root mean squared error if the model is given no credit. It depends on the weights
         and not on the rewards, so a cap is not chosen for lucky ones."""
-        return float(np.hypot(self._expected(rung) ** 0.5, UNTRUSTED * rung.items * self.moved))
+        bias = UNTRUSTED_BIAS * rung.item_bias * self.moved
+        return float(np.hypot(self._expected_variance(rung) ** 0.5, bias))
 
     def se(self, rung: Rung) -> float:
         """Heavy slates that happened to earn nothing must not make an estimate look sharp."""
-        return max(float(self.s.se(self.s.once(rung.formula))), self._expected(rung) ** 0.5)
+        return max(
+            float(self.s.se(self.s.once(rung.formula))), self._expected_variance(rung) ** 0.5
+        )
 
     def joined(self, rungs: list[Rung], trusting: bool, plus: Array | float = 0.0) -> Joined:
         """Of the lifts, `plus` the replicates of something that all have in common."""
@@ -91,22 +99,25 @@ class Ladder:
         replicates = (lifts + plus).T
         deviations = self.s.deviations(replicates)
         variances = np.array([self.se(rung) for rung in rungs]) ** 2
-        unseen = (1 + SLACK) * variances - (self.s.deviations(lifts.T) ** 2).sum(axis=0)
-        noise = deviations.T @ deviations + np.diag(unseen + (1e-6 * self.moved) ** 2 + 1e-200)
-        items, form, doubt = np.array([(r.items, r.form, r.doubt) for r in rungs]).T
+        own = (1 + OWN_NOISE) * variances - (self.s.deviations(lifts.T) ** 2).sum(axis=0)
+        noise = deviations.T @ deviations + np.diag(own + (1e-6 * self.moved) ** 2 + 1e-200)
+        noise += nested(np.array([rung.prior_sd for rung in rungs]))
         # Without the logger's scores, the model does not know why an item stood where it did.
         trusted = trusting and "exposure" in self.families
-        of_items = (ITEMS if trusted else UNTRUSTED / AS_WIDE) * self.moved
-        of_form = np.hypot(FORM * self.moved, OF_LIFT * lifts[0, 0])
-        return join(replicates[0], noise + nested(doubt), [of_items * items, of_form * form])
+        item_scale = (ITEM_BIAS if trusted else UNTRUSTED_BIAS / AS_WIDE) * self.moved
+        behaviour_scale = np.hypot(BEHAVIOUR_BIAS * self.moved, LIFT_BIAS * lifts[0, 0])
+        kept = np.array([(rung.item_bias, rung.behaviour_bias) for rung in rungs]).T
+        return join(replicates[0], noise, [item_scale * kept[0], behaviour_scale * kept[1]])
 
     def _rungs(self) -> dict[str, Rung]:
         s, whole = self.s, kind_of(self.s.tally) == "slate"
-        doubt = float(mean("lift/model/doubt", s)[0])
-        rungs = {"model": Rung("model", lambda s: mean("lift/model/value", s), 0.0, 1, 1, doubt)}
+        prior_sd = float(mean("lift/model/doubt", s)[0])
+        rungs = {"model": Rung("model", partial(mean, "lift/model/value"), 0.0, 1, 1, prior_sd)}
         rungs |= {name: min(self.caps(name), key=self.risk) for name in self.families}
-        if whole and "exposure" in rungs:  # no reward is an item's own, so it only tells `items`
-            rungs["exposure"] = replace(rungs["model"], items=rungs["exposure"].items)
+        if (
+            whole and "exposure" in rungs
+        ):  # with no reward of an item's own, it only says what is seen
+            rungs["exposure"] = replace(rungs["model"], item_bias=rungs["exposure"].item_bias)
         if "lift/totals/value" in s.tally:
             rungs["totals"] = self._by_totals(rungs)
         if whole:
@@ -119,14 +130,14 @@ class Ladder:
         under = rungs.get("exposure", rungs["model"])
         unvaried = self.unvaried
         # A bias that no evidence of this log could ever show is a limit, and not in the interval.
-        could_show = 1 - rungs["slate"].form if "slate" in rungs else 0.0
+        could_show = 1 - rungs["slate"].behaviour_bias if "slate" in rungs else 0.0
         return Rung(
             "totals",
             lambda s: under.formula(s) + mean("lift/totals/value", s),
             under.square + float(self.s.tally.total("lift/totals/square")),
-            items=under.items,
-            form=max(unvaried, PAIRS * could_show),
-            doubt=under.doubt * unvaried,
+            item_bias=under.item_bias,
+            behaviour_bias=max(unvaried, FROM_PAIRS * could_show),
+            prior_sd=under.prior_sd * unvaried,
             cap=under.cap,
         )
 
@@ -139,15 +150,20 @@ class Ladder:
     def _plain(self) -> Rung | None:
         """For a policy so near the logger that the model's sampled slates only blur its lift."""
         tally = self.s.tally
-        if "baseline/slates" in tally or tally.total("prefix/gap") > NEAR * tally.total("square"):
+        if "baseline/slates" in tally:
             return None
-        top, square = (
+        if (gap := tally.total("prefix/gap")) > NEAR_THE_LOGGER * tally.total("square"):
+            return None
+        return replace(
             self.caps("prefix")[-1],
-            float(divide(tally.total("prefix/gap"), self.per_size)),
+            name="plain",
+            formula=lambda s: SNRIPS().value(s) - logged(s),
+            square=float(divide(gap, self.per_size)),
+            prior_sd=0.0,
+            cap=None,
         )
-        return Rung("plain", lambda s: SNRIPS().value(s) - logged(s), square, top.items, top.form)
 
-    def _expected(self, rung: Rung) -> float:
+    def _expected_variance(self, rung: Rung) -> float:
         return self._dispersion * rung.square / self.s.weight**2
 
     def _changed(self, family: str) -> Array:

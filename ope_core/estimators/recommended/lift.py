@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.estimators.recommended.ladder import UNTRUSTED, Ladder, Rung
+from ope_core.estimators.recommended.ladder import UNTRUSTED_BIAS, Ladder, Rung
 from ope_core.inference.check import By
 from ope_core.inference.jackknife import Formula, Spread, Sums, Z, mean
 from ope_core.inference.joining import Joined
 
 OF_WEIGHTS_ALONE = ("marginal", "prefix", "slate", "plain")
-TELLING = 0.25  # of the reward that moves: a check with a larger standard error vouches for nothing
+SHARP_CHECK = 0.25  # of the reward that moves: a check with a larger error vouches for nothing
+REPEATING = 0.6  # an estimate that keeps more of both biases only repeats the model
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,14 @@ class Measured:
     by: By
     lift: Lift
     modelled: Lift
-    is_telling: bool
+    is_sharp: bool
 
 
 def joined_lift(ladder: Ladder) -> Lift:
     """Of all the rungs. Without a baseline they are weighed for the policy's value, as the logged
     mean that the lift is then over is a noisy estimate itself."""
-    s, rungs = ladder.s, _telling([rung for rung in ladder.rungs.values() if rung.name != "plain"])
+    s = ladder.s
+    rungs = _distinct([rung for rung in ladder.rungs.values() if rung.name != "plain"])
     if "baseline/slates" in s.tally:
         return _lift(ladder, rungs, ladder.joined(rungs, trusting=True))
     value = ladder.joined(rungs, trusting=True, plus=s.logged)
@@ -62,13 +64,13 @@ def joined_lift(ladder: Ladder) -> Lift:
 
 def lift_by_weights(ladder: Ladder) -> Lift:
     """With no credit to the model. The ladder must have weights other than by exposure."""
-    rungs = _telling([rung for rung in ladder.rungs.values() if rung.name in OF_WEIGHTS_ALONE])
+    rungs = _distinct([rung for rung in ladder.rungs.values() if rung.name in OF_WEIGHTS_ALONE])
     return _lift(ladder, rungs, ladder.joined(rungs, trusting=False))
 
 
-def _telling(rungs: list[Rung]) -> list[Rung]:
-    """A correction that reaches little of the change only repeats the first estimate."""
-    return [rungs[0], *(rung for rung in rungs[1:] if min(rung.items, rung.form) <= 0.6)]
+def _distinct(rungs: list[Rung]) -> list[Rung]:
+    first, *others = rungs
+    return [first, *(x for x in others if min(x.item_bias, x.behaviour_bias) <= REPEATING)]
 
 
 def _lift(ladder: Ladder, rungs: list[Rung], found: Joined) -> Lift:
@@ -76,9 +78,9 @@ def _lift(ladder: Ladder, rungs: list[Rung], found: Joined) -> Lift:
         return np.column_stack([rung.formula(sums) for rung in rungs]) @ found.weights
 
     s, shares = ladder.s, found.weights.tolist()
-    stake = float(mean("lift/stake", s)[0])
+    unknown_range = float(mean("lift/stake", s)[0])
     square = float(found.weights**2 @ [rung.square for rung in rungs])
-    ends = found.low - stake, found.high + stake
+    ends = found.low - unknown_range, found.high + unknown_range
     spread = _between(float(s.once(formula)[0]), *ends, _steps(ladder, square))
     return Lift(formula, spread, dict(zip((rung.name for rung in rungs), shares, strict=True)))
 
@@ -88,20 +90,20 @@ def measure(ladder: Ladder) -> Measured | None:
     rungs = ladder.rungs
     found: list[tuple[By, Lift]] = []
     if "slate" in rungs:
-        found.append(("served", _alone(ladder, rungs["slate"], rungs["slate"].items)))
+        found.append(("served", _alone(ladder, rungs["slate"], rungs["slate"].item_bias)))
     if "totals" in rungs:
         found.append(("totals", _alone(ladder, rungs["totals"], ladder.unvaried)))
     if not found:
         return None
-    telling = [each for each in found if each[1].spread.se <= TELLING * ladder.moved]
-    by, lift = telling[0] if telling else min(found, key=lambda each: each[1].spread.se)
+    sharp = [each for each in found if each[1].spread.se <= SHARP_CHECK * ladder.moved]
+    by, lift = sharp[0] if sharp else min(found, key=lambda each: each[1].spread.se)
     modelled = _alone(ladder, rungs.get("exposure", rungs["model"]), 0.0)
-    return Measured(by, lift, modelled, bool(telling))
+    return Measured(by, lift, modelled, bool(sharp))
 
 
 def _alone(ladder: Ladder, rung: Rung, left: float) -> Lift:
     """The model is given no credit for the share that is `left` to it."""
-    se = float(np.hypot(ladder.se(rung), UNTRUSTED * left * ladder.moved))
+    se = float(np.hypot(ladder.se(rung), UNTRUSTED_BIAS * left * ladder.moved))
     spread = Spread(float(ladder.s.once(rung.formula)[0]), se, _steps(ladder, rung.square))
     return Lift(rung.formula, spread, {rung.name: 1.0})
 
