@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from ope_core.explore.planning import plan
     from ope_core.policies import (
         Greedy,
+        Interleave,
+        Listed,
         Logged,
         Mixture,
         Policy,
@@ -28,6 +30,8 @@ __all__ = [
     "Evaluation",
     "Greedy",
     "InputError",
+    "Interleave",
+    "Listed",
     "Logged",
     "Metric",
     "Mixture",

@@ -25,7 +25,7 @@ from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally, Unavailable, UnlikeTallies
 from ope_core.model.requests import declared_curve
 from ope_core.policies import Mixture, Policy
-from ope_core.policies.base import sized
+from ope_core.policies.padding import padded
 from ope_core.policies.weights import (
     importance_weights,
     logged_propensities,
@@ -187,7 +187,8 @@ def evaluate(
     )
     size, audit, marginals = len(slates), "recommended" in wanted, needs_marginals(slates, wanted)
     numbered = size < BUCKETS and not slates.has_users and (slates.keys == np.arange(size)).all()
-    slates = sized(slates, *policies.values(), logging)
+    log = padded(slates, policies, logging)
+    slates, policies, logging, size = log.slates, log.policies, log.logging, len(log.slates)
     if logging is not None and not kinds:
         slates, possible = recompute_propensities(slates, logging)
         if not possible.any():

@@ -73,7 +73,7 @@ class Side:
         log, attention = self.log, alpha * self.log.view.theta
         if log.exposure is None or not self.offered:
             found = None
-        elif self.policy.is_fixed:
+        elif self.policy.is_fixed and log.slates.empty_item is None:
             found = of_slates(self.offered[0][1].items, attention, log.exposure.shape[1])
         else:
             found = exposures(log.slates, self.policy, attention)

@@ -126,7 +126,7 @@ class Encoder:
             table = table[sample.candidates[:rows].ravel()]
         codes = item_codes(sample)
         codes = np.broadcast_to(codes, (len(sample), *codes.shape[1:]))
-        shown = pick_rows(codes, sample.items)[sample.shown]
+        shown = pick_rows(codes, sample.items)[sample.filled]
         return cls(
             Numbers.fit(sample.context, sample.categorical),
             Levels.fit(_codes(sample.context[:, sample.categorical]), CONTEXT_LEVELS),

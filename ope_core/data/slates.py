@@ -44,6 +44,7 @@ class Slates:
     keys: (n,) integers that seed each slate's sampled rollouts. By default the row number.
     viewed_only: a slate ends where the user stopped reading, though `slots` were served. By default
         that is L; arrays that are narrower are padded to it.
+    empty_item: the index that stands for an empty slot. `evaluate` adds one for lists.
 
     Arrays given once for all slates are kept as views with a leading axis of n.
     """
@@ -67,6 +68,7 @@ class Slates:
     buckets: Array
     keys: Array
     viewed_only: bool
+    empty_item: int | None
     has_users: bool = dataclasses.field(init=False)  # whether `buckets` stand for users
 
     def __init__(
@@ -93,6 +95,7 @@ class Slates:
         keys: ArrayLike | None = None,
         viewed_only: bool = False,
         slots: int | None = None,
+        empty_item: int | None = None,
     ) -> None:
         items = checked.items_of(items)
         shown = items >= 0
@@ -136,6 +139,7 @@ class Slates:
             weights=weights,
             buckets=checked.buckets_of(n, users, buckets, keys),
             viewed_only=bool(viewed_only),
+            empty_item=empty_item,
             has_users=users is not None or buckets is not None,
             keys=np.arange(n) if keys is None else integers("keys", keys, (n,)),
         )
@@ -199,6 +203,15 @@ class Slates:
     def served(self) -> Array:
         """(n, L) true for the slots that were filled, whether or not the log has them."""
         return np.ones_like(self.shown) if self.viewed_only else self.shown
+
+    def without_empty(self, items: Array) -> Array:
+        """`items` with -1 for the empty item."""
+        return items if self.empty_item is None else np.where(items == self.empty_item, -1, items)
+
+    @cached_property
+    def filled(self) -> Array:
+        """(n, L) true for the slots that show an item."""
+        return self.without_empty(self.items) >= 0
 
     def as_served(self) -> "Slates":
         """The requests, for a policy to fill in full. Slots not viewed hold a placeholder."""

@@ -13,6 +13,7 @@ served and not viewed counts with ρ = 1, as it makes no difference what it held
                                   items that the logger could not show next
     probe, probe_base             one column a probe (see `probes`): v × its weight, and v
     ended/..., went_on/...        the overlaps and probes again: see `lengths`
+    filled, wanted                with lists, the slates in which the log and the policy fill a slot
     positive                      slates with a weight above 0
     chained, undeclared           slates with prefix weights, and those whose `lost` is incomplete
                                   because the logger's distribution is unknown
@@ -27,6 +28,7 @@ from ope_core.diagnostics.probes import policy_probes, slot_distribution
 from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
+from ope_core.policies.padding import chance_filled
 from ope_core.policies.weights import Weights, importance_weights, with_marginals
 
 WHOLE = Axis("slate", ("whole",))
@@ -115,6 +117,9 @@ def _terms(
     tail = weight[:, -1] if chained else (weight * shown).max(axis=1)
     sums |= {"chained": np.full(n, chained), "undeclared": np.full(n, undeclared)}
     sums["positive"] = tail > 0
+    if slates.empty_item is not None:
+        sums["filled"] = Along(1.0 * slates.filled, POSITION)
+        sums["wanted"] = Along(chance_filled(slates, policy), POSITION)
     if probes and not whole:
         sums |= by_ending(slates, {name: sums[name] for name in ("overlap", "overlap_ratio")})
         sums |= policy_probes(slates, policy, logged, chained)

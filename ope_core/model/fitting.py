@@ -38,7 +38,7 @@ class Fitter:
         def whole(of: Callable[..., Array]) -> Array:
             return np.concatenate([of(view.slates) for view in views])
 
-        rewards, counted = whole(metric.rewards), whole(lambda slates: slates.shown)
+        rewards, counted = whole(metric.rewards), whole(lambda slates: slates.filled)
         positions, u = whole(lambda slates: slates.slot_positions), whole(lambda x: x.weights)
         weights = u[:, None] * counted
         sums = (np.bincount(positions.ravel(), x.ravel()) for x in (weights * rewards, weights))
@@ -97,7 +97,9 @@ class Fitter:
         for head, fit in first.fits.items():
             table = part.design.times(model.first[head][:, folds(slates)])[Reach.SLOT].T
             table = np.broadcast_to(table, (len(slates), part.view.requests.width))
-            eta[head] = pick(table, slates.items)[slates.shown][:2000, None] + terms @ fit.beta[own]
+            eta[head] = (
+                pick(table, slates.items)[slates.filled][:2000, None] + terms @ fit.beta[own]
+            )
             if head == CHANCE or CHANCE not in first.fits:
                 gaps = terms - terms[0]
                 variance = np.einsum("lp,pq,lq->l", gaps, fit.covariance()[own, own], gaps)

@@ -41,7 +41,7 @@ class Encoding:
         sample = _with_logarithms(sample, skewed)
         codes = item_codes(sample)
         codes = np.broadcast_to(codes, (len(sample), *codes.shape[1:]))
-        shown = pick_rows(codes, sample.items)[sample.shown]
+        shown = pick_rows(codes, sample.items)[sample.filled]
         levels = Levels.fit(shown, LEVELS, max(COMMON * len(shown), 10))
         common, is_id = levels.counts >= TRAIT_SHARE * len(shown), levels.columns == 0
         return cls(

@@ -16,6 +16,7 @@ from ope_core.data.slates import Slates
 from ope_core.model.blocks import REAL, Block, Crossed
 from ope_core.policies import Mixture, Policy, Uniform
 from ope_core.policies.exposures import exposures
+from ope_core.policies.padding import Padded
 from ope_core.policies.scored import Scored
 
 BENDS = (0.2, 0.8)  # quantiles of a shown score at which its slope may change
@@ -33,6 +34,8 @@ def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
     scores: Array | float
     if isinstance(policy, Scored):
         scores = 0.0 if isinstance(policy, Uniform) else policy.scores
+    elif isinstance(policy, Padded) and isinstance(policy.policy, Scored):
+        scores = np.pad(scores_of(policy.requests, policy.policy)[0].values, [(0, 0), (0, 1)])
     elif (found := exposures(slates, policy, 1 / (1 + slates.slot_positions))) is None:
         return []
     else:
@@ -147,9 +150,9 @@ class Scores:
         scales = [tables[j].scale for j in chosen]
         read = [tables[j].read(tables[j].scale) for j in chosen]
         limits = np.array([_limits(reading, sample) for reading in read])
-        shown = np.stack([pick(reading.centred, sample.items)[sample.shown] for reading in read])
+        shown = np.stack([pick(reading.centred, sample.items)[sample.filled] for reading in read])
         shown = np.clip(shown, limits[:, :1], limits[:, 1:])
-        buried = np.stack([pick(reading.buried, sample.items)[sample.shown] for reading in read])
+        buried = np.stack([pick(reading.buried, sample.items)[sample.filled] for reading in read])
         buried[0] = False
         kept = np.ma.array(shown, mask=buried & ~buried.all(axis=1, keepdims=True))
         standard = np.array([kept.mean(axis=1), _sd(kept)])

@@ -75,7 +75,7 @@ class View:
             return []
         count = int(np.clip(self.setting.rollouts, *USUAL_DRAWS))
         drawn = draws(self.slates, self.logging, count, self.setting.seed + stream)
-        return [(share, Lineup(self.requests, items)) for share, items in drawn]
+        return [(share, Lineup(self.requests, self.slates.without_empty(x))) for share, x in drawn]
 
     def offered(self, policy: Policy) -> list[tuple[Array, "Slate"]]:
         """The policy's slates with their shares. All policies draw with the same random numbers."""
@@ -97,7 +97,7 @@ class Slate(Lineup):
     """One slate for each request, with those of its columns that no score enters."""
 
     def __init__(self, view: View, items: Array) -> None:
-        super().__init__(view.requests, items)
+        super().__init__(view.requests, view.slates.without_empty(items))
         # Not the view itself: a cycle would keep the batch's arrays until the collector runs.
         self._rivals = view.rivals if view.setting.has_rivals else None
 

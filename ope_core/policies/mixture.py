@@ -73,3 +73,11 @@ class Mixture(Policy):
         slates = sized(slates, self)
         answers = [answer for p in self.policies if (answer := ask(p, slates)) is not None]
         return np.stack(answers) if len(answers) == len(self.policies) else None
+
+
+def leaves(policy: Policy) -> list[tuple[float, Policy]]:
+    """Each policy that may fill the slate, with its share."""
+    if type(policy) is not Mixture:
+        return [(1.0, policy)]
+    pairs = zip(policy.weights.tolist(), policy.policies, strict=True)
+    return [(share * within, leaf) for share, part in pairs for within, leaf in leaves(part)]

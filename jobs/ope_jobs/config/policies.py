@@ -9,11 +9,24 @@ from pydantic import BeforeValidator, Field, model_validator
 from ope_jobs.config.base import Keyword, Location, Name, Names, Section, Share, as_list
 from ope_jobs.config.sources import Source
 
-Kind = Literal["uniform", "softmax", "greedy", "swap", "table", "logged", "mixture", "python"]
+Kind = Literal[
+    "list",
+    "interleave",
+    "uniform",
+    "softmax",
+    "greedy",
+    "swap",
+    "table",
+    "logged",
+    "mixture",
+    "python",
+]
 Positive = Annotated[float, Field(gt=0)]
 
 _SCORED = {"score", "model", "inputs", "allow_code", "top_k", "repeats"}
 _KEYS: dict[str, set[str]] = {
+    "list": {"ranker"},
+    "interleave": {"of"},
     "uniform": {"repeats"},
     "softmax": _SCORED | {"temperature"},
     "greedy": _SCORED | {"epsilon"},
@@ -24,6 +37,7 @@ _KEYS: dict[str, set[str]] = {
     "python": {"class_path", "file", "inputs", "args"},
 }
 _NEEDS_ONE_OF = {
+    "list": ("ranker",),
     "softmax": ("score", "model"),
     "greedy": ("score", "model"),
     "swap": ("score", "model"),
@@ -72,6 +86,8 @@ class PolicySpec(Section):
     """Nights pool while this stays the same, though the model behind the policy is retrained."""
     repeats: bool = False
     """Slots are drawn independently, so an item may show twice."""
+    ranker: Name | None = None
+    """Whose list it shows, as the `ranker` column of `lists` has it."""
     score: Name | None = None
     """The candidates' score column."""
     model: Location | None = None
@@ -103,7 +119,7 @@ class PolicySpec(Section):
     marginal: Name | None = None
     """The impressions' column with this policy's P(item at this position)."""
     of: list["PolicySpec"] = []
-    """The parts of a mixture. One is drawn for each slate."""
+    """The parts of a mixture, of which one is drawn for each slate; or the two to interleave."""
     weight: Positive = 1.0
     """This part's share of a mixture, relative to the others."""
     class_path: Annotated[str, Field(pattern=r"^[\w.]+[:.]\w+$")] | None = Field(
@@ -126,6 +142,11 @@ class PolicySpec(Section):
             raise ValueError(f"kind {self.kind} needs {' or '.join(map(_key, needs))}.")
         if self.kind == "swap" and "epsilon" not in self.model_fields_set:
             raise ValueError("kind swap needs `epsilon`, the chance that two neighbours swap.")
+        fixed = [p.kind == "list" or (p.kind == "greedy" and p.epsilon == [0]) for p in self.of]
+        if self.kind == "interleave" and fixed != [True, True]:
+            raise ValueError("kind interleave needs `of`: two lists, or greedy without `epsilon`.")
+        if self.kind == "interleave" and any(part.weight != 1 for part in self.of):
+            raise ValueError("the parts of kind interleave take no `weight`: its coin is fair.")
         if self.score and self.model:
             raise ValueError("give `score` or `model`, not both.")
         if self.arm and self.is_grid:
@@ -150,6 +171,13 @@ class PolicySpec(Section):
         """Equal for policies that have the same scores."""
         return repr((self.score, self.model, self.inputs, self.allow_code))
 
+    @property
+    def needs(self) -> str:
+        """In words, what must be logged for it, if that is a list or a score."""
+        if self.ranker:
+            return f"the list of ranker {self.ranker!r} in `lists`"
+        return f"the score {self.score!r} of every candidate" if self.score else ""
+
     def walk(self) -> list["PolicySpec"]:
         """This policy and every part of it."""
         return [self, *(leaf for part in self.of for leaf in part.walk())]
@@ -172,14 +200,26 @@ class Logging(Section):
     policy: PolicySpec | None = None
     """The policy that made those rows."""
     policies: dict[Name, PolicySpec] = {}
-    """By arm, in place of `policy`, where they ran different ones. Exposure needs a single one."""
+    """By arm, in place of `policy`, where they ran different ones. Exposure needs `split`."""
+    split: dict[Name, Positive] = {}
+    """The shares in which the arms of `policies` were assigned at random. They then count as one
+    logger, their mixture."""
     version: Name | None = None
     """Names the live ranker. Changing it starts every series anew."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _arms_of_the_split(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(data.get("split"), dict) and not data.get("arm"):
+            return data | {"arm": list(data["split"])}
+        return data
 
     @model_validator(mode="after")
     def _one_policy_per_arm(self) -> Self:
         if self.policy and self.policies:
             raise ValueError("give `policy` or `policies`, not both.")
+        if self.split and set(self.split) != set(self.policies):
+            raise ValueError("`split` needs exactly the arms of `policies`, each with its share.")
         if self.policies and set(self.policies) != set(self.arm):
             raise ValueError("`policies` needs exactly the arms that `arm` lists.")
         if any(spec.is_grid or spec.kind == "logged" for spec in self.specs):
@@ -189,6 +229,16 @@ class Logging(Section):
     @property
     def specs(self) -> list[PolicySpec]:
         return [self.policy] if self.policy else list(self.policies.values())
+
+    @property
+    def logger(self) -> PolicySpec | None:
+        """The one policy that made all the rows, if there is one."""
+        if not self.split:
+            return self.policy
+        arms = [
+            self.policies[arm].model_copy(update={"weight": w}) for arm, w in self.split.items()
+        ]
+        return PolicySpec.model_construct(kind="mixture", of=arms)
 
     def covers(self, arm: str) -> bool:
         return not self.arm or arm in self.arm

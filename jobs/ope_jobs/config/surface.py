@@ -35,6 +35,9 @@ class Config(Section):
     """One table of outcomes, or a list of them."""
     candidates: Candidates | None = None
     """The items that each slate was chosen from."""
+    lists: Source | None = None
+    """Each ranker's final list for each slate: `slate_id`, `ranker` and `item`, as a list or with a
+    row for each `position`."""
     items: SideTable | None = None
     """Item features, joined to the candidates by `item`."""
     users: SideTable | None = None
@@ -89,6 +92,18 @@ class Config(Section):
             raise ValueError("`spark.remote` and `schedule.spark_submit` exclude each other.")
         if self.impressions.kind == "recomputed" and not self.logging.specs:
             raise ValueError("`propensity: recomputed` needs `logging.policy`.")
+        if self.logging.split and self.impressions.kind != "recomputed":
+            raise ValueError(
+                "`logging.split` needs `propensity: recomputed`, as what an arm logs leaves out "
+                "the chance of the arm."
+            )
+        if not self.lists and any(spec.kind == "list" for spec in self.specs):
+            raise ValueError("kind list needs `lists: {path: ...}`, a table of each ranker's list.")
+        if self.has_only_lists and self.own_candidate_columns:
+            raise ValueError(
+                f"`lists` has no column {self.own_candidate_columns[0]!r}. Give it in "
+                "`candidates`, or among the features of `items`."
+            )
         if not self.has_candidates and any(spec.kind != "logged" for spec in self.specs):
             raise ValueError(
                 "`candidates` is required: the policies choose among them. Add "
@@ -98,7 +113,7 @@ class Config(Section):
         unnamed = self.candidates and "item" not in self.candidates.columns
         if inline and unnamed and not self.impressions.is_dsjson:
             raise ValueError("`candidates` needs a `path`, or `columns.item` to name a list.")
-        if self.items and not self.candidates:
+        if self.items and not (self.candidates or self.lists):
             raise ValueError("`items` adds features to the candidates, so give `candidates` too.")
         pinned = self.impressions.pinned or "pinned" in self.impressions.columns
         if pinned and any(spec.repeats for spec in self.specs):
@@ -121,6 +136,7 @@ class Config(Section):
             "impressions": [*slots, "propensity", *optional, "click", *of_log],
             "clicks": [*slots, "click", "user", "event_id", *self.rewards],
             "candidates": ["slate_id", "timestamp", "item", *self.candidate_columns],
+            "lists": [*slots, "ranker"],
             "items": ["item", *self.item_features],
             "users": ["user", *self.user_features],
         }
@@ -165,7 +181,12 @@ class Config(Section):
 
     @property
     def has_candidates(self) -> bool:
-        return self.candidates is not None or self.impressions.is_dsjson
+        return bool(self.candidates or self.lists or self.impressions.is_dsjson)
+
+    @property
+    def has_only_lists(self) -> bool:
+        """Whether the lists are all that is known of a slate's candidates."""
+        return bool(self.lists and not self.candidates)
 
     @property
     def click_sources(self) -> dict[str, Clicks]:
@@ -182,8 +203,8 @@ class Config(Section):
     @property
     def sources(self) -> dict[str, Source]:
         """Every input, by its section."""
-        sides = {"candidates": self.candidates, "items": self.items, "users": self.users}
-        given = {section: source for section, source in sides.items() if source}
+        sides = ("candidates", "lists", "items", "users")
+        given = {section: source for section in sides if (source := getattr(self, section))}
         return {"impressions": self.impressions, **self.click_sources, **given}
 
     @property

@@ -7,7 +7,19 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Rows, Slates
-from ope_core.policies import Greedy, Logged, Mixture, Policy, PositionTable, Softmax, Swap, Uniform
+from ope_core.policies import (
+    Greedy,
+    Interleave,
+    Listed,
+    Logged,
+    Mixture,
+    Policy,
+    PositionTable,
+    Softmax,
+    Swap,
+    Uniform,
+)
+from ope_core.policies.lists import widened
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.classes import load_class
 from ope_jobs.policies.models import model_scores
@@ -65,6 +77,20 @@ def _usable_scores(spec: PolicySpec, builder: Builder) -> tuple[Array, Array]:
         row, slot = np.nonzero(slates.shown & ~slates.free)
         needed[row, slates.items[row, slot]] = False
     return np.where(missing, 0.0, scores), np.logical_not(needed.any(axis=1))
+
+
+def _list(spec: PolicySpec, builder: Builder) -> Built:
+    items, logged = builder.batch.list_of(str(spec.ranker))
+    if slots := builder.batch.shape.config.impressions.slots:  # of a log of the viewed ones
+        items = widened(items, slots, -1)
+        logged = logged & (items[:, slots - 1] >= 0)
+        items = np.maximum(items[:, :slots], 0)
+    return Built(Listed(items), logged)
+
+
+def _interleave(spec: PolicySpec, builder: Builder) -> Built:
+    a, b = map(builder.build, spec.of)
+    return Built(Interleave([a.policy, b.policy]), a.scored & b.scored)
 
 
 def _uniform(spec: PolicySpec, builder: Builder) -> Built:
@@ -135,6 +161,8 @@ class _Custom(Policy):
 
 
 KINDS: dict[str, Callable[[PolicySpec, Builder], Built]] = {
+    "list": _list,
+    "interleave": _interleave,
     "uniform": _uniform,
     "softmax": _softmax,
     "greedy": _greedy,

@@ -91,6 +91,8 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
                 frame = frame.withColumn("position", F.col("_ope_index") + part.source.top_position)
         else:  # an empty list is no click and no candidate, but a total beside it must be counted
             kept = F.col("_ope_index").isNotNull() | F.col(BROKEN).isNotNull()
+            if "ranker" in wants:  # whose empty list is a list too
+                kept |= F.col("_ope_size") == 0
             for name in totals:
                 bad = _is_bad(name, present[name].kind, wants[name], part)
                 kept |= bad | (_value(name) != 0)

@@ -80,6 +80,18 @@ class Batch:
             return padded(column, _numbers(column.flatten(), categorical), np.nan, slots)
         return _numbers(column, categorical)
 
+    def list_of(self, ranker: str) -> tuple[Array, Array]:
+        """(n, L) the ranker's lists as `Listed` takes them, and (n,) which slates have one."""
+        own = arrow.to_numpy(pc.equal(self.rows["rankers"].flatten(), ranker))
+        owner, lists = (
+            arrow.owners(self.rows["rankers"])[own],
+            self.rows["lists"].flatten().filter(own),
+        )
+        found = padded(lists, arrow.to_numpy(lists.flatten()), -1, 1)
+        items = np.full((len(self), found.shape[1]), -1)
+        items[owner] = found
+        return items, np.isin(np.arange(len(self)), owner)
+
     @cached_property
     def hashes(self) -> Array:
         """(n, A) or (A,) the hashes of the candidates' ids."""

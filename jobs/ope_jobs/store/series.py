@@ -20,7 +20,7 @@ from ope_jobs.store.nights import fingerprint
 Sources: TypeAlias = Sequence[Mapping[str, str]]
 """The `digest` of each model, table and class behind a policy, and where it came from."""
 
-_TABLES = ("impressions", "candidates", "items", "users")
+_TABLES = ("impressions", "candidates", "lists", "items", "users")
 _WHERE_AND_HOW_STORED = {"path", "table", "format", "partition", "encoding", "delimiter"}
 _FOR_THE_MODEL = {"context", "features", "categorical"}
 _NO_EFFECT = {"keep", "margin", "arm", "allow_code", "tolerated_loss", "better"}
@@ -96,6 +96,7 @@ class Setup:
             {
                 "`logging.version`": logging.get("version", ""),
                 "`logging.arm`": sorted(logging.get("arm", [])),
+                "`logging.split`": logging.get("split", {}),
                 "the logging policy": {arm: self._declared(spec) for arm, spec in specs.items()},
                 "the logging policy's source": _digests(self.logger_sources) if fetched else [],
                 **self._reading,

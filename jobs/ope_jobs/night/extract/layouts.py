@@ -27,7 +27,12 @@ def layout_of(config: Config, parts: dict[str, list[Part]]) -> Layout:
     if slot_level and config.impressions.first_position == "any":
         raise InputError(f"{missing(log, 'slate_id')} `first_position: any` needs whole slates.")
     listed = candidates is not None and find(candidates, "slate_id") is not None
-    if candidates and listed and slot_level:
+    if config.lists and candidates and not listed:
+        raise InputError(
+            f"{missing(candidates, 'slate_id')} Beside `lists`, give a catalogue as `items`."
+        )
+    listed = listed or config.lists is not None
+    if listed and slot_level:
         raise InputError(f"{missing(log, 'slate_id')} The candidates are listed by it.")
     of_users = config.user_features
     context = _categories(parts["impressions"], [n for n in config.context if n not in of_users])

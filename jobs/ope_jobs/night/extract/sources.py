@@ -42,6 +42,8 @@ def open_sources(
         parts["candidates"] = _open_candidates(
             partial(opened, "candidates", candidates), span, days
         )
+    if config.lists:
+        parts["lists"] = opened("lists", config.lists, days)
     for section, side in (("items", config.items), ("users", config.users)):
         if side:
             parts[section] = opened(section, side, span.snapshot)

@@ -20,6 +20,7 @@ from ope_jobs.night.extract.by_user import with_slate_ids
 from ope_jobs.night.extract.census import FLAG
 from ope_jobs.night.extract.health import Join
 from ope_jobs.night.extract.layouts import layout_of, names_slots
+from ope_jobs.night.extract.lists import list_rows
 from ope_jobs.night.extract.notes import filter_findings, notes_on
 from ope_jobs.night.extract.sources import near, open_sources
 from ope_jobs.night.extract.span import Span
@@ -44,7 +45,7 @@ _IF_MAPPED = {
     "pinned": Want("pinned", "number"),
 }
 """A column that merely has one of these names may mean something else."""
-_OURS = ("slate_id", "timestamp", "position", "item", "propensity", "click")
+_OURS = ("slate_id", "timestamp", "position", "item", "propensity", "click", "ranker")
 _ITEM = Want("item", "id", required=False, nullable=True)
 _POSITION = Want("position", "position", required=False, nullable=True)
 _NO_ARM = "(none)"
@@ -127,6 +128,10 @@ def open_tables(
             filtered = [typed(_filtered_out(part, config)) for part in found if part.removed]
             place = ["slate_id", "position"] if section == "impressions" else ["slate_id"]
             frames[section], replaced[section] = latest(frames[section], filtered, place)
+    if "lists" in frames:
+        frames["candidates"] = _union(
+            [frames.pop(k) for k in ("candidates", "lists") if k in frames]
+        )
     notes = notes_on(parts, config, layout.by_user, dated)
     removed = [
         _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
@@ -197,7 +202,7 @@ def _direct(
             {"arm": part.arm} if part.arm else {},
         )
         found["impressions"].append(direct_splits(part, wants, fixed, {"arm": _unnamed_arm(part)}))
-    for part in parts["candidates"] if layout.candidates == "listed" else []:
+    for part in parts["candidates"] if layout.candidates == "listed" and not config.lists else []:
         wants = _candidate_wants(config, layout)
         found["candidates"].append(direct_splits(part, wants, {}, {}))
     for section, own in found.items():
@@ -355,6 +360,7 @@ _TYPED = {
     "impressions": _impressions,
     "clicks": _clicks,
     "candidates": _candidates,
+    "lists": list_rows,
     "items": _items,
     "users": _users,
 }
