@@ -10,13 +10,15 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import PermanentError, nearest
-from ope_jobs.base.progress import allow_display
+from ope_jobs.base.progress import allow_display, log
 from ope_jobs.base.redact import redact_text, redacting
+from ope_jobs.base.text import plain
 from ope_jobs.cli.output import guard_stdout, print_json
 from ope_jobs.spark.scope import spark_scope
 
@@ -70,7 +72,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = getattr(args, "json", False)
     _log_to_stderr()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with guard_stdout(as_json), allow_display(), spark_scope():
+    allow_display()
+    with guard_stdout(as_json), spark_scope():
         try:
             with redacting():
                 return int(args.run(args))
@@ -102,10 +105,17 @@ def _unexpected(error: Exception) -> str:
     )
 
 
+class _Stderr(logging.Handler):
+    """Looks `sys.stderr` up for each line, as the display replaces it while it is shown."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # the work goes on though its terminal has gone
+            for line in self.format(record).expandtabs().split("\n"):
+                sys.stderr.write(plain(line) + "\n")
+
+
 def _log_to_stderr() -> None:
-    handler = logging.StreamHandler()
-    log = logging.getLogger("ope")
-    log.handlers, log.propagate = [handler], False
+    log.handlers, log.propagate = [_Stderr()], False
     log.setLevel(logging.INFO)
     logging.getLogger().addFilter(_not_py4j_traceback)
 

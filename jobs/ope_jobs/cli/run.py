@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, nearest
 from ope_jobs.base.progress import expecting, log
-from ope_jobs.base.progress.gauges import night_steps
 from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
 from ope_jobs.cli.output import print_json
@@ -17,6 +16,8 @@ if TYPE_CHECKING:
     from ope_jobs.config import Config
     from ope_jobs.results.document import Result
     from ope_jobs.store.record import Record
+
+_SHARES = {"extract": 0.6, "validate": 0.12, "fit": 0.1, "estimate": 0.12, "track": 0.06}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,11 +62,21 @@ def evaluate(
 
     if not (only or stored):
         _redo_provisional(config, first)
-    with expecting(night_steps(days_between(first, last), stored)):
+    with expecting(night_steps(first, last, stored)):
         nights = run_nights(config, first, last, only, stored)
     empty = {day: None for day, record in nights.items() if record is None}
     result = rereading(lambda: range_result(History(config, empty), first, last))
     return result, any(record and record.status == "blocked" for record in nights.values())
+
+
+def night_steps(first: date, last: date, stored: bool = False) -> dict[str, float]:
+    """Each step's label in the display, and its rough share of a night."""
+    return {
+        f"{day} {name}": share
+        for day in days_between(first, last)
+        for name, share in _SHARES.items()
+        if name != "extract" or not stored
+    }
 
 
 def run_nights(
@@ -103,7 +114,7 @@ def _redo_provisional(config: "Config", before: date) -> None:
     for day in closed_since(config, before):
         log.info("%s was provisional and has closed, so it is evaluated again", day)
         try:
-            with expecting(night_steps([day])):
+            with expecting(night_steps(day, day)):
                 run_nights(config, day, day, [])
         except InputError as error:
             print(f"ope: {redact_text(str(error))}", file=sys.stderr)

@@ -10,39 +10,43 @@ import struct
 import subprocess
 import sys
 import termios
+import time
 from contextlib import ExitStack, suppress
 from datetime import date
 
 import pyte
 import pytest
 
-from ope_jobs.base.progress.gauges import NIGHT, Agenda, Count, night_steps
+from ope_jobs.cli.run import night_steps
 
-DAYS = [date(2026, 3, day) for day in (2, 3, 4)]
+FIRST, LAST = date(2026, 3, 2), date(2026, 3, 3)
 # The real `main`, with a command that waits for a byte on a pipe in the second night's fit.
 PROGRAM = """
-import logging, os, subprocess, sys
+import os, subprocess, sys
 from datetime import date
-from ope_jobs.base.progress import expecting, log, progress
-from ope_jobs.base.progress.gauges import night_steps
+from ope_jobs.base.progress import busy, expecting, log, progress
 from ope_jobs.cli import main, review
 from ope_jobs.cli.output import print_json
+from ope_jobs.cli.run import night_steps
 
-earlier = logging.getLogger("library")
-earlier.addHandler(logging.StreamHandler())
+def wait():
+    log.info("a policy named [bold red]v2[/] :smile: \\x1b[2J")
+    print("from a library", file=sys.stderr)
+    print("from a model", flush=True)
+    with busy("a model"):
+        byte = os.read(int(sys.argv[1]), 1)
+    if byte == b"!":
+        raise OSError("the disk is full")
+    if byte == b"j":
+        subprocess.run(["sh", "-c", "echo from Java >&2"])
 
 def run(args):
-    steps = night_steps([date(2026, 3, 2), date(2026, 3, 3)])
+    steps = night_steps(date(2026, 3, 2), date(2026, 3, 3))
     with expecting(steps):
-        for step in steps:
-            with progress(step.label, lambda: ", 3 of 8 [/tasks]"):
-                if step.label == "2026-03-03 fit":
-                    log.info("a policy named [bold red]v2[/] :smile: \\x1b[2J")
-                    earlier.warning("from a library")
-                    subprocess.run(["sh", "-c", "echo from Java >&2"])
-                    print("from a model", flush=True)
-                    if os.read(int(sys.argv[1]), 1) == b"!":
-                        raise OSError("the disk is full")
+        for label in steps:
+            with progress(label, lambda: ", 3 of 8 [/tasks]"):
+                if label == "2026-03-03 fit":
+                    wait()
     print_json({"status": "ok"}) if args.json else print("the table")
     return 0
 
@@ -52,7 +56,6 @@ sys.exit(main(["review", "ope.yaml", *sys.argv[2:]]))
 PRINTED = [
     r"a policy named [bold red]v2[/] :smile: \x1b[2J",
     "from a library",
-    "from Java",
     "from a model",
 ]
 
@@ -84,9 +87,11 @@ class Terminal:
         return "\n".join(line.rstrip() for line in self.screen.display).rstrip().splitlines()
 
     def read(self, until=None):
+        deadline = time.monotonic() + 60  # a display that never says it would redraw for ever
         with suppress(OSError):  # the other end has closed
             while not (until and re.search(until, "\n".join(self.lines))):
                 assert select.select([self.keyboard], [], [], 60)[0], self.lines
+                assert time.monotonic() < deadline, self.lines
                 data = os.read(self.keyboard, 1 << 16)
                 self.raw += data
                 self.stream.feed(data)
@@ -116,25 +121,29 @@ def terminal():
         yield start
 
 
-def test_one_display_stands_below_all_that_is_printed_and_leaves_a_line_a_night(terminal):
+def test_one_line_stands_below_all_that_is_printed_and_leaves_nothing_behind(terminal):
     shown = terminal()
-    first, *printed, bar, steps, detail = shown.read(until=r"3 of 8 \[/tasks\]")
-    assert re.fullmatch(r"2026-03-02: extract [\d.]+ s, validate .*, track [\d.]+ s", first)
+    *printed, bar = shown.read(until=r"3 of 8 \[/tasks\]")
     assert printed == PRINTED
-    assert re.fullmatch(r"night 2 of 2  [━╸╺]{36}  \d:\d\d, about \d:\d\d left", bar)
-    assert steps == "2026-03-03  ✓ extract  ✓ validate  ▸ fit  · estimate  · track"
-    assert detail == "3 of 8 [/tasks]"
+    times, step = r"0:\d\d:\d\d \d\d:\d\d", r"2026-03-03 fit: a model, 3 of 8 \[/tasks\]"
+    assert re.fullmatch(rf"[━╸╺]{{12}} {times} {step}", bar)
     assert shown.finish() == 0
-    assert shown.lines[:5] == [first, *PRINTED]
-    assert [line.split(":")[0] for line in shown.lines[5:]] == ["2026-03-03", "the table"]
+    assert shown.lines == [*PRINTED, "the table"]
+
+
+def test_what_another_process_writes_is_not_erased(terminal):
+    shown = terminal()
+    shown.read(until="3 of 8")
+    assert shown.finish(b"j") == 0
+    assert "from Java" in "".join(shown.lines)
 
 
 @pytest.mark.parametrize("columns", [100, 50])
 def test_ctrl_c_leaves_a_clean_terminal(terminal, columns):
     shown = terminal(columns=columns)
-    shown.read(until="3 of 8")
+    shown.read(until="fit: a")
     os.write(shown.keyboard, b"\x03")
-    assert shown.read()[-4:] == [*PRINTED[1:], "ope: Stopped. What had finished is kept."]
+    assert shown.read()[-3:] == [*PRINTED[1:], "ope: Stopped. What had finished is kept."]
     assert shown.process.wait(60) == 130
     assert not shown.screen.cursor.hidden
 
@@ -167,14 +176,14 @@ sys.exit(main(["review", "ope.yaml"]))
 
 def test_an_error_replaces_the_display_on_an_ascii_terminal_too(terminal):
     shown = terminal(PYTHONIOENCODING="ascii")
-    assert "+ validate  > fit" in shown.read(until="3 of 8")[-2]
+    assert shown.read(until="3 of 8")[-1].startswith("-----")
     assert shown.finish(b"!") == 1
-    assert shown.lines[1:6] == [*PRINTED, "ope: OSError: the disk is full"]
+    assert shown.lines[:4] == [*PRINTED, "ope: OSError: the disk is full"]
 
 
 def test_json_stays_alone_on_standard_output(terminal):
     shown = terminal("--json", stdout=subprocess.PIPE)
-    assert shown.read(until="3 of 8")[1:5] == PRINTED
+    assert shown.read(until="3 of 8")[:3] == PRINTED
     assert shown.finish() == 0
     assert json.loads(shown.process.stdout.read()) == {"status": "ok"}
 
@@ -195,8 +204,8 @@ def test_elsewhere_each_step_is_a_plain_line(terminal, options):
     assert shown.finish() == 0
     written = shown.process.stderr.read() if "stderr" in options else shown.raw
     labels = re.findall(r"^(.*): done in [\d.]+ s\r?$", written.decode(), re.M)
-    assert labels == [step.label for step in night_steps(DAYS[:2])]
-    assert written.count(b"\x1b") == 1  # the one in the message
+    assert labels == list(night_steps(FIRST, LAST))
+    assert b"\x1b" not in written
 
 
 def test_help_does_not_load_the_display():
@@ -204,60 +213,7 @@ def test_help_does_not_load_the_display():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-class Clock:
-    now = 0.0
-
-    def __call__(self):
-        return self.now
-
-
-def test_the_time_left_follows_the_latest_nights_and_not_the_slow_first():
-    clock = Clock()
-    agenda = Agenda(night_steps(DAYS), clock)
-    for day, seconds in zip(DAYS, (30, 2), strict=False):
-        for name in NIGHT:
-            with agenda.running(f"{day} {name}"):
-                clock.now += seconds
-                assert (agenda.read().left is None) == (clock.now == 30)
-    with agenda.running(f"{DAYS[2]} extract"):
-        clock.now += 1
-        assert agenda.read().left == pytest.approx(1 + 4 * 2)
-        assert agenda.read().fraction == pytest.approx((2 + NIGHT["extract"] / 2) / 3)
-        clock.now += 89  # overrunning, it counts as nine tenths done
-        assert agenda.read().left == pytest.approx(10 + 4 * 2)
-
-
-@pytest.mark.parametrize(("first", "expected"), [(5, 5), (16, 7.5), (100, 85)])
-def test_the_second_extract_is_not_expected_to_start_spark_again(first, expected):
-    clock = Clock()
-    agenda = Agenda(night_steps(DAYS[:2]), clock)
-    for name in NIGHT:
-        with agenda.running(f"{DAYS[0]} {name}"):
-            clock.now += first if name == "extract" else 1.25
-    assert agenda.read().left == pytest.approx(expected + 5)
-
-
-def test_the_rest_of_a_blocked_night_is_passed_over():
-    clock = Clock()
-    agenda = Agenda(night_steps(DAYS[:2], stored=True), clock)
-    with agenda.running(f"{DAYS[0]} validate"):
-        clock.now += 12
-    with agenda.running(f"{DAYS[1]} validate"):
-        assert agenda.read().fraction == pytest.approx(0.5)
-        assert agenda.read().left == pytest.approx(12 * (1 - NIGHT["extract"]) / NIGHT["validate"])
-
-
-def test_a_count_goes_by_its_pace_so_far():
-    clock = Clock()
-    count = Count("study", 100, "runs", clock)
-    assert count.read().left is None
-    clock.now = 10
-    count.advance(20)
-    clock.now = 13
-    assert (count.read().fraction, count.read().left) == (0.2, 37)
-
-
 def test_the_display_knows_the_steps_of_a_night():
     from ope_jobs.night.pipeline import STEPS
 
-    assert list(NIGHT) == list(STEPS)
+    assert list(night_steps(FIRST, FIRST)) == [f"{FIRST} {name}" for name in STEPS]

@@ -12,7 +12,6 @@ from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
 from ope_jobs.base.progress import busy, expecting, log, progress
-from ope_jobs.base.progress.gauges import Step, night_steps
 from ope_jobs.cli.arguments import add_json
 from ope_jobs.cli.output import columns, print_json
 
@@ -84,22 +83,22 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _evaluate(path: Path, last: date, airflow: bool) -> None:
-    from ope_jobs.cli.run import run_nights
+    from ope_jobs.cli.run import night_steps, run_nights
     from ope_jobs.config import load_config
 
     if airflow and not find_spec("airflow"):
         log.info("Airflow is not installed (the extra `airflow`), so the last night runs directly.")
         airflow = False
     direct = last - timedelta(days=airflow)
-    steps = night_steps(days_between(_FIRST, direct))
-    by_dag = Step(str(last), "through the Airflow DAG", _DAG_SHARE)
-    with expecting([*steps, by_dag] if airflow else steps):
+    steps = night_steps(_FIRST, direct)
+    by_dag = f"{last} through the Airflow DAG"
+    with expecting(steps | {by_dag: _DAG_SHARE} if airflow else steps):
         if direct >= _FIRST:
             run_nights(load_config(path), _FIRST, direct, [])
         if airflow:
             from ope_jobs.airflow.once import run_nightly
 
-            with progress(by_dag.label):
+            with progress(by_dag):
                 run_nightly(path, last)
 
 

@@ -41,7 +41,8 @@ def run_settings(
         for setting, runs in _execute(tasks, jobs, ltr):
             _append(files[setting], runs)
             done[setting] |= {run["seed"]: run for run in runs}
-            advance(len(runs))
+            for _ in runs:
+                advance()
     return {setting: [done[setting][seed] for seed in seeds] for setting in files}
 
 
