@@ -54,7 +54,7 @@ def review_summary(review: "Review", page: Path) -> str:
     """The page's first screen, as text."""
     from ope_jobs.cli.output import columns
     from ope_jobs.review.page.answer import card, top
-    from ope_jobs.review.page.check import check_in_brief
+    from ope_jobs.review.page.sentences import check_in_brief
     from ope_jobs.review.page.words import ascii_signs
 
     head = top(review)
@@ -62,11 +62,11 @@ def review_summary(review: "Review", page: Path) -> str:
     for row in review.decisions:
         shown = card(review, row)
         lift = f"{shown.lift} {shown.metric} ({shown.interval})" if shown.lift else ""
-        rows.append([shown.policy, shown.advice.text, lift])
+        rows.append([shown.policy, str(shown.advice), lift])
         if shown.check:
             rows.append(["", "  check", check_in_brief(row)])
     lines = [f"{head.name}, {head.scope}", f"{head.answer}.", *columns(rows, "  "), head.trust]
-    lines += [f"{state.text}. {text}" for state, text in head.alerts]
+    lines += [f"{state}. {text}" for state, text in head.alerts]
     lines.append(f"The review page: {page}")
     text = "\n".join(map(plain, filter(None, lines)))
     return ascii_signs(text)

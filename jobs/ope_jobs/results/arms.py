@@ -1,8 +1,4 @@
-"""Each estimate against what the policy's own A/B arm earned, on the nights that have both.
-
-The interval of a difference combines the two intervals by the MOVER rule, which keeps their skew
-when clicks are rare. Their correlation comes from the buckets of users, so arms may share users.
-"""
+"""Each estimate against what the policy's own A/B arm earned, on the nights that have both."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -14,11 +10,11 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.data.hashing import BUCKETS
 from ope_core.inference.tally import Tally, Unavailable
-from ope_core.report import PolicyResult, on_policy, on_policy_influence
+from ope_core.report import PolicyResult
 from ope_jobs.base.documents import IF_SET
-from ope_jobs.results.headline import basis
+from ope_jobs.results.headline import headline
+from ope_jobs.results.intervals import Interval, Quantity, mean_of, value_of
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import Interval, Quantities, Quantity
 
 BOOTSTRAPS = 20  # as in the paper's experiment on real data
 ERROR_OF_LIFT, ERROR_OF_VALUE = 0.5, 0.01  # an error matters once it passes both these shares
@@ -67,65 +63,69 @@ class Experiment:
     policy: str
     metric: str
     arm: str
+    result: PolicyResult
+    basis: str
+    """The estimator on which the verdict rests."""
 
-    @property
-    def result(self) -> PolicyResult:
-        return self.pool.results[self.policy, self.metric]
-
-    @property
-    def is_complete(self) -> bool:
-        found = self.pool.results.get((self.policy, self.metric))
-        if not (basis(found) and self._tally([self.arm]).sums):
-            return False
+    @classmethod
+    def of(cls, pool: Pool, policy: str, metric: str, arm: str) -> "Experiment | None":
+        """None if the policy or an arm has no value."""
+        result = pool.results.get((policy, metric))
+        estimate = headline(result)
+        if result is None or estimate is None:
+            return None
+        experiment = cls(pool, policy, metric, arm, result, estimate.estimator)
         try:
-            return all([self.measured, self.control, self.on_all_slates(self.estimates.logged)])
+            if not experiment._tally([arm]).sums:
+                return None
+            _ = experiment.measured, experiment.control, experiment.on_all_slates("baseline")
         except Unavailable:  # a ratio, in an arm with nothing to divide by
-            return False
+            return None
+        return experiment
 
     @property
     def is_off_policy(self) -> bool:
         return self._logging_arms != {self.arm}
 
     @cached_property
-    def estimates(self) -> Quantities:
-        return Quantities(self.pool.sums.tallies["policy", self.policy, self.metric], self.result)
-
-    @cached_property
     def measured(self) -> Quantity:
-        return self._value([self.arm])
+        return mean_of(self._tally([self.arm]))
 
     @cached_property
     def control(self) -> Quantity:
         """What the arm's lift is measured from: never traffic that includes the arm itself."""
         pool = self.pool
-        if baseline := pool.baseline_of(self.policy):
+        if baseline := pool.baselines[self.policy]:
             own = {
                 pool.arm_on(r, baseline) if baseline in r.policies else None for r in pool.usable
             }
             if len(own) == 1 and (arm := own.pop()):
-                return self._value([arm])
-            return self.on_all_slates(self.estimates.baseline)
+                return mean_of(self._tally([arm]))
+            return self.on_all_slates("baseline")
         tested = {pool.arm_on(record, name) for record in pool.usable for name in record.policies}
         logging = self._logging_arms
-        return self._value(logging - tested or logging - {self.arm} or logging)
+        return mean_of(self._tally(logging - tested or logging - {self.arm} or logging))
 
     @cached_property
     def estimated_share(self) -> float:
         """Of the logging arms' slates. The rest, such as fallbacks, no policy changes."""
-        used = self.estimates.tally.total("weight")
+        used = self.pool.sums.tallies["policy", self.policy, self.metric].total("weight")
         return min(float(used / self._tally(self._logging_arms).total("weight")), 1.0)
 
-    def on_all_slates(self, estimate: Quantity) -> Quantity:
+    def on_all_slates(self, estimator: str) -> Quantity:
+        """The estimate, with the slates that it leaves out at what they earned."""
+        estimate = value_of(self.result, estimator)
         if self.estimated_share > 1 - 1e-9:
             return estimate
-        loss = (self.estimates.logged - estimate).times(self.estimated_share)
-        return self._value(self._logging_arms) - loss
+        logged = mean_of(self.pool.sums.tallies["policy", self.policy, self.metric])
+        loss = (logged - estimate).times(self.estimated_share)
+        return mean_of(self._tally(self._logging_arms)) - loss
 
     def compare(self, resample: bool) -> ArmTest:
         result, measured = self.result, self.measured
 
         def against(name: str) -> AgainstArm:
-            estimate = self.on_all_slates(self.estimates.value(name))
+            estimate = self.on_all_slates(name)
             gap, lift = estimate - measured, estimate.value - self.control.value
             errors = gap.value + _resampled() @ result.influence[name] if resample else None
             return AgainstArm(
@@ -133,7 +133,7 @@ class Experiment:
                 estimator=name,
                 lift=lift,
                 difference=gap.interval,
-                agrees=gap.low <= 0 <= gap.high,
+                agrees=gap.holds_zero,
                 decisive=is_decisive(gap, lift, self.control.value),
                 arm_noise=measured.se**2 - 2 * estimate.covariance(measured),
                 squared_errors=None if errors is None else (errors**2).tolist(),
@@ -146,7 +146,7 @@ class Experiment:
             nights=[record.day for record in self.pool.usable],
             trusted=result.verdict != "unsupported",
             off_policy=self.is_off_policy,
-            basis=str(basis(result)),
+            basis=self.basis,
             on_policy=measured.interval,
             baseline=self.control.value,
             measured_lift=(measured - self.control).interval,
@@ -161,10 +161,6 @@ class Experiment:
         tallies = self.pool.sums.tallies
         return sum((tallies.get(("arm", a, self.metric), Tally()) for a in sorted(arms)), Tally())
 
-    def _value(self, arms: Collection[str]) -> Quantity:
-        tally = self._tally(arms)
-        return Quantity.of(on_policy(tally), on_policy_influence(tally))
-
 
 def is_decisive(gap: Interval, lift: float, baseline: float) -> bool:
     """Whether a comparison with an A/B arm showed an error, or was sharp enough to show one.
@@ -174,7 +170,7 @@ def is_decisive(gap: Interval, lift: float, baseline: float) -> bool:
     """
     noise = max(gap.value - gap.low, gap.high - gap.value)
     matters = max(ERROR_OF_LIFT * abs(lift), ERROR_OF_VALUE * abs(baseline))
-    return noise < matters or not gap.low <= 0 <= gap.high
+    return noise < matters or not gap.holds_zero
 
 
 @cache
@@ -183,16 +179,16 @@ def _resampled() -> Array:
     return np.random.default_rng(0).multinomial(BUCKETS, [1 / BUCKETS] * BUCKETS, BOOTSTRAPS) - 1.0
 
 
-def latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:
+def _latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:
     """On the nights on which its latest arm ran the policy."""
     nights = (record for record in pool.pooled(policy, metric) if record.arms_comparable)
     ran = [(arm, record) for record in nights if (arm := pool.arm_on(record, policy))]
     if not ran:
         return None
     latest = ran[-1][0]
-    part = pool.part([record for arm, record in ran if arm == latest], policy)
-    experiment = Experiment(part, policy, metric, latest)
-    return experiment if experiment.is_complete else None
+    records = [record for arm, record in ran if arm == latest]
+    part = pool if len(records) == len(pool.usable) else pool.on_nights(records, policy)
+    return Experiment.of(part, policy, metric, latest)
 
 
 def against_arms(pool: Pool, *, resample: bool = False) -> list[ArmTest]:
@@ -200,5 +196,5 @@ def against_arms(pool: Pool, *, resample: bool = False) -> list[ArmTest]:
 
     A sample's estimate is taken to first order, from each bucket's influence.
     """
-    experiments = (latest_experiment(pool, policy, metric) for policy, metric in pool.results)
+    experiments = (_latest_experiment(pool, *key) for key in pool.results)
     return [experiment.compare(resample) for experiment in experiments if experiment]

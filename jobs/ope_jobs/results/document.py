@@ -1,24 +1,25 @@
 """The result, as `ope run --json` prints it. docs/reference/result.md describes it."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from datetime import date
-from typing import TypeVar
+from itertools import product
+from typing import Any, TypeVar
 
 from ope_core.data.metrics import Better
 from ope_core.estimators.recommended.curve import Curve
 from ope_core.inference.check import Check as LiftCheck
-from ope_core.inference.verdicts import Verdict
-from ope_core.report import Estimate
-from ope_jobs.base.documents import FORMAT
+from ope_core.inference.tally import Unavailable
+from ope_core.report import Estimate, on_policy
+from ope_jobs.base.documents import FORMAT, where
 from ope_jobs.results.arms import against_arms
 from ope_jobs.results.guardrails import Guardrail, guardrails
-from ope_jobs.results.headline import Headline, headline, verdict_of
+from ope_jobs.results.headline import Judged, judged
 from ope_jobs.results.history import History
+from ope_jobs.results.intervals import Interval
 from ope_jobs.results.policies import PolicyRow, describe, excused, lift_checks, pooled_checks
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.segments import Segment, segments
-from ope_jobs.results.statistics import Interval
 from ope_jobs.store.checks import Check, failed, messages
 from ope_jobs.store.record import Record
 
@@ -68,11 +69,9 @@ class ArmValue(Interval):
 
 
 @dataclass(frozen=True)
-class VerdictRow:
-    policy: str
-    metric: str
-    verdict: Verdict
-    estimate: Headline | None
+class VerdictRow(Judged):
+    """The fields with a default are those of its `PolicyResult`, if it has one."""
+
     reasons: list[str]
     choice: Mapping[str, object] | None = None
     behaviour: Mapping[str, object] | None = None
@@ -85,12 +84,8 @@ class VerdictRow:
 
 
 @dataclass(frozen=True)
-class WindowRow:
-    policy: str
-    metric: str
+class WindowRow(Judged):
     nights: int
-    verdict: Verdict
-    estimate: Headline | None
 
 
 @dataclass(frozen=True)
@@ -138,22 +133,18 @@ class Result:
 def range_result(history: History, first: date, last: date) -> Result:
     """A single look at the range, with the rolling windows that end on its last day."""
     pool = history.pool(first, last, once=True)
-    return replace(result_of(pool), windows=windows(history, last))
+    return replace(result_of(pool), windows=list(windows(history, last)))
 
 
 def result_of(pool: Pool) -> Result:
     counted, nights = pool.usable or pool.stored, _nights(pool)
     rewards = dict.fromkeys(name for record in counted for name in record.rewards)
-    checks = excused(pool, pooled_checks(pool)) + lift_checks(pool)
+    checks = [*excused(pool, pooled_checks(pool)), *lift_checks(pool)]
     policies = [describe(pool, name) for name in pool.policies]
     sound = len(pool.usable) == len(nights) and not any(p.failed_nights for p in policies)
     waiting = any(night.status == "provisional" for night in nights)
     status = "ok" if sound and not failed(checks) else "warning"
-    valueless = [
-        f"Arm {arm} has no value of {metric}, as {why}."
-        for (arm, metric), why in pool.arms.items()
-        if isinstance(why, str)
-    ]
+    arms, valueless = _arm_values(pool)
     return Result(
         format=FORMAT,
         name=pool.config.name,
@@ -168,23 +159,17 @@ def result_of(pool: Pool) -> Result:
         rewards={name: _added(r.rewards.get(name, {}) for r in counted) for name in rewards},
         checks=checks,
         policies=policies,
-        metrics=[MetricRow(m, pool.spec_of(m).better, pool.spec_of(m).ratio) for m in pool.metrics],
+        metrics=[MetricRow(name, spec.better, spec.ratio) for name, spec in pool.specs.items()],
         estimates=_estimates(pool),
         omitted=[
             Omission(policy, metric, estimator, reason)
             for (policy, metric), result in pool.results.items()
             for estimator, reason in result.omitted.items()
         ],
-        on_policy=[
-            ArmValue(e.value, e.se, e.low, e.high, *key)
-            for key, e in pool.arms.items()
-            if isinstance(e, Estimate)
-        ],
-        verdicts=[
-            _verdict(pool, name, metric) for name in pool.policies for metric in pool.metrics
-        ],
+        on_policy=arms,
+        verdicts=[_verdict(pool, *key) for key in product(pool.policies, pool.metrics)],
         guardrails=guardrails(pool),
-        segments=segments(pool),
+        segments=list(segments(pool)),
         windows=[],
         position_bias={m: r.curve for (_, m), r in reversed(pool.results.items()) if r.curve},
         q_model=pool.usable[-1].diagnostics if pool.usable else {},
@@ -192,10 +177,20 @@ def result_of(pool: Pool) -> Result:
     )
 
 
-def windows(history: History, last: date, sizes: Sequence[int] = ()) -> list[Window]:
+def windows(history: History, last: date) -> Iterator[Window]:
     """These are read every night, and their verdicts allow for it."""
-    sizes = sorted(set(sizes or history.config.review.windows))
-    return [_window(days, history.window(last, days)) for days in sizes]
+    for days in sorted(set(history.config.review.windows)):
+        pool = history.window(last, days)
+        nights = _nights(pool)
+        missing, blocked, provisional = (
+            [night.day for night in where(nights, status=status)]
+            for status in ("missing", "blocked", "provisional")
+        )
+        results = [
+            WindowRow(**judged(*key, pool.results.get(key)), nights=len(pool.pooled(*key)))
+            for key in product(pool.policies, pool.metrics)
+        ]
+        yield Window(days, nights[0].day, last, missing, blocked, provisional, results)
 
 
 def _added(tables: Iterable[Mapping[str, N]]) -> dict[str, N]:
@@ -205,17 +200,18 @@ def _added(tables: Iterable[Mapping[str, N]]) -> dict[str, N]:
     return total
 
 
-def _window(days: int, pool: Pool) -> Window:
-    def those(status: str) -> list[date]:
-        return [night.day for night in nights if night.status == status]
-
-    nights, results = _nights(pool), []
-    for policy in pool.policies:
-        for metric in pool.metrics:
-            found, size = pool.results.get((policy, metric)), len(pool.pooled(policy, metric))
-            results.append(WindowRow(policy, metric, size, verdict_of(found), headline(found)))
-    lost = those("missing"), those("blocked"), those("provisional")
-    return Window(days, nights[0].day, nights[-1].day, *lost, results)
+def _arm_values(pool: Pool) -> tuple[list[ArmValue], list[str]]:
+    """What each arm earned, and a note for each that has no value."""
+    values, notes = [], []
+    arms = sorted({arm for record in pool.usable for arm in record.arms})
+    for arm, metric in product(arms, pool.metrics):
+        if tally := pool.sums.tallies.get(("arm", arm, metric)):
+            try:
+                e = on_policy(tally)
+                values.append(ArmValue(e.value, e.se, e.low, e.high, arm, metric))
+            except Unavailable as error:
+                notes.append(f"Arm {arm} has no value of {metric}, as {error.args[0]}.")
+    return values, notes
 
 
 def _nights(pool: Pool) -> list[NightRow]:
@@ -265,19 +261,7 @@ def _estimates(pool: Pool) -> list[EstimateRow]:
 
 def _verdict(pool: Pool, policy: str, metric: str) -> VerdictRow:
     found = pool.results.get((policy, metric))
-    row = VerdictRow(
-        policy, metric, verdict_of(found), headline(found), pool.reasons(policy, metric)
-    )
-    if found is None:
-        return row
-    copied = (
-        "choice",
-        "behaviour",
-        "variance_saved",
-        "evidence",
-        "assumed",
-        "unseen",
-        "break_even",
-        "check",
-    )
-    return replace(row, **{name: getattr(found, name) for name in copied})
+    copied = [field.name for field in fields(VerdictRow) if field.default is None]
+    details: dict[str, Any] = {name: getattr(found, name, None) for name in copied}
+    reasons = pool.reasons(policy, metric)
+    return VerdictRow(**judged(policy, metric, found), reasons=reasons, **details)

@@ -11,10 +11,10 @@ from math import copysign
 from typing import Literal
 
 from ope_core.data.metrics import SIGN, Better
-from ope_core.inference.jackknife import Z
+from ope_core.inference.jackknife import LEVEL, Z
 from ope_jobs.results.headline import Headline, headline
+from ope_jobs.results.intervals import Interval, lift_of, value_of
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import ALPHA, Interval, Quantities
 
 Status = Literal["held", "broken", "unproven", "unsupported", "unevaluated"]
 
@@ -48,10 +48,10 @@ def _judge(pool: Pool, policy: str, metric: str, tolerated: float, better: Bette
     if result is None or (estimate := headline(result)) is None:
         return Guardrail(policy, metric, tolerated, better, "unsupported")
 
-    found = Quantities(pool.sums.tallies[key], result)
-    base, gain = found.baseline, found.lift(estimate.estimator).times(SIGN[better])
+    base = value_of(result, "baseline")
+    gain = lift_of(result, estimate.estimator).times(SIGN[better])
     room = gain - base.times(-copysign(tolerated, base.value))
-    wider = pool.look(policy, pool.sums.slates[key]).critical_value(ALPHA) / Z
+    wider = pool.look(policy, pool.sums.slates[key]).critical_value(1 - LEVEL) / Z
     low, high = (room.value + wider * (end - room.value) for end in (room.low, room.high))
     status: Status = "held" if low >= 0 else "broken" if high < 0 else "unproven"
     status = "unsupported" if result.verdict == "unsupported" else status

@@ -1,7 +1,7 @@
 """The few numbers that stand for a policy's result wherever it is compared."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 from ope_core.inference.verdicts import Verdict
 from ope_core.report import TRUSTED, PolicyResult
@@ -26,16 +26,21 @@ class Headline:
     relative_lift_high: float | None
 
 
-class Estimated(Protocol):
-    """A row with a headline, which is None for a policy that could not be evaluated."""
+@dataclass(frozen=True)
+class Judged:
+    """How every row with a verdict begins: of a range, a window, a segment or a night."""
 
-    @property
-    def estimate(self) -> Headline | None: ...
+    policy: str
+    metric: str
+    verdict: Verdict
+    estimate: Headline | None
+    """None for a policy that could not be evaluated."""
 
 
-def basis(result: PolicyResult | None) -> str | None:
-    """The estimator on which the verdict rests."""
-    return next((name for name in TRUSTED if name in (result or ())), None)
+def judged(policy: str, metric: str, result: PolicyResult | None) -> dict[str, Any]:
+    """The fields of `Judged`."""
+    verdict = "unsupported" if result is None else result.verdict
+    return vars(Judged(policy, metric, verdict, headline(result)))
 
 
 def share(amount: float, base: float) -> float | None:
@@ -43,12 +48,8 @@ def share(amount: float, base: float) -> float | None:
     return amount / base if base > 1e-12 * abs(amount) else None
 
 
-def verdict_of(result: PolicyResult | None) -> Verdict:
-    return result.verdict if result and basis(result) else "unsupported"
-
-
 def headline(result: PolicyResult | None) -> Headline | None:
-    name = basis(result)
+    name = next((name for name in TRUSTED if name in (result or ())), None)
     if result is None or name is None:
         return None
     e = result[name]

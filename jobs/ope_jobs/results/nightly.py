@@ -11,11 +11,10 @@ from functools import cache
 
 from pydantic import TypeAdapter
 
-from ope_core.inference.verdicts import Verdict
 from ope_jobs.base.code import code_digest
 from ope_jobs.base.documents import FORMAT, as_json
 from ope_jobs.results.arms import ArmTest, against_arms
-from ope_jobs.results.headline import Headline, headline
+from ope_jobs.results.headline import Headline, Judged, judged
 from ope_jobs.results.pool import Pool
 from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.record import Record
@@ -24,15 +23,12 @@ _FILE = "summary.json"
 
 
 @dataclass(frozen=True)
-class Point:
+class Point(Judged):
+    estimate: Headline
     day: date
-    policy: str
-    metric: str
     series: str
     definition: str
     """Of the metric."""
-    verdict: Verdict
-    estimate: Headline
     values: dict[str, float]
     """By estimator."""
     against_arm: ArmTest | None
@@ -42,7 +38,7 @@ def night_points(pool: Pool, keep: bool = False) -> list[Point]:
     """Of a pool of one night."""
     config, (record,) = pool.config, pool.stored
     arms = [pool.arm_on(record, policy) for policy in record.policies]
-    better = [pool.spec_of(metric).better for metric in pool.metrics]
+    better = [spec.better for spec in pool.specs.values()]
     key = fingerprint(code_digest(), config.gate.support, config.accept, arms, better)
     try:
         stored = json.loads(record.output.folder.read(_FILE))
@@ -64,18 +60,15 @@ def _reader() -> TypeAdapter[list[Point]]:
 
 def _points(pool: Pool, record: Record) -> list[Point]:
     tests = {(test.policy, test.metric): test for test in against_arms(pool)}
-    return [
+    points = (
         Point(
-            record.day,
-            policy,
-            metric,
-            f"{record.series[policy].id}-{record.metric_series[metric].id}",
-            record.metric_series[metric].id,
-            result.verdict,
-            estimate,
-            {name: found.value for name, found in result.items()},
-            tests.get((policy, metric)),
+            **judged(policy, metric, result),
+            day=record.day,
+            series=f"{record.series[policy].id}-{record.metric_series[metric].id}",
+            definition=record.metric_series[metric].id,
+            values={name: found.value for name, found in result.items()},
+            against_arm=tests.get((policy, metric)),
         )
         for (policy, metric), result in pool.results.items()
-        if (estimate := headline(result))
-    ]
+    )
+    return [point for point in points if point.estimate]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Any
 
 from ope_core.diagnostics.findings import Finding
 from ope_core.estimators.recommended.evidence import OF_WEIGHTS
@@ -29,7 +30,7 @@ class PolicyRow:
     shifted_on: date | None
     left_out: list[str]
     """Why it rests on fewer nights than the range has."""
-    support: Sequence[Mapping[str, object]]
+    support: Sequence[Mapping[str, Any]]
 
 
 def describe(pool: Pool, policy: str) -> PolicyRow:
@@ -38,10 +39,12 @@ def describe(pool: Pool, policy: str) -> PolicyRow:
     last = (nights or tried)[-1]
     stored, failures = last.policies[policy], [r.day for r in tried if r.policies[policy].failure]
     arms = [arm for record in nights if (arm := pool.arm_on(record, policy))]
+    spec = pool.config.targets.get(policy)
+    dated = spec and spec.test_arm and spec.test_arm.dated
     return PolicyRow(
         policy,
         series=last.series[policy].id if nights else None,
-        arm=arms[-1] if arms else None if _has_dates(pool, policy) else stored.arm,
+        arm=arms[-1] if arms else None if dated else stored.arm,
         spec=stored.spec,
         sources=stored.sources or [],
         failure=pool.failure(policy),
@@ -51,11 +54,6 @@ def describe(pool: Pool, policy: str) -> PolicyRow:
         left_out=list(_left_out(pool, policy, failures)) if nights else [],
         support=pool.supports[policy].by_position if policy in pool.supports else [],
     )
-
-
-def _has_dates(pool: Pool, policy: str) -> bool:
-    spec = pool.config.targets.get(policy)
-    return bool(spec and spec.test_arm and spec.test_arm.dated)
 
 
 def _left_out(pool: Pool, policy: str, failures: list[date]) -> Iterator[str]:
@@ -82,26 +80,27 @@ def _days(days: list[date]) -> str:
 
 
 def excused(pool: Pool, checks: Iterable[Check]) -> list[Check]:
-    """Spent weights are no fault where no verdict rests on them, so those checks only inform."""
+    """Heavy weights are no fault where no verdict rests on them, so those checks only inform."""
+    weighted = {
+        policy
+        for (policy, _), result in pool.results.items()
+        if result.evidence == "weights" or result.verdict == "unsupported"
+    }
+    others = {policy for policy, _ in pool.results} - weighted
     return [
         replace(check, severity=INFO, consequence="warn")
-        if check.policy in pool.by_exposure and check.name.removesuffix("_warning") in _OF_WEIGHTS
+        if check.policy in others and check.name.removesuffix("_warning") in _OF_WEIGHTS
         else check
         for check in checks
     ]
 
 
-def lift_checks(pool: Pool) -> list[Check]:
+def lift_checks(pool: Pool) -> Iterator[Check]:
     """The warnings about each policy's lift in each metric."""
-    return [
-        as_check(
-            replace(f, name=f"{f.name}[{metric}]", message=f"In {metric}: {f.message}"),
-            policy,
-            False,
-        )
-        for (policy, metric), result in pool.results.items()
-        for f in result.warnings
-    ]
+    for (policy, metric), result in pool.results.items():
+        for found in result.warnings:
+            name, message = f"{found.name}[{metric}]", f"In {metric}: {found.message}"
+            yield as_check(replace(found, name=name, message=message), policy, False)
 
 
 def pooled_checks(pool: Pool) -> list[Check]:

@@ -31,7 +31,6 @@ class Selection:
     shifts: Mapping[str, Shift] = field(default_factory=dict)
     fetched: Roster | None = None
     """Today's sources, where they were looked up. Else those that were seen last stand for them."""
-    _nights_of: dict[str, list[Record]] = field(default_factory=dict, init=False)
 
     @cached_property
     def stored(self) -> list[Record]:
@@ -83,12 +82,9 @@ class Selection:
 
     def of_policy(self, policy: str, among: Sequence[Record] | None = None) -> list[Record]:
         """The nights of its series, since any shift. `among` may be nights outside the range."""
-        if among is None:
-            if policy not in self._nights_of:
-                self._nights_of[policy] = self.of_policy(policy, self.usable)
-            return self._nights_of[policy]
         series = self._policy_series.get(policy)
         since = self.shifts[policy].since if policy in self.shifts else date.min
+        among = self.usable if among is None else among
         records = (r for r in among if r.day >= since and r.day not in self.unclear[policy])
         return [r for r in records if _pools(series, r.series.get(policy))]
 
@@ -96,19 +92,23 @@ class Selection:
         series, records = self._metric_series.get(metric), self.usable if among is None else among
         return [r for r in records if _pools(series, r.metric_series.get(metric))]
 
-    def spec_of(self, metric: str) -> MetricSpec:
-        """As its nights had it. Today's `better` holds for them too, so it needs no rerun."""
-        stored = self.of_metric(metric)[-1].setup.config.get("metrics", {}).get(metric, {})
-        return self.config.metrics[metric] if self.is_todays(metric) else MetricSpec(**stored)
+    @cached_property
+    def specs(self) -> dict[str, MetricSpec]:
+        """As each metric's nights had it. Today's `better` holds for them too, with no rerun."""
+        specs = {}
+        for name in self.metrics:
+            stored = self.of_metric(name)[-1].setup.config.get("metrics", {}).get(name, {})
+            specs[name] = (
+                self.config.metrics[name] if self.is_todays(name) else MetricSpec(**stored)
+            )
+        return specs
 
-    def baseline_of(self, policy: str) -> str | None:
-        """The policy that its nights were paired with."""
-        nights = self.of_policy(policy)
-        setup = nights and (nights[-1].policies[policy].setup or nights[-1].setup)
-        return setup.config.get("baseline") if setup else None
-
-    def of_logger(self) -> list[Record]:
-        return [r for r in self.usable if r.setup.log.pools_with(self.usable[-1].setup.log)]
+    @cached_property
+    def baselines(self) -> dict[str, str | None]:
+        """By policy, the one that its nights were paired with."""
+        last = {name: nights[-1] for name in self.policies if (nights := self.of_policy(name))}
+        setups = {name: night.policies[name].setup or night.setup for name, night in last.items()}
+        return {name: setup.config.get("baseline") for name, setup in setups.items()}
 
     def is_todays(self, metric: str) -> bool:
         return _pools(self.setup.metric(metric), self._metric_series.get(metric))
@@ -137,22 +137,16 @@ class Selection:
 
     @cached_property
     def _policy_series(self) -> dict[str, Series | None]:
-        return {
-            name: _current(
-                [r.series.get(name) for r in self.usable if r.day not in self.unclear[name]],
-                self.today.get(name),
-            )
-            for name in self.policies
-        }
+        found = {}
+        for name in self.policies:
+            clear = [r.series.get(name) for r in self.usable if r.day not in self.unclear[name]]
+            found[name] = _current(clear, self.today.get(name))
+        return found
 
     @cached_property
     def _metric_series(self) -> dict[str, Series | None]:
-        return {
-            name: _current(
-                [r.metric_series.get(name) for r in self.usable], self.setup.metric(name)
-            )
-            for name in self.metrics
-        }
+        nights = [record.metric_series for record in self.usable]
+        return {m: _current([n.get(m) for n in nights], self.setup.metric(m)) for m in self.metrics}
 
     @staticmethod
     def _listed(by_night: list[list[str]], configured: list[str]) -> list[str]:
@@ -167,5 +161,6 @@ def _pools(series: Series | None, other: Series | None) -> bool:
 
 
 def _current(by_night: list[Series | None], today: Series | None) -> Series | None:
+    """The latest that pools with today's, or else the latest of all."""
     known = [series for series in by_night if series]
     return next(reversed([series for series in known if _pools(today, series)] or known), None)

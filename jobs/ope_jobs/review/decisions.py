@@ -1,18 +1,16 @@
 """From verdicts and guardrails to what to do next, and to the answer for a release pipeline."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
 from ope_core.data.metrics import SIGN
 from ope_core.inference.check import Check
-from ope_core.inference.verdicts import Verdict
 from ope_jobs.base.documents import where
 from ope_jobs.results.guardrails import Guardrail
-from ope_jobs.results.headline import Headline, basis, headline, share, verdict_of
+from ope_jobs.results.headline import Judged, judged
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import detectable_lifts, looks_ahead
-from ope_jobs.review.exploring import to_explore
+from ope_jobs.review.settling import ToSettle, to_explore, to_settle
 
 ADVICE = {
     "test": "Worth an A/B test",
@@ -25,9 +23,9 @@ ADVICE = {
 }
 """In the order in which candidates are ranked."""
 
-_GUARDRAIL = {
-    "broken": "It {loses} more {metric} than the {tolerated} that is tolerated.",
-    "unproven": "A {loss} of more than the tolerated {tolerated} of {metric} is not yet ruled out.",
+_OBJECTIONS = {
+    "broken": "It {loses} more {metric} than the {limit} that is tolerated.",
+    "unproven": "A {loss} of more than the tolerated {limit} of {metric} is not yet ruled out.",
     "unsupported": "The log cannot say what it does to the guardrail {metric}.",
     "unevaluated": "The guardrail {metric} is new or changed in the config. Run the nights again.",
 }
@@ -36,30 +34,8 @@ LOSS = {"higher": "loss", "lower": "rise"}
 
 
 @dataclass(frozen=True)
-class NightsNeeded:
-    lift: float
-    nights: int
-    more_nights: int
-
-
-@dataclass(frozen=True)
-class ToSettle:
-    detectable_lift: float
-    lifts: list[NightsNeeded]
-    """Without those that no wait would settle."""
-    smallest: NightsNeeded
-    """The least lift that a wait would settle: the window is finite, and a model's error stays."""
-    window: int
-    """The days that the review pools."""
-
-
-@dataclass(frozen=True)
-class Decision:
-    policy: str
-    metric: str
+class Decision(Judged):
     advice: str
-    verdict: Verdict
-    estimate: Headline | None
     evidence: str | None
     check: Check | None
     nights: int
@@ -99,7 +75,7 @@ def decisions(
     ]
 
     def rank(row: Decision) -> tuple[int, float]:
-        gain = SIGN[pool.spec_of(row.metric).better] * row.estimate.lift if row.estimate else 0
+        gain = SIGN[pool.specs[row.metric].better] * row.estimate.lift if row.estimate else 0
         return list(ADVICE).index(row.advice), -gain
 
     return sorted(rows, key=rank)
@@ -119,31 +95,25 @@ def requirement(decided: list[Decision], policy: str, unfetched: str | None) -> 
 def _decide(pool: Pool, policy: str, guardrails: list[Guardrail], asked: date) -> Decision:
     metric = primary_metric(pool)
     result, outdated = pool.results.get((policy, metric)), " ".join(_outdated(pool, policy, asked))
-    advice = _advice(verdict_of(result), {row.status for row in guardrails})
+    row = judged(policy, metric, result)
     return Decision(
-        policy,
-        metric,
-        "outdated" if outdated else advice,
-        verdict_of(result),
-        headline(result),
+        **row,
+        advice="outdated" if outdated else _advice(row["verdict"], {g.status for g in guardrails}),
         evidence=result.evidence if result else None,
         check=result.check if result else None,
         nights=len(pool.pooled(policy, metric)),
         reasons=pool.reasons(policy, metric),
-        guardrail_reasons=[
-            _GUARDRAIL[row.status].format(
-                metric=row.metric,
-                tolerated=f"{100 * row.tolerated_loss:g}%",
-                loss=LOSS[row.better],
-                loses="loses" if row.better == "higher" else "adds",
-            )
-            for row in guardrails
-            if row.status != "held"
-        ],
+        guardrail_reasons=[_objection(rail) for rail in guardrails if rail.status != "held"],
         outdated=outdated or None,
-        to_settle=None if outdated else _to_settle(pool, policy, metric),
+        to_settle=None if outdated else to_settle(pool, policy, metric),
         to_explore=None if outdated else to_explore(pool, policy, metric),
     )
+
+
+def _objection(rail: Guardrail) -> str:
+    metric, loss, limit = rail.metric, LOSS[rail.better], f"{100 * rail.tolerated_loss:g}%"
+    loses = "loses" if rail.better == "higher" else "adds"
+    return _OBJECTIONS[rail.status].format(metric=metric, loss=loss, loses=loses, limit=limit)
 
 
 def _advice(verdict: str, guardrails: set[str]) -> str:
@@ -175,27 +145,3 @@ def _outdated(pool: Pool, policy: str, asked: date) -> Iterator[str]:
             f"Its last night, {last.day}, is {age} days before {due}, and `review.max_age_days` "
             f"allows {config.review.max_age_days}. Run the nights since."
         )
-
-
-def _to_settle(pool: Pool, policy: str, metric: str) -> ToSettle | None:
-    """For an inconclusive policy, the nights at today's traffic that would settle each lift."""
-    result = pool.results.get((policy, metric))
-    if result is None or result.verdict != "inconclusive" or (name := basis(result)) is None:
-        return None
-    estimate, slates = result[name], pool.sums.slates["policy", policy, metric]
-    window = max(pool.config.review.span, len(pool.nights))
-    ages = [(max(pool.nights) - day).days for day in slates]
-    looks = looks_ahead(pool.look(policy, slates), ages, window)
-    standing = result.choice.get("standing_error", 0.0)
-    lifts = detectable_lifts(estimate, pool.comparisons, looks, standing)
-    base = estimate.value - estimate.lift
-    if not share(lifts[0], base):  # no reward to take a share of, or the logging policy itself
-        return None
-    ahead = [
-        NightsNeeded(lift / base, len(looks[wait].sizes), wait) for wait, lift in enumerate(lifts)
-    ]
-    needs = []
-    for lift in sorted(set(pool.config.review.lifts)):
-        if first := next((night for night in ahead if night.lift <= lift), None):
-            needs.append(replace(first, lift=lift))
-    return ToSettle(ahead[0].lift, needs, min(ahead, key=lambda night: night.lift), window)

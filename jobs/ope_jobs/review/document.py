@@ -3,15 +3,14 @@
 from dataclasses import dataclass, field
 from datetime import date
 
-from ope_core.inference.verdicts import Verdict
 from ope_jobs.base.documents import IF_SET, Settings
 from ope_jobs.results.arms import ArmTest, against_arms
 from ope_jobs.results.document import Result, result_of, windows
-from ope_jobs.results.headline import Headline
+from ope_jobs.results.headline import Judged
 from ope_jobs.results.history import History
+from ope_jobs.results.intervals import Interval
 from ope_jobs.results.nightly import Point
 from ope_jobs.results.pool import Pool
-from ope_jobs.results.statistics import Interval
 from ope_jobs.review.decisions import Decision, Requirement, decisions, primary_metric
 from ope_jobs.review.forecasts import Forecast, forecasts
 from ope_jobs.review.track_record import Disagreement, Score, disagreements, track_record
@@ -19,13 +18,9 @@ from ope_jobs.store.record import Input
 
 
 @dataclass(frozen=True)
-class TrendPoint:
+class TrendPoint(Judged):
     day: date
-    policy: str
-    metric: str
     series: str
-    verdict: Verdict
-    estimate: Headline
     on_policy: Interval | None
     measured_lift: Interval | None
 
@@ -59,6 +54,17 @@ class Review(Result):
     provenance: Provenance
     required: Requirement | None = field(default=None, metadata=IF_SET)
 
+    @property
+    def ranked(self) -> list[str]:
+        """The policies, the best first."""
+        return [row.policy for row in self.decisions]
+
+    @property
+    def metric_names(self) -> list[str]:
+        """The primary one first."""
+        names = (row.metric for row in self.metrics)
+        return sorted(names, key=lambda name: name != self.primary_metric)
+
 
 def review_of(history: History, first: date, last: date, asked: date | None = None) -> Review:
     """`asked` is the day for which the advice must be recent: by default `last`."""
@@ -69,7 +75,7 @@ def review_of(history: History, first: date, last: date, asked: date | None = No
     nightly = list(filter(None, tests))
     compared, record = against_arms(pool, resample=True), track_record(nightly)
     return Review(
-        **vars(result) | {"windows": windows(history, last)},
+        **vars(result) | {"windows": list(windows(history, last))},
         primary_metric=primary_metric(pool),
         horizon=pool.config.review.planned_nights,
         decisions=decisions(pool, result.guardrails, asked),
@@ -85,7 +91,7 @@ def review_of(history: History, first: date, last: date, asked: date | None = No
 def _trend_point(p: Point) -> TrendPoint:
     test = p.against_arm
     measured = (test.on_policy, test.measured_lift) if test else (None, None)
-    return TrendPoint(p.day, p.policy, p.metric, p.series, p.verdict, p.estimate, *measured)
+    return TrendPoint(p.policy, p.metric, p.verdict, p.estimate, p.day, p.series, *measured)
 
 
 def _provenance(pool: Pool) -> Provenance:

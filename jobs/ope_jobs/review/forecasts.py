@@ -13,10 +13,10 @@ from ope_core.inference.verdicts import Verdict
 from ope_jobs.results.arms import Experiment, is_decisive
 from ope_jobs.results.headline import headline, share
 from ope_jobs.results.history import History
+from ope_jobs.results.intervals import Interval, lift_of, value_of
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.selection import Selection
 from ope_jobs.results.shifts import find_shifts
-from ope_jobs.results.statistics import Interval, Quantities
 from ope_jobs.store.record import Record
 
 
@@ -62,8 +62,9 @@ def forecasts(history: History, reviewed: Pool) -> list[Forecast]:
     rows = []
     for (policy, metric, arm, *_), nights in tests.items():
         if days := _nights_before(stored, policy, metric, arm, nights[0]):
-            test = Experiment(reviewed.apart(nights, policy), policy, metric, arm)
-            rows.append(_score(stored, before(days, policy), test))
+            test = Experiment.of(reviewed.on_nights(nights, policy), policy, metric, arm)
+            if test and test.is_off_policy:
+                rows.append(_score(stored, before(days, policy), test))
     return sorted(filter(None, rows), key=lambda row: row.test_nights[0], reverse=True)
 
 
@@ -72,12 +73,12 @@ def _score(stored: Selection, pool: Pool, test: Experiment) -> Forecast | None:
     policy, metric, nights = test.policy, test.metric, test.pool.stored
     result = pool.results.get((policy, metric))
     said = headline(result)
-    if result is None or said is None or not test.is_complete or not test.is_off_policy:
+    if result is None or said is None:
         return None
-    forecast = Quantities(pool.sums.tallies["policy", policy, metric], result).lift(said.estimator)
+    forecast = lift_of(result, said.estimator)
     measured = test.measured - test.control
     # A season moves every rate alike, and slates that no policy changes dilute the lift.
-    season = share(test.estimates.baseline.value, said.baseline) or 1.0
+    season = share(value_of(test.result, "baseline").value, said.baseline) or 1.0
     expected = forecast.times(abs(season) * test.estimated_share)
     gap = expected - measured
     definition, today = nights[0].metric_series[metric], stored.setup.metric(metric)
@@ -94,7 +95,7 @@ def _score(stored: Selection, pool: Pool, test: Experiment) -> Forecast | None:
         measured_lift=measured.interval,
         measured_baseline=test.control.value,
         test_nights=[record.day for record in nights],
-        agrees=gap.low <= 0 <= gap.high,
+        agrees=gap.holds_zero,
         decisive=is_decisive(gap, expected.value, test.control.value),
     )
 

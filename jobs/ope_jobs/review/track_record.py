@@ -87,7 +87,7 @@ def _score(metric: str, estimator: str, pairs: list[tuple[ArmTest, AgainstArm]])
     signs = [
         row.lift * test.measured_lift.value > 0
         for test, row in pairs
-        if not test.measured_lift.low <= 0 <= test.measured_lift.high
+        if not test.measured_lift.holds_zero
     ]
     return Score(
         metric,

@@ -3,17 +3,16 @@ import pytest
 
 from ope_core import Metric, Slates
 from ope_core.inference.sequential import ONCE, Look
-from ope_core.report import Estimate, on_policy, report
 from ope_core.scoring import tally_logged
 from ope_jobs.results.arms import AgainstArm, ArmTest, is_decisive
-from ope_jobs.results.statistics import Interval, Quantity, detectable_lifts, looks_ahead
+from ope_jobs.results.intervals import Interval, Quantity, mean_of
+from ope_jobs.review.settling import detectable_lifts, looks_ahead
 from ope_jobs.review.track_record import disagreements, track_record
 
 
-def mean_of(rewards, users):
+def earned(rewards, users):
     slates = Slates(np.zeros((len(users), 1), int), rewards[:, None], buckets=users, n_candidates=1)
-    tally = tally_logged(slates, {"m": Metric()})["m"]
-    return Quantity.of(on_policy(tally), report(tally).influence["on_policy"])
+    return mean_of(tally_logged(slates, {"m": Metric()})["m"])
 
 
 def test_the_difference_of_two_proportions_is_newcombes():
@@ -28,13 +27,13 @@ def test_with_every_user_in_both_arms_the_error_is_the_paired_one():
     rng = np.random.default_rng(0)
     users, habit = np.arange(800), rng.normal(size=800)
     a, b = habit + 0.3 * rng.normal(size=(2, 800))
-    gap = mean_of(a, users) - mean_of(b, users)
+    gap = earned(a, users) - earned(b, users)
     assert gap.se == pytest.approx(np.std(a - b, ddof=1) / np.sqrt(800))
-    assert gap.se < mean_of(a, users).se / 2
+    assert gap.se < earned(a, users).se / 2
 
 
 def test_a_quantity_less_itself_is_exactly_nothing():
-    mean = mean_of(np.random.default_rng(0).normal(size=50), np.arange(50))
+    mean = earned(np.random.default_rng(0).normal(size=50), np.arange(50))
     assert (mean - mean).se == pytest.approx(0, abs=1e-7)
 
 
@@ -44,25 +43,21 @@ def test_the_interval_covers_whether_arms_share_all_some_or_no_users(offset):
     for _ in range(300):
         habit = rng.normal(size=400)
         arms = (np.arange(200).repeat(3), offset + np.arange(200).repeat(3))
-        a, b = (mean_of(habit[users] + rng.normal(size=600), users) for users in arms)
+        a, b = (earned(habit[users] + rng.normal(size=600), users) for users in arms)
         covered.append((a - b).low <= 0 <= (a - b).high)
     assert 0.92 <= np.mean(covered) <= 0.985
 
 
-def lift_with(se):
-    return Estimate(1.0, se, 0.0, 2.0, 0.0, se, -1.959964 * se, 1.959964 * se)
-
-
 def test_the_detectable_lift_is_the_textbook_multiple_of_the_error():
-    assert detectable_lifts(lift_with(1.0), 1, [ONCE]) == pytest.approx([1.960 + 0.842], abs=1e-3)
-    assert detectable_lifts(lift_with(1.0), 5, [ONCE]) == pytest.approx([2.576 + 0.842], abs=1e-3)
+    assert detectable_lifts(1.0, 1, [ONCE]) == pytest.approx([1.960 + 0.842], abs=1e-3)
+    assert detectable_lifts(1.0, 5, [ONCE]) == pytest.approx([2.576 + 0.842], abs=1e-3)
 
 
 @pytest.mark.parametrize(("horizon", "wait"), [(None, 18), (28, 10), (14, 28)])
 def test_a_lift_promised_after_a_wait_is_found_four_times_in_five(horizon, wait):
     """Four nights so far, each with a standard error of 1."""
     looks = looks_ahead(Look((1.0,) * 4, horizon), [0, 1, 2, 3], 28)
-    lift, nights = detectable_lifts(lift_with(0.5), 1, looks)[wait], min(4 + wait, 28)
+    lift, nights = detectable_lifts(0.5, 1, looks)[wait], min(4 + wait, 28)
     means = np.random.default_rng(0).normal(lift, 1, (4000, nights)).mean(axis=1)
     then = Look((1.0,) * nights, horizon, earlier=4 + wait - nights)
     assert 0.78 < np.mean(means * nights**0.5 > then.critical_value(0.05)) < 0.82
@@ -76,7 +71,7 @@ def test_a_gap_must_leave_the_window_before_waiting_fills_it():
 
 def test_the_standing_error_does_not_fall_with_more_nights():
     """Of a variance of 1, 0.36 stays."""
-    lifts = detectable_lifts(lift_with(1.0), 1, looks_ahead(ONCE, [0], 16), standing=0.6)
+    lifts = detectable_lifts(1.0, 1, looks_ahead(ONCE, [0], 16), standing=0.6)
     assert lifts[-1] == pytest.approx(2.8016 * (0.64 / 16 + 0.36) ** 0.5, abs=1e-3)
 
 

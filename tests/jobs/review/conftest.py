@@ -29,13 +29,16 @@ def checks(monkeypatch):
     judge = Pool.judge
 
     def choose(**chosen):
-        def checked(pool, sums, key, *others):
-            result, check = judge(pool, sums, key, *others), None
-            if key[-2] in chosen:
-                (by, status), estimate = chosen[key[-2]], result["recommended"]
-                base = estimate.value - estimate.lift
-                check = Check(by, 0.04 * base, 0.01 * base, 0.07 * base, status)
-            return replace(result, check=check)
+        def check_of(policy, result):
+            if policy not in chosen:
+                return None
+            (by, status), estimate = chosen[policy], result["recommended"]
+            base = estimate.value - estimate.lift
+            return Check(by, 0.04 * base, 0.01 * base, 0.07 * base, status)
+
+        def checked(*arguments):
+            found = judge(*arguments)
+            return {key: replace(r, check=check_of(key[0], r)) for key, r in found.items()}
 
         monkeypatch.setattr(Pool, "judge", checked)
 

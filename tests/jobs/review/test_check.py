@@ -11,10 +11,10 @@ from ope_jobs.cli.table import result_table
 from ope_jobs.results.arms import is_decisive
 from ope_jobs.results.document import range_result
 from ope_jobs.results.history import History
-from ope_jobs.results.statistics import Interval
+from ope_jobs.results.intervals import Interval
 from ope_jobs.review.page import review_markdown
 from ope_jobs.review.page.answer import card, trust
-from ope_jobs.review.page.check import UNCHECKED, check_in_brief
+from ope_jobs.review.page.sentences import UNCHECKED, check_in_brief
 from ope_jobs.review.step import make_review
 from tests.jobs.review.nights import POLICIES, configure, day, one, store_night
 

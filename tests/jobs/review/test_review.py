@@ -101,7 +101,7 @@ def test_windows_show_lost_nights_and_pool_only_the_others(review, tmp_path):
     assert "1 night missing" in page and "1 night blocked" in page
 
     table = result_table(range_result(History(config), day(4), day(4)))
-    assert "clicks since 2026-03-02" in table
+    assert "clicks over the last 28 days (2 Mar to 6 Mar 2026, 1 missing, 1 blocked)" in table
 
 
 def test_a_changed_policy_starts_a_series_and_an_arm_counts_only_where_it_ran(review, tmp_path):

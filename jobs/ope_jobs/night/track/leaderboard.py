@@ -13,8 +13,8 @@ from ope_jobs.night.track.names import safe_name
 from ope_jobs.results.guardrails import Guardrail
 from ope_jobs.review.decisions import ADVICE, Decision
 from ope_jobs.review.page import markdown_text
-from ope_jobs.review.page.check import check_in_brief
-from ope_jobs.review.page.words import Lifts
+from ope_jobs.review.page.sentences import check_in_brief
+from ope_jobs.review.page.words import lift_texts
 
 if TYPE_CHECKING:
     from mlflow.entities import Experiment as MlflowExperiment
@@ -55,14 +55,14 @@ def _view_path(experiment: str, key: str) -> str:
 
 def summary(decision: Decision) -> str:
     """A run's name, which is all that MLflow shows until someone picks columns."""
-    lift = "" if decision.verdict == "unsupported" else Lifts.of([decision]).texts(decision)[0]
+    lift = "" if decision.verdict == "unsupported" else lift_texts(decision.estimate)[0]
     broken = ", breaks a guardrail" * (decision.advice == "guardrail_broken")
     return " ".join(filter(None, [decision.policy[:_NAME_LIMIT], lift, decision.verdict])) + broken
 
 
 def standing(decision: Decision, guardrails: list[Guardrail]) -> dict[str, str]:
     """A decision as tags."""
-    lift, interval = Lifts.of([decision]).texts(decision)
+    lift, interval = lift_texts(decision.estimate)
     own = where(guardrails, policy=decision.policy)
     return {
         "verdict": decision.verdict,

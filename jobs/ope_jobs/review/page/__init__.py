@@ -1,36 +1,37 @@
 """The review for people. Sections become blocks, which one template draws and another writes."""
 
 import re
-from functools import cache
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
 from ope_jobs.base.text import plain
 from ope_jobs.review.document import Review
-from ope_jobs.review.page import answer, comparison, evidence, lifts, record, steadiness
+from ope_jobs.review.page import answer, comparison, evidence, lifts
+from ope_jobs.review.page.blocks import Section
 
 
 def review_html(review: Review) -> str:
-    return _render("review.html", review)
+    return render("review.html", top=answer.top(review), sections=_sections(review))
 
 
 def review_markdown(review: Review) -> str:
-    return re.sub(r"\n{3,}", "\n\n", _render("review.md", review)).strip() + "\n"
+    text = render("review.md", top=answer.top(review), sections=_sections(review))
+    return re.sub(r"\n{3,}", "\n\n", text).strip() + "\n"
 
 
-def _render(template: str, review: Review) -> str:
-    sections = [
-        lifts.forest(review),
-        comparison.estimators(review),
-        steadiness.trend(review),
-        evidence.support(review),
-        lifts.segments(review),
-        evidence.gate(review),
-        record.track_record(review),
-        evidence.provenance(review),
-    ]
-    page = _environment(template.endswith(".html")).get_template(template)
-    return page.render(top=answer.top(review), sections=[s for s in sections if s.blocks])
+def _sections(review: Review) -> dict[str, Section]:
+    """By anchor."""
+    sections = {
+        "lifts": lifts.forest(review),
+        "estimators": comparison.estimators(review),
+        "trend": lifts.trend(review),
+        "support": evidence.support(review),
+        "segments": lifts.segments(review),
+        "gate": evidence.gate(review),
+        "track-record": comparison.track_record(review),
+        "provenance": evidence.provenance(review),
+    }
+    return {anchor: section for anchor, section in sections.items() if section.blocks}
 
 
 def markdown_text(value: object) -> str:
@@ -42,14 +43,15 @@ def markdown_text(value: object) -> str:
     return text.replace("@", "@&#8203;")
 
 
-@cache
-def _environment(html: bool) -> Environment:
-    environment = Environment(
-        loader=PackageLoader(__name__),
-        autoescape=html,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["text"] = markdown_text
-    return environment
+_ENVIRONMENT = Environment(
+    loader=PackageLoader(__name__),
+    autoescape=select_autoescape(["html"]),
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_ENVIRONMENT.filters |= {"text": markdown_text, "plain": plain, "kind": lambda x: type(x).__name__}
+
+
+def render(template: str, **content: object) -> str:
+    return _ENVIRONMENT.get_template(template).render(content)

@@ -7,33 +7,30 @@ from ope_jobs.base.documents import where
 from ope_jobs.results.arms import ArmTest
 from ope_jobs.results.document import VerdictRow
 from ope_jobs.results.headline import Headline
-from ope_jobs.review.decisions import ADVICE, LOSS, Decision, ToSettle
+from ope_jobs.review.decisions import ADVICE, Decision
 from ope_jobs.review.document import Review
+from ope_jobs.review.page import sentences
 from ope_jobs.review.page.blocks import Badge
-from ope_jobs.review.page.check import check_in_full
-from ope_jobs.review.page.words import (
-    Lifts,
-    amount,
-    badge,
-    count,
-    day,
-    days,
-    percent,
-    round_percent,
-)
+from ope_jobs.review.page.words import amount, count, day, days, lift_texts, percent, round_percent
+from ope_jobs.review.settling import NOTABLY_UNSEEN, ToSettle
 from ope_jobs.store.checks import failed
 
 _CARDS = 6
-_NOTABLE = 0.01
 _ALERTS = {
     "lift_shifts": "The lift shifted",
     "sample_ratio": "Uneven arms",
     "arms_in_logger": "Mixed arms",
 }
-_GUARDRAIL = {
-    "held": "Guardrail held",
-    "broken": "Guardrail broken",
-    "unproven": "Guardrail not yet shown to hold",
+_CHECKS = {
+    "confirmed": "Confirmed by the check",
+    "contradicts": "The check contradicts the model",
+    "open": "The check is still open",
+}
+_MEANINGS = {
+    "confirmed": "That shows the direction by itself, with no model of users.",
+    "contradicts": "The model was further from that than chance allows, so the estimate has "
+    "already moved towards the check.",
+    "open": "That neither confirms the estimate nor contradicts the model.",
 }
 
 
@@ -57,35 +54,50 @@ class Top:
     trust: str
     alerts: list[tuple[Badge, str]]
     cards: list[Card]
-    more: str
+    notes: list[str]
 
 
 def top(review: Review) -> Top:
-    pooled, decided = where(review.nights, pooled=True), review.decisions
-    size = count(review.counts.get("slates", 0), review.unit)
-    nights = f"{len(pooled)} of {count(len(review.nights), 'night')}"
-    rest = len(decided) - _CARDS
+    pooled, shown = where(review.nights, pooled=True), review.decisions[:_CARDS]
+    scope = [
+        days(review.from_, review.to),
+        f"{len(pooled)} of {count(len(review.nights), 'night')}",
+        f"{count(review.counts.get('slates', 0), review.unit)} logged",
+    ]
+    if review.baseline:
+        scope.append(f"against “{review.baseline}”")
+    notes = list(sentences.assumptions([_verdict(review, row) for row in shown]))
+    if rest := len(review.decisions) - len(shown):
+        notes.append(f"The next section also has the other {count(rest, 'policy', 'policies')}.")
     return Top(
         name=review.name,
-        scope=f"{days(review.from_, review.to)} · {nights} · {size} logged"
-        + f" · against “{review.baseline}”" * bool(review.baseline),
+        scope=" · ".join(scope),
         answer=_answer(review),
-        trust=trust(review) if decided else "",
+        trust=trust(review) if shown else "",
         alerts=list(_alerts(review)),
-        cards=[card(review, row) for row in decided[:_CARDS]],
-        more=f"The next section also has the other {count(rest, 'candidate')}." * (rest > 0),
+        cards=[card(review, row) for row in shown],
+        notes=notes,
     )
 
 
 def card(review: Review, row: Decision) -> Card:
     trusted = row.verdict != "unsupported"
-    lift, interval = Lifts.of([row]).texts(row) if trusted else ("", "")
+    lift, interval = lift_texts(row.estimate) if trusted else ("", "")
     reasons = list(_reasons(review, row)) if trusted else row.reasons[:2]
     reasons += filter(None, [row.to_explore])
-    advice = badge(row.advice, ADVICE[row.advice])
-    unchecked = row.estimate and not row.check and row.policy != review.baseline
-    check = check_in_full(row) if unchecked or (trusted and row.check) else None
+    check = None
+    if row.check and trusted:
+        measured, ends, status, by = sentences.check_cells(row)
+        text = f"Measured by {by}: {measured}, 95% interval {ends}. {_MEANINGS[status]}"
+        check = Badge(status, _CHECKS[status]), text
+    elif row.estimate and not row.check and row.policy != review.baseline:
+        check = Badge("warning", sentences.UNCHECKED), ""
+    advice = Badge(row.advice, ADVICE[row.advice])
     return Card(row.policy, advice, lift, row.metric, interval, check, reasons)
+
+
+def _verdict(review: Review, row: Decision) -> VerdictRow:
+    return where(review.verdicts, policy=row.policy, metric=row.metric)[0]
 
 
 def _answer(review: Review) -> str:
@@ -134,22 +146,22 @@ def _alerts(review: Review) -> Iterator[tuple[Badge, str]]:
     if required := review.required:
         state, text = ("passed", "met") if required.met else ("failed", "not met")
         reasons = " ".join(required.reasons)
-        yield badge(state, f"Requirement {text}"), f"{required.policy}: {reasons}"
+        yield Badge(state, f"Requirement {text}"), f"{required.policy}: {reasons}"
     for warning in review.warnings:
-        yield badge("failed", "Disagrees with A/B"), warning.message
+        yield Badge("failed", "Disagrees with A/B"), warning.message
     for status, why in (
         ("blocked", "Faults in the log rule out"),
         ("provisional", "Clicks could still come when these were read, so they do not count:"),
         ("missing", "Nothing is stored for"),
     ):
         if lost := [day(night.day) for night in where(review.nights, status=status)]:
-            listed = ", ".join(lost[:8]) + ", …" * (len(lost) > 8)
+            listed = ", ".join(lost if len(lost) <= 8 else [*lost[:8], "…"])
             label = f"{count(len(lost), 'night')} {status}"
-            yield badge("warning", label), f"{why} {listed}."
+            yield Badge("warning", label), f"{why} {listed}."
     for name, label in _ALERTS.items():
         found = where(review.checks, passed=False, name=name)
         for message in list(dict.fromkeys(str(check.message) for check in found))[:3]:
-            yield badge("warning", label), message
+            yield Badge("warning", label), message
 
 
 def _reasons(review: Review, row: Decision) -> Iterator[str]:
@@ -157,15 +169,8 @@ def _reasons(review: Review, row: Decision) -> Iterator[str]:
         yield row.outdated
     if row.estimate:
         yield _reading(row, row.estimate, len(review.decisions))
-    yield from _evidence(where(review.verdicts, policy=row.policy, metric=row.metric)[0])
-    for guardrail in where(review.guardrails, policy=row.policy):
-        metric, limit = guardrail.metric, round_percent(guardrail.tolerated_loss)
-        if guardrail.status in _GUARDRAIL:
-            lift, _ = Lifts.of([guardrail]).texts(guardrail)
-            state, loss = _GUARDRAIL[guardrail.status], LOSS[guardrail.better]
-            yield f"{state}: {metric} {lift}, where a {loss} of {limit} is tolerated."
-        else:
-            yield f"The guardrail {metric} is {guardrail.status}."
+    yield from _evidence(_verdict(review, row))
+    yield from map(sentences.guardrail_text, where(review.guardrails, policy=row.policy))
     if row.to_settle:
         yield _waiting(row.to_settle)
     for test in where(review.against_arm, policy=row.policy, metric=row.metric):
@@ -199,15 +204,13 @@ def _reading(row: Decision, estimate: Headline, candidates: int) -> str:
 
 def _evidence(row: VerdictRow) -> Iterator[str]:
     """The first reason restates the interval, and the others qualify it."""
-    yield from dict.fromkeys([str(row.assumed), *row.reasons[1:]])
-    if row.unseen and row.unseen >= _NOTABLE and row.break_even is not None:
-        unseen = (
-            f"{percent(row.unseen, False)} of its exposure is on items that the log hardly shows."
-        )
+    yield from (reason for reason in dict.fromkeys(row.reasons[1:]) if reason != row.assumed)
+    if row.unseen and row.unseen >= NOTABLY_UNSEEN and row.break_even is not None:
+        share = percent(row.unseen, False)
+        even = f"It breaks even if they earn {row.break_even:.2g} times the usual."
         if row.break_even <= 0:
-            yield f"{unseen} Its lift stays above 0 even if they earn nothing."
-        else:
-            yield f"{unseen} It breaks even if they earn {row.break_even:.2g} times the usual."
+            even = "Its lift stays above 0 even if they earn nothing."
+        yield f"{share} of its exposure is on items that the log hardly shows. {even}"
 
 
 def _waiting(to_settle: ToSettle) -> str:

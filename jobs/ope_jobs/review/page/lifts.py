@@ -1,27 +1,99 @@
-"""Forest plots: each candidate's lift, overall and by segment."""
+"""Charts of each policy's lift: over the range, by segment, by night and over rolling windows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from ope_core.data.metrics import SIGN
 from ope_jobs.base.documents import where
+from ope_jobs.results.document import Result
+from ope_jobs.results.headline import Judged
 from ope_jobs.results.segments import Segment
-from ope_jobs.review.document import Review
-from ope_jobs.review.page.blocks import Block, Fold, Row, Section, Table
-from ope_jobs.review.page.charts import Axis, Rule, axis_for
-from ope_jobs.review.page.words import NONE, Lifts, badge, metric_title, number, round_percent
+from ope_jobs.review.document import Review, TrendPoint
+from ope_jobs.review.page import words
+from ope_jobs.review.page.blocks import (
+    Axis,
+    Badge,
+    Mark,
+    Row,
+    Section,
+    Table,
+    folded,
+    side_by_side,
+)
+from ope_jobs.review.page.sentences import night_state
+from ope_jobs.review.page.words import NONE, number, round_percent
 
-TODAY = Rule(0.0, "today")
 _OPEN_ROWS = 30
+_UNSUPPORTED = (
+    "Unsupported: the log has too little of what it would show. Do not trust its numbers."
+)
+_KEY = (
+    "A mark with its line is one night's estimate and 95% interval: ▲ better, ▼ worse, "
+    "● inconclusive, ✕ unsupported. ◇ is what the A/B arm measured. A dashed line between two "
+    "nights starts a new series: the policy or the logger changed, and earlier nights do not count."
+)
+
+
+class _Scale:
+    """Of lifts on one axis: percentages of today's value, if that is above 0 in every row."""
+
+    def __init__(self, rows: Iterable[Judged]) -> None:
+        self.relative = all(row.estimate.relative_lift is not None for row in rows if row.estimate)
+
+    def row(self, label: str, found: Judged, *cells: str, badge: Badge | None = None) -> Row:
+        """`cells` stand between the lift's interval and the badge, by default the verdict."""
+        badge, e = badge or Badge(found.verdict), found.estimate
+        if e is None:
+            return Row([label, NONE, NONE, *cells, badge])
+        lifts = e.lift, e.lift_low, e.lift_high
+        texts = words.amounts(lifts, e.baseline if self.relative else 0)
+        return Row([label, *texts, *cells, badge], self.mark(badge.tone, e.baseline, *lifts))
+
+    def mark(self, tone: str, baseline: float, lift: float, low: float, high: float) -> Mark:
+        unit = baseline if self.relative else 1.0
+        return Mark(tone, lift / unit, low / unit, high / unit)
+
+    def table(self, caption: str, head: list[str], rows: list[Row], **rules: float) -> Table:
+        """`head` is without the lift's two columns."""
+        axis = Axis.around(rows, self._tick, today=0.0, **rules)
+        void = any(row.mark and row.mark.tone == "void" for row in rows)
+        head = [head[0], "Lift", "95% interval", *head[1:]]
+        return Table(caption, head, rows, axis, _UNSUPPORTED if void else "")
+
+    def _tick(self, lift: float) -> str:
+        size = round_percent(lift) if self.relative else words.short(lift)
+        return f"+{size}" if lift > 0 else size
 
 
 def forest(review: Review) -> Section:
     today = f"the baseline, “{review.baseline}”" if review.baseline else "today's policy"
     lead = (
-        f"Each mark is the estimated change against {today}, and its line is the 95% "
+        f"Each mark is a lift, the estimated change against {today}, and its line is the 95% "
         "interval. A line that crosses today could be a gain or a loss."
     )
-    tables = [_forest(review, metric) for metric in metrics(review)]
-    return Section("lifts", "How much would each change?", lead, tables)
+    tables = [_forest(review, metric) for metric in review.metric_names]
+    return Section("How much would each change?", lead, tables)
+
+
+def _forest(review: Review, metric: str) -> Table:
+    found = {row.policy: row for row in where(review.verdicts, metric=metric)}
+    rails = {rail.policy: rail for rail in where(review.guardrails, metric=metric)}
+    scale, rows = _Scale(found.values()), []
+    base = next((row.estimate.baseline for row in found.values() if row.estimate), None)
+    for row in (found[policy] for policy in review.ranked):
+        value = number(row.estimate.value, base) if row.estimate else NONE
+        badge = Badge(rails[row.policy].status) if rails else None
+        rows.append(scale.row(row.policy, row, value, badge=badge))
+    caption = words.metric_title(review, metric)
+    if base is not None:
+        caption += f", today {number(base)}"
+    if not rails:
+        return scale.table(caption, ["Policy", "Value", "Verdict"], rows)
+    rail = next(iter(rails.values()))
+    loss, sign = rail.tolerated_loss, SIGN[rail.better]
+    caption += f" · guardrail: may {'fall' if sign > 0 else 'rise'} by {round_percent(loss)}"
+    limit = -sign * loss * (1 if scale.relative else abs(base or 0))
+    return scale.table(caption, ["Policy", "Value", "Guardrail"], rows, limit=limit)
 
 
 def segments(review: Review) -> Section:
@@ -29,79 +101,73 @@ def segments(review: Review) -> Section:
         "The same estimate for parts of the traffic. With many segments some stand out by luck, "
         "so their verdicts ask for more evidence than the interval shown."
     )
-    blocks = list(_segment_blocks(review))
-    return Section("segments", "Who gains and who loses?", lead, blocks)
-
-
-def metrics(review: Review) -> list[str]:
-    """The primary one first."""
-    names = dict.fromkeys(row.metric for row in review.verdicts)
-    return sorted(names, key=lambda name: name != review.primary_metric)
-
-
-def ranked(review: Review) -> list[str]:
-    return [row.policy for row in review.decisions]
-
-
-def _forest(review: Review, metric: str) -> Table:
-    found = {row.policy: row for row in where(review.verdicts, metric=metric)}
-    guardrails = {row.policy: row for row in where(review.guardrails, metric=metric)}
-    lifts = Lifts.of(list(found.values()))
-    base = next((row.estimate.baseline for row in found.values() if row.estimate), None)
-    rows = []
-    for policy in ranked(review):
-        row = found[policy]
-        state = guardrails[policy].status if guardrails else row.verdict
-        value = number(row.estimate.value, base) if row.estimate else NONE
-        rows.append(Row([policy, *lifts.texts(row), value, badge(state)], lifts.mark(row, state)))
-    caption, rules = metric_title(review, metric), [TODAY]
-    if base is not None:
-        caption += f", today {number(base)}"
-    if guardrails:
-        rail = next(iter(guardrails.values()))
-        loss, sign = rail.tolerated_loss, SIGN[rail.better]
-        caption += f" · guardrail: may {'fall' if sign > 0 else 'rise'} by {round_percent(loss)}"
-        limit = Rule(-sign * loss * (1 if lifts.relative else abs(base or 0)), "limit", "limit")
-        rules = [TODAY, limit][::sign]  # the right one first, so that their labels part
-    head = [
-        "Candidate",
-        "Change",
-        "95% interval",
-        "Value",
-        "Guardrail" if guardrails else "Verdict",
-    ]
-    return Table(caption, head, rows, _axis(rows, lifts, rules), note=_unsupported_note(rows))
-
-
-def _segment_blocks(review: Review) -> Iterator[Block]:
-    for metric in metrics(review):
+    blocks = []
+    for metric in review.metric_names:
         of_metric = where(review.segments, metric=metric)
         for column in dict.fromkeys(row.segment for row in of_metric):
-            table = _segment_table(review, where(of_metric, segment=column))
-            shown = metric == review.primary_metric and len(table.rows) <= _OPEN_ROWS
-            yield table if shown else Fold(table.caption, [table])
+            table = _by_segment(review, where(of_metric, segment=column))
+            is_open = metric == review.primary_metric and len(table.rows) <= _OPEN_ROWS
+            blocks.append(folded(table, unless=is_open))
+    return Section("Who gains and who loses?", lead, blocks)
 
 
-def _segment_table(review: Review, found: list[Segment]) -> Table:
-    lifts, rows = Lifts.of(found), []
-    for policy in ranked(review):
+def _by_segment(review: Review, found: list[Segment]) -> Table:
+    scale, rows = _Scale(found), []
+    for policy in review.ranked:
         if own := where(found, policy=policy):
             rows.append(Row([policy], style="group"))
-        for row in own:
-            size = f"{row.slates:,}", str(len(row.nights))
-            cells = (row.value, *lifts.texts(row), *size, badge(row.verdict))
-            rows.append(Row(cells, lifts.mark(row, row.verdict)))
-    column, metric = found[0].segment, found[0].metric
-    head = [column, "Change", "95% interval", f"{review.unit.title()}s", "Nights", "Verdict"]
-    axis = _axis(rows, lifts, [TODAY])
-    return Table(f"{metric} by {column}", head, rows, axis, note=_unsupported_note(rows))
+            rows += [scale.row(s.value, s, f"{s.slates:,}", str(len(s.nights))) for s in own]
+    head = [found[0].segment, f"{review.unit.title()}s", "Nights", "Verdict"]
+    return scale.table(f"{found[0].metric} by {found[0].segment}", head, rows)
 
 
-def _axis(rows: list[Row], lifts: Lifts, rules: list[Rule]) -> Axis:
-    return axis_for((row.mark for row in rows if row.mark), lifts.tick, rules)
+def trend(review: Review) -> Section:
+    metric = review.primary_metric
+    lead = (
+        f"The lift in {metric} on each night alone, and over the latest nights together. "
+        "Missing, blocked and provisional nights add nothing to any estimate."
+    )
+    states = [Row([words.day(night.day), Badge(night_state(night))]) for night in review.nights]
+    calendar = Table("Nights", ["Night", "State"], states, style="calendar")
+    points = where(review.trend, metric=metric)
+    scale = _Scale(points)
+    nights = {p: list(_nights(review, where(points, policy=p), scale)) for p in review.ranked}
+    everyone = scale.table("", ["Night", "Verdict"], [r for own in nights.values() for r in own])
+    charts = [Table(p, everyone.head, nights[p], everyone.axis, style="trend") for p in nights]
+    blocks = [calendar, *side_by_side(charts, _KEY), *windows(review, metric, review.ranked)]
+    return Section("Is it steady?", lead, blocks)
 
 
-def _unsupported_note(rows: list[Row]) -> str:
-    if not any(row.mark and row.mark.tone == "void" for row in rows):
-        return ""
-    return "Unsupported: the log has too little of what it would show. Do not trust its numbers."
+def _nights(review: Review, points: list[TrendPoint], scale: _Scale) -> Iterator[Row]:
+    by_day, series = {point.day: point for point in points}, None
+    for night in review.nights:
+        label, point = words.day(night.day), by_day.get(night.day)
+        if point is None:
+            gap = "not evaluated" if night.pooled else night_state(night)
+            yield Row([label, NONE, NONE, Badge(gap)])
+            continue
+        row = scale.row(label, point)
+        if series not in (None, point.series):
+            badge = Badge(point.verdict, f"{point.verdict}, new series")
+            row = replace(scale.row(label, point, badge=badge), style="new-series")
+        if (arm := point.measured_lift) and point.estimate:
+            row = replace(row, arm=scale.mark("arm", point.estimate.baseline, *[arm.value] * 3))
+        series = point.series
+        yield row
+
+
+def windows(
+    result: Result, metric: str, policies: Sequence[str], shown: int = -1
+) -> Iterator[Table]:
+    """Each window that pools more nights than the one before, and than are `shown` already."""
+    for window in result.windows:
+        found = [row for p in policies for row in where(window.results, policy=p, metric=metric)]
+        if not found or (nights := max(row.nights for row in found)) <= shown:
+            continue
+        gaps = {"missing": window.missing, "blocked": window.blocked, "open": window.provisional}
+        lost = [f"{len(days)} {kind}" for kind, days in gaps.items() if days]
+        span = ", ".join([words.days(window.from_, window.to), *lost])
+        scale, shown = _Scale(found), nights
+        rows = [scale.row(row.policy, row, str(row.nights or NONE)) for row in found]
+        caption = f"{metric} over the last {window.days} days ({span})"
+        yield scale.table(caption, ["Policy", "Nights", "Verdict"], rows)

@@ -1,42 +1,15 @@
-"""Numbers, days and states in plain words."""
+"""Numbers and days in plain words."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from datetime import date
 
+from ope_core.inference.check import Check
 from ope_jobs.base.documents import where
-from ope_jobs.results.arms import AgainstArm
 from ope_jobs.results.document import Result
-from ope_jobs.results.headline import Estimated, Headline, share
-from ope_jobs.review.forecasts import Forecast
-from ope_jobs.review.page.blocks import Badge
-from ope_jobs.review.page.charts import Mark
+from ope_jobs.results.headline import Headline, share
 
 NONE = "–"
-_TONES = {
-    "up": ("better",),
-    "down": ("worse", "drop"),
-    "pass": ("held", "ok", "test", "agrees", "passed", "confirmed"),
-    "fail": ("broken", "blocked", "guardrail_broken", "differs", "failed"),
-    "open": ("inconclusive", "unproven", "wait", "open", "too weak to tell"),
-    "warn": ("warning", "guardrail_open", "outdated", "provisional", "contradicts"),
-}
-ESTIMATORS = {
-    "recommended": "Recommended",
-    "cdr": "Cascade-DR",
-    "dr": "Doubly robust",
-    "rips": "RIPS",
-    "snrips": "RIPS, normalised",
-    "iips": "IIPS",
-    "sniips": "IIPS, normalised",
-    "ips": "IPS",
-    "snips": "IPS, normalised",
-    "pbm_dr": "Exposure, doubly robust",
-    "pbm": "Exposure-weighted",
-    "pi": "Pseudo-inverse",
-    "dm": "Model alone",
-}
 
 
 def ascii_signs(text: str) -> str:
@@ -46,47 +19,24 @@ def ascii_signs(text: str) -> str:
     return text.translate(str.maketrans(signs))
 
 
-def tone(state: str) -> str:
-    return next((name for name, states in _TONES.items() if state in states), "void")
-
-
-def badge(state: str, text: str | None = None) -> Badge:
-    return Badge(tone(state), text or state)
-
-
-def agreement(row: AgainstArm | Forecast) -> Badge:
-    if not row.decisive:
-        return badge("too weak to tell")
-    return badge("agrees" if row.agrees else "differs")
-
-
-def trust_order(estimator: str) -> int:
-    """A key that sorts the most trusted first."""
-    return [*ESTIMATORS, estimator].index(estimator)
-
-
-def estimator_name(estimator: str) -> str:
-    return ESTIMATORS.get(estimator, estimator)
-
-
 def metric_title(result: Result, metric: str) -> str:
     (row,) = where(result.metrics, metric=metric)
     title = f"{metric}, {' over '.join(row.ratio)}" if row.ratio else f"{metric} per {result.unit}"
-    return title + " (lower is better)" * (row.better == "lower")
+    return f"{title} (lower is better)" if row.better == "lower" else title
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or f'{noun}s'}"
 
 
-def day(when: date, year: bool = False) -> str:
-    return f"{when.day} {when:%b}" + f" {when.year}" * year
+def day(when: date) -> str:
+    return f"{when.day} {when:%b}"
 
 
 def days(first: date, last: date) -> str:
-    if first == last:
-        return day(last, year=True)
-    return f"{day(first, year=first.year != last.year)} to {day(last, year=True)}"
+    start = day(first) if first.year == last.year else f"{day(first)} {first.year}"
+    end = f"{day(last)} {last.year}"
+    return end if first == last else f"{start} to {end}"
 
 
 def number(value: float, scale: float | None = None, signed: bool = False) -> str:
@@ -118,35 +68,29 @@ def amount(value: float, base: float, signed: bool = False) -> str:
     return number(value, signed=signed) if relative is None else percent(relative, signed)
 
 
-@dataclass(frozen=True)
-class Lifts:
-    """Lifts as percentages of today's value, or in the metric's units where that is not above 0."""
+def with_interval(value: str, low: str, high: str) -> tuple[str, str]:
+    return value, f"{low} to {high}"
 
-    relative: bool
+
+def amounts(lifts: Iterable[float], base: float) -> tuple[str, str]:
+    """A lift and the two ends of its interval, each as an `amount`."""
+    return with_interval(*(amount(lift, base, signed=True) for lift in lifts))
+
+
+def lift_texts(estimate: Headline | None, check: Check | None = None) -> tuple[str, str]:
+    """An estimate's lift and its interval, or its check's in the same units."""
+    if not (shown := check or estimate):
+        return NONE, NONE
+    base = estimate.baseline if estimate and estimate.relative_lift is not None else 0
+    return amounts((shown.lift, shown.lift_low, shown.lift_high), base)
+
+
+class Lifts:
+    """`lift_texts` as the demo calls it."""
 
     @classmethod
-    def of(cls, rows: Sequence[Estimated]) -> "Lifts":
-        estimates = (row.estimate for row in rows if row.estimate)
-        return cls(all(estimate.relative_lift is not None for estimate in estimates))
+    def of(cls, rows: object) -> "Lifts":
+        return cls()
 
-    def mark(self, row: Estimated, state: str) -> Mark | None:
-        if not row.estimate:
-            return None
-        return Mark(tone(state), *self._numbers(row.estimate))
-
-    def texts(self, row: Estimated) -> tuple[str, str]:
-        """The lift, and its interval."""
-        if not row.estimate:
-            return NONE, NONE
-        lift, low, high = map(self.text, self._numbers(row.estimate))
-        return lift, f"{low} to {high}"
-
-    def text(self, lift: float) -> str:
-        return percent(lift) if self.relative else number(lift, signed=True)
-
-    def tick(self, lift: float) -> str:
-        return "+" * (lift > 0) + (round_percent(lift) if self.relative else short(lift))
-
-    def _numbers(self, e: Headline) -> tuple[float, float, float]:
-        scale = e.baseline if self.relative else 1.0
-        return e.lift / scale, e.lift_low / scale, e.lift_high / scale
+    def texts(self, row: object) -> tuple[str, str]:
+        return lift_texts(vars(row)["estimate"])
