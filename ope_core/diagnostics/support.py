@@ -3,21 +3,29 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from statistics import NormalDist
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
 from ope_core.diagnostics.findings import Consequence, Finding, check_limits
 from ope_core.diagnostics.hypothesis_tests import pareto_k
-from ope_core.diagnostics.support_table import Limit, SupportTable
 from ope_core.diagnostics.support_tally import WHOLE, tally_support
 from ope_core.inference.tally import Tally
 
-__all__ = ["Support", "SupportLimits", "summarise_support", "tally_support"]
+__all__ = ["FIGURES", "Support", "SupportLimits", "summarise_support", "tally_support"]
 
 PSEUDO_COUNT = 2  # the sample may have missed this many more weights as large as its largest
 LIGHT = 5.0  # weights that all stay below this have no tail worth fitting
+FIGURES = (
+    "position",  # from 1; 0 for whole-slate weights
+    "slates",
+    "mean_weight",
+    "effective_sample_size",
+    "largest_weight",  # as a share of all weight
+    "unsupported_mass",  # on what the logger could never show
+    "unseen_mass",  # on what the log never shows, as estimated from the weights
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,13 +63,31 @@ class AtPosition(TypedDict):
     largest_share: float
 
 
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """A check's bound on one of FIGURES, by position. It is infinite where that is not judged."""
+
+    check: str
+    consequence: Consequence
+    figure: str
+    is_floor: bool
+    values: Array
+
+    @property
+    def name(self) -> str:
+        """The milder of two limits is the one of a check that ends in `_warning`."""
+        side = "min" if self.is_floor else "max"
+        return f"warn_{side}_{self.figure}" if "_warning" in self.check else f"{side}_{self.figure}"
+
+
 @dataclass(frozen=True)
 class Support:
-    """One policy's findings, and a row for each position."""
+    """One policy's findings, which report the worst position, and the figures behind them."""
 
     findings: tuple[Finding, ...]
     by_position: list[AtPosition]
-    table: SupportTable = field(default_factory=SupportTable, compare=False, repr=False)
+    figures: dict[str, Array] = field(default_factory=dict, compare=False, repr=False)
+    limits: list[Limit] = field(default_factory=list, compare=False, repr=False)
 
     @property
     def reasons(self) -> tuple[str, ...]:
@@ -98,7 +124,15 @@ def summarise_support(
         *_largest_weight(table, limits),
         *_tail(tally, limits),
     ]
-    return Support(tuple(findings), table.rows(), SupportTable(table.figures, table.limits))
+    return Support(tuple(findings), table.rows(), table.figures, table.limits)
+
+
+class _Rule(NamedTuple):
+    check: str
+    consequence: Consequence
+    figure: str
+    low: Array | float | None = None
+    high: Array | float | None = None
 
 
 class _Positions:
@@ -112,9 +146,10 @@ class _Positions:
         from_here_down = self.slates[::-1].cumsum()[::-1] / self.slates.sum()
         self.judged = (self.slates > 0) & (from_here_down >= limits.rare_slots)
         self.z = -NormalDist().inv_cdf(limits.alpha / (2 * self.judged.sum()))
-        self.mean = divide(tally.total("weight"), tally.total("base"))
-        position = np.arange(1, len(self.slates) + 1) * (not self.whole)
-        self.figures = {"position": position, "slates": self.slates.astype(np.int64)}
+        self.figures: dict[str, Array] = dict.fromkeys(FIGURES, np.zeros(len(self.slates), int))
+        if not self.whole:
+            self.figures["position"] = np.arange(1, len(self.slates) + 1)
+        self.figures["slates"] = self.slates.astype(np.int64)
         self.limits: list[Limit] = []
 
     def ess(self, name: str) -> Array:
@@ -131,15 +166,20 @@ class _Positions:
         slots = self.slates[order].cumsum()
         return order[np.argmax(slots > excused * slots[-1]) :]
 
-    def limit(self, check: str, figure: str, side: str, values: Array | float, at: Array) -> None:
-        """Note that a check holds a figure to these values at some positions.
+    def judge(self, rule: _Rule, held: Array, message: str) -> Finding:
+        """Hold a figure to its bounds at the `held` positions, of which the first is the worst."""
 
-        side: min or max, after `warn_` for the milder of two.
-        """
-        floor = side.endswith("min")
-        held = np.full(len(self.slates), -np.inf if floor else np.inf)
-        held[at] = values[at] if isinstance(values, np.ndarray) else values
-        self.limits.append(Limit(check, figure, f"{side}_{figure}", floor, held))
+        def limit(bound: Array | float | None, is_floor: bool) -> float | None:
+            if bound is None:
+                return None
+            values = np.full(len(self.slates), -np.inf if is_floor else np.inf)
+            values[held] = np.broadcast_to(bound, values.shape)[held]
+            self.limits.append(Limit(rule.check, rule.consequence, rule.figure, is_floor, values))
+            return float(values[held[0]])
+
+        observed = float(self.figures[rule.figure][held[0]])
+        low, high = limit(rule.low, is_floor=True), limit(rule.high, is_floor=False)
+        return Finding(rule.check, observed, low, high, rule.consequence, message)
 
     def at(self, position: int) -> str:
         return "over whole slates" if self.whole else f"at position {position + 1}"
@@ -164,14 +204,13 @@ class _Positions:
         return mean, np.exp(np.minimum(log_upper + spread, 600.0))
 
     def rows(self) -> list[AtPosition]:
-        ess, share = self.ess("weight"), self.share("weight")
         return [
             {
                 "position": None if self.whole else int(position) + 1,
                 "slates": int(self.slates[position]),
-                "mean_weight": float(self.mean[position]),
-                "ess": float(ess[position]),
-                "largest_share": float(share[position]),
+                "mean_weight": float(self.figures["mean_weight"][position]),
+                "ess": float(self.figures["effective_sample_size"][position]),
+                "largest_share": float(self.figures["largest_weight"][position]),
             }
             for position in np.flatnonzero(self.slates)
         ]
@@ -182,15 +221,13 @@ def _mean_weight(table: _Positions, limits: SupportLimits) -> Finding:
     margin = limits.warn_mean_weight_error + np.maximum(upper - mean, 0.0)
     held = table.ranked(np.abs(mean - 1) / np.maximum(margin, 1e-12))
     worst, table.figures["mean_weight"] = held[0], mean
-    table.limit("mean_weight", "mean_weight", "min", np.maximum(1 - margin, 0.0), held)
-    table.limit("mean_weight", "mean_weight", "max", 1 + margin, held)
     message = (
         f"The mean weight {table.at(worst)} is {mean[worst]:.3g}, and should be 1. Below 1, the "
         "policy wants slates that the log lacks; above 1, the logged propensities are too small. "
         "Check them, and whether the logger explores what this policy shows."
     )
-    low, high = max(1 - float(margin[worst]), 0.0), 1 + float(margin[worst])
-    return Finding("mean_weight", float(mean[worst]), low, high, "warn", message)
+    rule = _Rule("mean_weight", "warn", "mean_weight", np.maximum(1 - margin, 0.0), 1 + margin)
+    return table.judge(rule, held, message)
 
 
 def _missing_mass(table: _Positions, limits: SupportLimits) -> list[Finding]:
@@ -202,32 +239,28 @@ def _missing_mass(table: _Positions, limits: SupportLimits) -> list[Finding]:
         lost = 1 - np.cumprod(1 - lost)
     held = table.ranked(lost)
     worst, table.figures["unsupported_mass"] = held[0], lost
-    known, mild = float(lost[worst]), limits.warn_unsupported_mass
-    table.limit("unsupported_mass", "unsupported_mass", "max", limit, held)
-    table.limit("unsupported_mass_warning", "unsupported_mass", "warn_max", mild, held)
     message = (
-        f"{known:.1%} of the policy's probability {table.at(worst)} lies on what the logger "
+        f"{lost[worst]:.1%} of the policy's probability {table.at(worst)} lies on what the logger "
         f"could never show, so the log says nothing of it. {remedy}"
     )
-    exact = Finding("unsupported_mass", known, None, limit, "unsupported", message)
-    warning = Finding("unsupported_mass_warning", known, None, mild, "warn", message)
+    rule = _Rule("unsupported_mass", "unsupported", "unsupported_mass", high=limit)
+    mild = _Rule(f"{rule.check}_warning", "warn", rule.figure, high=limits.warn_unsupported_mass)
+    exact, warning = table.judge(rule, held, message), table.judge(mild, held, message)
 
     covered, upper = table.ratio_bound("overlap_ratio", "overlap", table.chained)
     margin = np.maximum(upper - covered, 0.0)
     held = table.ranked(-upper if (upper < 1 - limit)[table.judged].any() else -covered)
     unseen, highs = np.maximum(1 - covered, 0.0), np.minimum(limit + margin, 1.0)
     worst, table.figures["unseen_mass"] = held[0], unseen
-    estimate, high = float(unseen[worst]), float(highs[worst])
     message = (
-        f"About {estimate:.0%} of the policy's probability {table.at(worst)} lies on what the log "
-        "never or hardly ever shows. Either the logger does not explore it, or the logged "
+        f"About {unseen[worst]:.0%} of the policy's probability {table.at(worst)} lies on what the "
+        "log never or hardly ever shows. Either the logger does not explore it, or the logged "
         "propensities are too large, as when the server is greedier than it logs or conditional "
         f"propensities are declared marginal. {remedy}"
     )
     declared = not tally.total("undeclared")
     name = "unseen_mass" if declared else "unsupported_mass"
-    table.limit(name, "unseen_mass", "max", highs, held)
-    estimated = Finding(name, estimate, None, high, "unsupported", message)
+    estimated = table.judge(_Rule(name, "unsupported", "unseen_mass", high=highs), held, message)
     if declared:
         return [exact, warning, estimated]
     return [estimated if exact.passed else exact, warning]
@@ -241,14 +274,13 @@ def _effective_sample_size(table: _Positions, limits: SupportLimits) -> list[Fin
     def finding(name: str, limit: float, consequence: Consequence, excused: float) -> Finding:
         low = np.minimum(limit, ceiling)
         held = table.ranked(-divide(ess, low), excused)
-        worst, side = held[0], "warn_min" if consequence == "warn" else "min"
-        table.limit(name, "effective_sample_size", side, low, held)
+        worst = held[0]
         message = (
             f"The effective sample size {table.at(worst)} is {ess[worst]:,.1f}, from "
             f"{table.slates[worst]:,.0f} logged, so the estimate rests on few slates. Pool more "
             "nights, or bring the policy and the logger closer together."
         )
-        return Finding(name, float(ess[worst]), float(low[worst]), None, consequence, message)
+        return table.judge(_Rule(name, consequence, "effective_sample_size", low), held, message)
 
     thin = limits.thin_slots
     return [
@@ -264,14 +296,13 @@ def _largest_weight(table: _Positions, limits: SupportLimits) -> list[Finding]:
     def finding(name: str, limit: float, consequence: Consequence, excused: float) -> Finding:
         high = np.maximum(limit, floor)
         held = table.ranked(divide(share, high), excused)
-        worst, side = held[0], "warn_max" if consequence == "warn" else "max"
-        table.limit(name, "largest_weight", side, high, held)
+        worst = held[0]
         message = (
             f"One slate, with a weight of {table.tally.largest['weight'][0, worst]:,.5g}, holds "
             f"{share[worst]:.0%} of all weight {table.at(worst)}. Check its propensity, pool more "
             "nights, or put a floor under the logger's probabilities."
         )
-        return Finding(name, float(share[worst]), None, float(high[worst]), consequence, message)
+        return table.judge(_Rule(name, consequence, "largest_weight", high=high), held, message)
 
     thin = limits.thin_slots
     return [

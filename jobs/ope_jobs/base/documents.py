@@ -1,9 +1,11 @@
-"""Typed results become JSON here, at the edge."""
+"""Typed objects become JSON here, at the edge, and come back from it."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from datetime import date
-from typing import Any, TypeAlias, TypeVar
+from functools import cache
+from types import UnionType
+from typing import Any, TypeAlias, TypeVar, get_args, get_origin, get_type_hints
 
 T = TypeVar("T")
 
@@ -15,6 +17,7 @@ Settings: TypeAlias = Mapping[str, Any]
 
 IF_SET = {"if_set": True}
 """The metadata of a field that is left out of the JSON while it is None."""
+_field_types = cache(get_type_hints)
 
 
 def as_json(value: object) -> Any:
@@ -31,6 +34,26 @@ def as_json(value: object) -> Any:
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
     return value.isoformat() if isinstance(value, date) else value
+
+
+def from_json(kind: Any, value: Any) -> Any:
+    """The inverse of `as_json` for dataclasses, also within lists, dicts and `X | None`.
+
+    Keys that `kind` lacks are ignored. A missing one raises TypeError, unless it has a default.
+    """
+    container, inner = get_origin(kind), get_args(kind)
+    if value is None:
+        return None
+    if container is UnionType:
+        return from_json(inner[0], value)
+    if container is list:
+        return [from_json(inner[0], item) for item in value]
+    if container is dict:
+        return {key: from_json(inner[1], item) for key, item in value.items()}
+    if isinstance(kind, type) and is_dataclass(kind):
+        known = _field_types(kind)
+        return kind(**{key: from_json(known[key], value[key]) for key in known.keys() & value})
+    return value
 
 
 def where(rows: Iterable[T], **wanted: object) -> list[T]:

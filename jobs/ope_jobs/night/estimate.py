@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,32 +12,45 @@ from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ
 from ope_core.scoring import tally_policies, tally_policies_by
 from ope_jobs.base import arrow
-from ope_jobs.night.fit import shape_for
-from ope_jobs.night.prepared import Prepared, Preparer, metrics_of
-from ope_jobs.night.slates import StoredSlates
+from ope_jobs.night.fit import Model, shape_for
+from ope_jobs.night.prepared import Prepared, Preparer, metrics_of, survivors
+from ope_jobs.night.reuse import ByPolicy, Work
 from ope_jobs.night.totals import Totals
-from ope_jobs.policies.roster import Roster
-from ope_jobs.store.nights import Folder, Night, Output, fingerprint
-from ope_jobs.store.tallies import Key, dump_tallies
+from ope_jobs.store.nights import Folder, Output, fingerprint
+from ope_jobs.store.tallies import Key, Tallies, dump_tallies, load_tallies, policy_of
 
 NO_VALUE = "(none)"
 _load_q = lru_cache(maxsize=1)(FittedQ.from_bytes)
 
 
-def estimate(
-    night: Night, slates: StoredSlates, roster: Roster, model: Output, segments: list[str]
-) -> Output:
-    def build(folder: Folder) -> dict[str, Any]:
-        preparer = Preparer(shape_for(slates, model.folder), roster.targets, roster.resources)
-        score = _Score(preparer, model.folder.read("q.bin"), segments)
-        totals = slates.total(slates.evaluated, score, many=bool(segments))
-        whole = {key: tally for key, tally in totals.tallies.items() if key[0] == "policy"}
-        parts = {key[1:]: tally for key, tally in totals.tallies.items() if key[0] == "segment"}
+def estimate(work: Work, model: Output[Model], segments: list[str]) -> Output[ByPolicy]:
+    """`segments` are the columns that have few enough values."""
+    slates, roster = work.slates, work.roster
+
+    def build(folder: Folder) -> ByPolicy:
+        kept, totals = work.reuse("estimates", _stored_tallies) or {}, Totals()
+        if wanted := roster.targets.keys() - {policy_of(key) for key in kept}:
+            needed = {*wanted, slates.config.baseline}
+            targets = {name: spec for name, spec in roster.targets.items() if name in needed}
+            preparer = Preparer(shape_for(slates, model.folder), targets, roster.resources)
+            score = _Score(preparer, model.folder.read("q.bin"), segments)
+            totals = slates.total(slates.evaluated, score, many=bool(segments))
+        survivors(roster, totals)
+        tallies = totals.tallies | kept
+        whole = {key: tally for key, tally in tallies.items() if key[0] == "policy"}
+        parts = {key[1:]: tally for key, tally in tallies.items() if key[0] == "segment"}
         folder.write("tallies.zip", dump_tallies(whole))
         folder.write("segments.zip", dump_tallies(parts))
-        return {"failures": totals.failures}
+        return ByPolicy(digests=work.digests(without=totals.failures), failures=totals.failures)
 
-    return night.publish("estimates", fingerprint(model.token, segments), build)
+    digest, again = fingerprint(model.token, segments), work.must_retry("estimates")
+    return work.night.publish("estimates", digest, build, again).typed(ByPolicy)
+
+
+def _stored_tallies(folder: Folder, names: set[str]) -> Tallies:
+    whole = load_tallies(folder, "tallies.zip", lambda key: policy_of(key) in names)
+    parts = load_tallies(folder, "segments.zip", lambda key: policy_of(key[2:]) in names)
+    return whole | {("segment", *key): tally for key, tally in parts.items()}
 
 
 @dataclass(frozen=True)
@@ -49,7 +61,7 @@ class _Score:
 
     def __call__(self, rows: pa.RecordBatch, totals: Totals) -> None:
         for batch in self.preparer(rows, totals):
-            for names, part in batch.paired(self.preparer.shape.config.baseline):
+            for names, part in batch.scored(self.preparer.shape.config.baseline):
                 try:
                     tallies = list(self._tallies(part, names))
                 except Exception:  # find whose fault it is

@@ -6,6 +6,8 @@ from datetime import date
 from ope_core.inference.tally import Tally
 from ope_jobs.base.documents import as_json
 from ope_jobs.base.errors import InputError
+from ope_jobs.night.fit import Model
+from ope_jobs.night.reuse import ByPolicy
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.step import Validation
 from ope_jobs.policies.roster import Roster
@@ -21,14 +23,14 @@ class Outputs:
     """What the steps made. A blocked or provisional night has neither model nor estimates."""
 
     slates: StoredSlates
-    validation: Validation
-    model: Output | None = None
-    estimates: Output | None = None
+    validation: Output[Validation]
+    model: Output[Model] | None = None
+    estimates: Output[ByPolicy] | None = None
 
 
 def finish(night: Night, outputs: Outputs, roster: Roster, base: Record | None) -> Record:
     """`base` is the earlier record whose other policies are kept, when only some were run."""
-    checked, facts = outputs.validation.output, _facts(night.day, outputs, roster)
+    checked, facts = outputs.validation, _facts(night.day, outputs, roster)
     steps = [step and step.token for step in (checked, outputs.model, outputs.estimates)]
     digest = fingerprint(steps, as_json(facts), base and base.output.token)
     kept = base.policies.keys() - facts.policies.keys() if base else set()
@@ -77,8 +79,8 @@ def _policy(day: date, roster: Roster, name: str) -> StoredPolicy:
 
 
 def _facts(day: date, outputs: Outputs, roster: Roster) -> Facts:
-    config, slates, validation = roster.config, outputs.slates, outputs.validation
-    model = outputs.model.info if outputs.model else {}
+    config, slates, validation = roster.config, outputs.slates, outputs.validation.info
+    model = outputs.model.info if outputs.model else Model(sample=0, diagnostics={})
     counts, unlogged = slates.summary.counts, validation.unlogged
     return Facts(
         counts=counts
@@ -89,8 +91,8 @@ def _facts(day: date, outputs: Outputs, roster: Roster) -> Facts:
         arms=slates.summary.arms,
         logging_arms=[arm for arm in slates.summary.arms if config.logging.covers(arm)],
         checks=[check for check in validation.checks if check.policy not in roster.failures],
-        notes=slates.output.info["notes"],
-        inputs=slates.output.info["inputs"],
+        notes=slates.info.notes,
+        inputs=slates.info.inputs,
         setup=roster.setup,
         policies={
             name: _policy(day, roster, name)
@@ -98,11 +100,11 @@ def _facts(day: date, outputs: Outputs, roster: Roster) -> Facts:
             if name in roster.targets or name in roster.failures
         },
         metrics=list(config.metrics),
-        diagnostics=model.get("diagnostics", {}),
-        fitted_on=model.get("sample", 0),
+        diagnostics=model.diagnostics,
+        fitted_on=model.sample,
         rate=validation.rate,
         slot_level=slates.layout.slot_level,
-        dated=slates.output.info["dated"],
+        dated=slates.info.dated,
         provisional=slates.is_provisional(day),
         whole_arms=slates.has_all_rewards,
         rewards=slates.summary.rewards,

@@ -2,8 +2,7 @@
 
 import importlib
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from importlib.metadata import version
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,70 +10,80 @@ import pyarrow as pa
 
 from ope_core.model.requests import declared_curve
 from ope_core.policies.weights import with_marginals
-from ope_core.q import fit_q, sample_size
+from ope_core.q import FittedQ, fit_q, sample_size
 from ope_jobs.base import arrow, limits
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.config import Config
-from ope_jobs.night.prepared import Preparer, metrics_of
+from ope_jobs.night.prepared import Prepared, Preparer, metrics_of, survivors
+from ope_jobs.night.reuse import ByPolicy, Work
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.totals import Totals
-from ope_jobs.policies.roster import Roster
 from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.batch import Batch, Shape, by_pinned, unpacked
-from ope_jobs.store.nights import Folder, Night, Output, fingerprint
+from ope_jobs.store.nights import Folder, Output, fingerprint
 
 _SAMPLE_CELLS = 2**25  # slates x candidates x columns: 256 MiB of doubles
 
 
-def fit(night: Night, slates: StoredSlates, roster: Roster) -> Output:
-    config = slates.config
-    settings = (
-        config.metrics,
-        config.context,
-        config.features,
-        config.baseline,
-        config.position_bias,
-    )
-    # scikit-learn vouches for no regressor that another of its versions has fitted.
-    library = None if isinstance(config.q_model, str) else version("scikit-learn")
-    digest = fingerprint(slates.output.token, roster.digest, settings, library)
+@dataclass(frozen=True, kw_only=True)
+class Model(ByPolicy):
+    """The manifest of a night's reward models."""
 
-    def build(folder: Folder) -> dict[str, Any]:
-        q_model = q_model_of(config)
-        if q_model == "paper":
-            folder.write("ranks.arrow", arrow.to_ipc(_ranks(slates)))
-        preparer = Preparer(shape_for(slates, folder), roster.targets, roster.resources)
-        batch = Batch(preparer.shape, fit_sample(slates, sample_size(q_model)))
+    sample: int
+    """The number of slates that the fit could choose from."""
+    diagnostics: dict[str, dict[str, float]]
+    """The held-out fit, by metric."""
+
+
+def fit(work: Work) -> Output[Model]:
+    def build(folder: Folder) -> Model:
+        if work.slates.config.q_model == "paper":
+            folder.write("ranks.arrow", arrow.to_ipc(_ranks(work.slates)))
         totals = Totals()
-        # With a policy for each logging arm there is no one logger, and the fit does without.
-        logger = config.logging.policy
-        if not logger and config.impressions.kind == "recomputed":
-            logger = config.logging.specs[0]
-        prepared = preparer.prepare(batch, logger, totals)
-        if prepared is None:
-            raise InputError(f"logging.policy cannot be evaluated: {totals.failures}")
-        if config.baseline and config.baseline not in prepared.targets:
-            why = (roster.failures | totals.failures).get(config.baseline, "Evaluate it as well.")
-            raise InputError(f"baseline: {config.baseline} cannot be evaluated. {why}")
-        if config.position_bias:
-            declared_curve(config.position_bias, prepared.slates)
+        sample = _prepared_sample(work, shape_for(work.slates, folder), totals)
         try:
-            q = fit_q(
-                with_marginals(prepared.slates, prepared.logging),
-                prepared.policies,
-                metrics_of(config),
-                q_model,
-                prepared.logging if config.logging.policy else None,
-                baseline=config.baseline,
-                position_bias=config.position_bias,
-                night=slates.summary.slates(config, "used"),
-            )
+            q = _fit(work.slates, sample)
             folder.write("q.bin", q.to_bytes())
         except InputError as error:
             raise InputError(f"q_model: {error}") from None
-        return {"sample": len(prepared.rows), "diagnostics": q.diagnostics}
+        return Model(
+            digests=work.digests(without=totals.failures),
+            failures=totals.failures,
+            sample=len(sample.rows),
+            diagnostics=q.diagnostics,
+        )
 
-    return night.publish("model", digest, build)
+    digest = fingerprint(work.digests())
+    return work.night.publish("model", digest, build, work.must_retry("model")).typed(Model)
+
+
+def _prepared_sample(work: Work, shape: Shape, totals: Totals) -> Prepared:
+    config, roster = shape.config, work.roster
+    # With a policy for each logging arm there is no one logger, and the fit does without.
+    logger = config.logging.policy
+    if not logger and config.impressions.kind == "recomputed":
+        logger = config.logging.specs[0]
+    batch = Batch(shape, fit_sample(work.slates, sample_size(q_model_of(config))))
+    sample = Preparer(shape, roster.targets, roster.resources).prepare(batch, logger, totals)
+    survivors(roster, totals)
+    assert sample is not None  # or the logger has failed
+    if config.position_bias:
+        declared_curve(config.position_bias, sample.slates)
+    return sample
+
+
+def _fit(slates: StoredSlates, sample: Prepared) -> FittedQ:
+    config = slates.config
+    return fit_q(
+        with_marginals(sample.slates, sample.logging),
+        sample.policies,
+        metrics_of(config),
+        q_model_of(config),
+        sample.logging if config.logging.policy else None,
+        baseline=config.baseline,
+        position_bias=config.position_bias,
+        night=slates.summary.slates(config, "used"),
+    )
 
 
 def shape_for(slates: StoredSlates, model: Folder) -> Shape:

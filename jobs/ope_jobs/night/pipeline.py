@@ -11,20 +11,18 @@ from ope_jobs.config import Config
 from ope_jobs.night.estimate import estimate
 from ope_jobs.night.extract.step import extract, stored_slates
 from ope_jobs.night.finish import Outputs, finish
-from ope_jobs.night.fit import fit
+from ope_jobs.night.fit import Model, fit
 from ope_jobs.night.recheck import Rechecked, recheck
+from ope_jobs.night.reuse import Work
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.track.night import track_night
-from ope_jobs.night.validate.step import Validation, has_old_norms, validate
+from ope_jobs.night.validate.step import Validation, validate
 from ope_jobs.policies.roster import Roster
 from ope_jobs.spark.files import staging
 from ope_jobs.spark.session import tasks_done
-from ope_jobs.spark.warm_up import Work, import_libraries
 from ope_jobs.store.checks import messages
-from ope_jobs.store.nights import Night, Output, Step, Store
+from ope_jobs.store.nights import Night, Output, Store
 from ope_jobs.store.record import Record, load_record
-
-_MAY_FAIL: dict[str, Step] = {"validate": "validation", "estimate": "estimates"}
 
 
 @dataclass
@@ -38,11 +36,10 @@ class NightRun:
     day: date
     only: Collection[str] = ()
     """Evaluate these policies alone, and keep the night's stored results for the others."""
-    _meanwhile: Work | None = field(default=None, init=False)
+    _running: str | None = field(default=None, init=False)
 
     def run(self, *, stored: bool = False) -> Record:
         """All steps. With `stored`, start from the stored slates and not from the raw logs."""
-        self._meanwhile = import_libraries
         try:
             with self._night.lock():
                 for step in STEPS:
@@ -62,7 +59,7 @@ class NightRun:
                 recheck(self.config, self.day)
             return
         with self._night.lock():
-            self._discard_doubtful(name)
+            self._running = name
             with progress(f"{self.day} {name}", tasks_done):
                 STEPS[name](self)
             if name != "extract" and self._blocks:
@@ -74,15 +71,7 @@ class NightRun:
         """Policies can be added to a night whose files have changed only if its slates have not."""
         if self.only:
             return recheck(self.config, self.day)
-        return extract(self.config, self.day, self._meanwhile)
-
-    def _discard_doubtful(self, name: str) -> None:
-        """What no digest shows: a failed policy may be mended, and earlier nights may change."""
-        step = _MAY_FAIL.get(name)
-        if step and (output := self._night.output(step)):
-            moved = step == "validation" and has_old_norms(output, self.config, self.day)
-            if moved or output.info["failures"]:
-                self._night.discard(step)
+        return extract(self.config, self.day)
 
     @cached_property
     def _night(self) -> Night:
@@ -96,36 +85,41 @@ class NightRun:
     def _fetched(self) -> Roster:
         return Roster.fetch(self.config, self.only or self.config.targets)
 
+    def _work(self, step: str, failures: dict[str, str]) -> Work:
+        """A step that runs only to make sure of its output does not try failed policies again."""
+        roster = self._fetched.without(failures)
+        return Work(self._night, self._slates, roster, retry=step == self._running)
+
     @cached_property
-    def _validation(self) -> Validation:
-        return validate(self._night, self._slates, self._fetched)
+    def _validation(self) -> Output[Validation]:
+        return validate(self._work("validate", {}))
 
     @property
     def _blocks(self) -> list[str]:
-        return messages(self._validation.checks, "block")
-
-    @property
-    def _roster(self) -> Roster:
-        return self._fetched.without(self._validation.failures)
+        return messages(self._validation.info.checks, "block")
 
     @cached_property
-    def _model(self) -> Output | None:
+    def _model(self) -> Output[Model] | None:
         if self._blocks or self._slates.is_provisional(self.day):
             return None
-        return fit(self._night, self._slates, self._roster)
+        return fit(self._work("fit", self._validation.info.failures))
 
     @cached_property
     def record(self) -> Record:
-        roster, estimates = self._roster, None
+        work = self._work("estimate", self._validation.info.failures)
+        roster, estimates = work.roster, None
         if self._model:
-            segments = self._validation.segments
-            estimates = estimate(self._night, self._slates, roster, self._model, segments)
-            roster = roster.without(estimates.info["failures"])
-        base = load_record(Store(self.config), self.day) if self.only else None
-        if base and Rechecked.of(base).inputs == self._slates.output.info["inputs"]:
-            base = replace(base, inputs=self._slates.output.info["inputs"])
+            estimates = estimate(work, self._model, self._validation.info.segments)
+            roster = roster.without(estimates.info.failures)
         outputs = Outputs(self._slates, self._validation, self._model, estimates)
-        return finish(self._night, outputs, roster, base if base and base.usable else None)
+        return finish(self._night, outputs, roster, self._kept_record() if self.only else None)
+
+    def _kept_record(self) -> Record | None:
+        """The record with the other policies, and with any new inputs that changed no slate."""
+        record, inputs = load_record(Store(self.config), self.day), self._slates.info.inputs
+        if record is None or not record.usable:
+            return None
+        return replace(record, inputs=inputs) if Rechecked.of(record).inputs == inputs else record
 
 
 STEPS: dict[str, Callable[[NightRun], object]] = {

@@ -19,6 +19,7 @@ from ope_jobs.config.policies import PolicySpec
 from ope_jobs.night.totals import Totals
 from ope_jobs.policies.kinds import Builder, Built
 from ope_jobs.policies.resource import Resource
+from ope_jobs.policies.roster import Roster
 from ope_jobs.store.batch import Batch, Shape
 
 LOGGER = "logging.policy"
@@ -31,6 +32,16 @@ def metrics_of(config: Config) -> dict[str, Metric]:
         name: Metric(**m.model_dump(exclude={"tolerated_loss", *["reward"] * bool(m.ratio)}))
         for name, m in config.metrics.items()
     }
+
+
+def survivors(roster: Roster, totals: Totals) -> Roster:
+    """The policies that did not fail in a pass.
+
+    Raises if the logger or the baseline did, as every policy's sums then lack some slates.
+    """
+    if LOGGER in totals.failures:
+        raise InputError(f"{LOGGER} cannot be evaluated: {totals.failures[LOGGER]}")
+    return roster.without(totals.failures)
 
 
 def tally_count(slates: Slates, mask: Array) -> Tally:
@@ -59,19 +70,10 @@ class Prepared:
     def policies(self) -> dict[str, Policy]:
         return {name: built.policy for name, built in self.targets.items()}
 
-    def scored(self) -> Iterator["Prepared"]:
-        """The policies with the slates that they have scores for: together where that is all."""
-        whole = {name: built for name, built in self.targets.items() if built.scored.all()}
-        if whole:
-            yield replace(self, targets=whole)
-        for name, built in self.targets.items():
-            if name not in whole and built.scored.any():
-                yield replace(self, targets={name: built}).take(built.scored)
+    def scored(self, baseline: str | None = None) -> Iterator[tuple[list[str], "Prepared"]]:
+        """Names of policies, with the slates for which they and any `baseline` have scores.
 
-    def paired(self, baseline: str | None) -> Iterator[tuple[list[str], "Prepared"]]:
-        """As `scored`, on the slates that the baseline has scores for, and with it in each part.
-
-        The names are the policies whose sums a part is for, so the baseline's are taken once.
+        The baseline is in every part, but among the names only once.
         """
         if baseline is not None and baseline not in self.targets:
             return

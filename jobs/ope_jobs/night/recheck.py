@@ -12,11 +12,11 @@ from datetime import date
 
 from pyspark.sql import functions as F
 
-from ope_jobs.base.documents import FORMAT
+from ope_jobs.base.documents import FORMAT, as_json
 from ope_jobs.config import Config
 from ope_jobs.night.extract.span import Span, listed, version_of
 from ope_jobs.night.extract.step import extract
-from ope_jobs.night.slates import StoredSlates
+from ope_jobs.night.slates import Extraction, StoredSlates
 from ope_jobs.read.footers import ZONES, time_ranges
 from ope_jobs.spark.files import Entry, files_at
 from ope_jobs.store.nights import Output, Store, fingerprint
@@ -78,7 +78,7 @@ def recheck(config: Config, day: date) -> Output:
     else:  # unless a file came just now
         same = not may_have_changed(config, record)
     if same:
-        replace(known, inputs=slates.info["inputs"], token=slates.token).save(record)
+        replace(known, inputs=_inputs(slates), token=slates.token).save(record)
     return slates
 
 
@@ -101,8 +101,12 @@ def _only_later(config: Config, span: Span, old: Input, location: str, files: li
     return all(times and times[0] > end for times in ranges)
 
 
+def _inputs(slates: Output) -> list[Input]:
+    return slates.typed(Extraction).info.inputs
+
+
 def _were_used(slates: Output, record: Record, known: Rechecked) -> bool:
-    older = slates.created <= record.output.created and slates.info["inputs"] == record.inputs
+    older = slates.created <= record.output.created and _inputs(slates) == record.inputs
     return older or slates.token == known.token
 
 
@@ -114,5 +118,5 @@ def _content(config: Config, output: Output) -> str:
     total = rows.agg(F.sum(hashes)).collect()[0][0]
     catalogue = b"" if slates.catalogue is None else output.folder.read("catalogue.arrow")
     missed = {name: n for name, row in summary.late_rows.items() if (n := row.get("tonight"))}
-    sums = summary.counts, summary.rewards, missed, output.info["layout"]
+    sums = summary.counts, summary.rewards, missed, as_json(slates.layout)
     return fingerprint(total, sums, hashlib.sha256(catalogue).hexdigest())

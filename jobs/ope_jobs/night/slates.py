@@ -25,6 +25,7 @@ from ope_jobs.spark.versions import is_local, to_arrow
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Folder, Output
 from ope_jobs.store.parquet import bytes_with_keys, parts, read_batches
+from ope_jobs.store.record import Input
 
 _KEYS = 2**40
 _UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
@@ -35,22 +36,43 @@ _SAMPLED = 2**30  # and those in which it finds a sample sooner
 
 
 @dataclass(frozen=True)
+class Extraction:
+    """The manifest of a night's slates."""
+
+    settings: str
+    """A digest of the config's keys that decide which slates there are."""
+    inputs: list[Input]
+    layout: Layout
+    schema: str
+    """Of the stored files, as Spark takes it."""
+    summary: Summary
+    notes: list[str]
+    dated: bool
+    parts: int | None = None
+    """How many files were stored. Format 1 did not count them."""
+
+
+@dataclass(frozen=True)
 class StoredSlates:
     config: Config
     output: Output
 
+    @cached_property
+    def info(self) -> Extraction:
+        return self.output.typed(Extraction).info
+
     def is_provisional(self, day: date) -> bool:
         """Whether clicks could still come when the logs were read."""
         read_at = datetime.fromisoformat(self.output.created)
-        return bool(self.output.info["dated"]) and read_at < self.config.closes(day)
+        return self.info.dated and read_at < self.config.closes(day)
 
-    @cached_property
+    @property
     def layout(self) -> Layout:
-        return Layout(**self.output.info["layout"])
+        return self.info.layout
 
-    @cached_property
+    @property
     def summary(self) -> Summary:
-        return Summary(**self.output.info["summary"])
+        return self.info.summary
 
     @cached_property
     def catalogue(self) -> pa.Table | None:
@@ -62,7 +84,7 @@ class StoredSlates:
     def frame(self) -> DataFrame:
         """Every slate of the day, also those left out."""
         spark = session(self.config.spark, self._bytes)
-        reader = spark.read.schema(self.output.info["schema"])
+        reader = spark.read.schema(self.info.schema)
         return reader.parquet(self._folder.read_by(spark)).where(
             ~F.col("outcome").isin(*NOT_SLATES)
         )
@@ -116,8 +138,8 @@ class StoredSlates:
 
     @cached_property
     def _parts(self) -> list[Entry]:
-        found = parts(self._folder)
-        if len(found) != (written := self.output.info.get("parts", len(found))):
+        found, written = parts(self._folder), self.info.parts
+        if written not in (None, len(found)):
             raise InputError(
                 f"{self._folder.path} has {len(found)} files, but {written} were stored. Restore "
                 "them, or remove the night's slates.json and run it again from the raw logs."
@@ -161,6 +183,10 @@ class Choice:
             return chosen
         key, (after, before) = column("key"), self._keys
         return chosen & ((key >= 0) & (key <= after) | (key < before))
+
+    def among(self, rows: pa.RecordBatch) -> pa.RecordBatch:
+        chosen = pa.table(rows).filter(self.test(pc.field)).combine_chunks().to_batches()
+        return chosen[0] if chosen else rows.slice(0, 0)
 
     def may_hold(self, least: int, most: int) -> bool:
         """Whether any key in that range is in the sample."""

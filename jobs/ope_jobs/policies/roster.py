@@ -8,7 +8,6 @@ from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
 from ope_jobs.policies.resource import Resource, resource_key
-from ope_jobs.store.nights import fingerprint
 from ope_jobs.store.series import Setup, Sources
 
 
@@ -64,25 +63,6 @@ class Roster:
         logger = [source for spec in loggers for source in self.sources(spec) or []]
         baseline = self.sources(config.targets[config.baseline]) if config.baseline else []
         return Setup.of(config, logger, baseline)
-
-    @property
-    def digest(self) -> str:
-        """Of everything that decides the policies' probabilities and estimates on one night."""
-        config = self.config
-
-        def exactly(spec: PolicySpec) -> object:
-            labels = {"arm", "series"}
-            return spec.model_dump(exclude_defaults=True, exclude=labels), self.sources(spec)
-
-        return fingerprint(
-            {name: exactly(spec) for name, spec in self.targets.items()},
-            [
-                config.logging.arm,
-                list(config.logging.policies),
-                *map(exactly, config.logging.specs),
-            ],
-            (config.q_model, config.baseline, config.position_bias),
-        )
 
 
 def _is_external(part: PolicySpec) -> bool:

@@ -17,16 +17,16 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import cached_property
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast, get_args
 
 from pydantic import BaseModel
 
 from ope_jobs.base.code import code_digest
-from ope_jobs.base.documents import FORMAT, as_json
+from ope_jobs.base.documents import FORMAT, as_json, from_json
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
 from ope_jobs.config import Config
@@ -36,6 +36,9 @@ from ope_jobs.store.locks import NightLock, OvertakenError
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+Info = TypeVar("Info")
+Other = TypeVar("Other")
 
 Step = Literal["slates", "validation", "model", "estimates", "record"]
 _ABANDONED = 86400  # seconds
@@ -88,7 +91,7 @@ class Folder:
 
 
 @dataclass(frozen=True)
-class Output:
+class Output(Generic[Info]):
     """A step's published output."""
 
     folder: Folder
@@ -97,8 +100,17 @@ class Output:
     version: str
     created: str
     """When the step began."""
-    info: dict[str, Any]
-    """JSON, which only the step that wrote it interprets."""
+    info: Info
+    """What the step says of it: JSON, until it is `typed`."""
+
+    def typed(self, kind: type[Other]) -> "Output[Other]":
+        try:
+            info = from_json(kind, self.info)
+        except (TypeError, AttributeError):
+            raise DamagedError(
+                f"The manifest of {self.folder.path} is damaged. Remove it and run the night again."
+            ) from None
+        return cast("Output[Other]", replace(self, info=info))
 
     @property
     def token(self) -> str:
@@ -135,20 +147,18 @@ class Night:
             self._lock.seen.setdefault(step, output.token if output else None)
         return output
 
-    def require(self, step: Step) -> Output:
-        output = self.output(step)
-        if output is None:
-            raise InputError(f"{self.folder.path} holds no {step}. Run the earlier steps first.")
-        return output
-
-    def publish(self, step: Step, digest: str | None, build: Callable[[Folder], object]) -> Output:
+    def publish(
+        self, step: Step, digest: str | None, build: Callable[[Folder], object], again: bool = False
+    ) -> Output:
         """The stored output if this very code made it with this digest, else what `build` makes.
 
-        `build` fills a folder and returns the manifest's `info`. A digest of None never matches.
+        `build` fills a folder and returns the manifest's `info`. Nothing stored is accepted with a
+        digest of None, or if it is to be made `again`.
         """
         with self.lock():
             stored, key = self.output(step), digest and fingerprint(digest, code_digest())
-            if stored and stored.fingerprint == key and self.folder.files.find(stored.folder.path):
+            matches = stored and stored.fingerprint == key and not again
+            if stored and matches and self.folder.files.find(stored.folder.path):
                 return stored
             began = datetime.now(UTC)
             name = f"{step}-{began:{_BEGAN}}-{self._lock.place}-{uuid.uuid4().hex[:8]}"

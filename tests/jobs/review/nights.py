@@ -87,12 +87,13 @@ def store_night(config, number, slates=2000, blocked=False, only=(), failing=(),
     counts = {"slates": slates, "used_slates": slates, "unusable_propensities": 0}
     stored = SimpleNamespace(
         summary=SimpleNamespace(counts=counts, arms=arms, rewards={}),
-        output=SimpleNamespace(info={"notes": [], "inputs": inputs, "dated": True}),
+        info=SimpleNamespace(notes=[], inputs=inputs, dated=True),
         layout=SimpleNamespace(slot_level=False),
         is_provisional=lambda _: False,
         has_all_rewards=True,
     )
-    validation = Validation(output, [as_check(BLOCK, None, False)] * blocked, {}, 0.6, 0, [])
+    checks = [as_check(BLOCK, None, False)] * blocked
+    validation = replace(output, info=Validation(checks=checks, rate=0.6, unlogged=0, segments=[]))
     base = load_record(Store(config), day(number)) if only else None
     outputs = Outputs(stored, validation, None, output)
     return finish(night, outputs, roster, base if base and base.usable else None)

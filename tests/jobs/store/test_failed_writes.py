@@ -66,12 +66,12 @@ def test_an_output_is_the_old_one_or_the_new_and_the_next_run_mends_all(place, l
     publish(b"old")
     survivors = set()
     for _ in outages(place, lambda: publish(b"new"), length):
-        survivors.add(night.require("record").folder.read("a"))
+        survivors.add(night.output("record").folder.read("a"))
         mended = publish(b"old")
         stored = night.folder.files.children(night.folder.path)
         assert [entry.name for entry in stored if entry.is_folder] == [mended.token]
     assert survivors == {b"old", b"new"}
-    assert night.require("record").folder.read("a") == b"new"
+    assert night.output("record").folder.read("a") == b"new"
 
 
 @pytest.mark.parametrize("place", ["hadoop-other"], indirect=True)
@@ -115,7 +115,7 @@ def test_nothing_is_swept_where_a_write_is_dropped_in_silence(home, tmp_path, mo
     monkeypatch.setattr(LocalFiles, "write", lambda *_: None)
     with pytest.raises(OSError, match="does not read back"):
         night.publish("record", None, lambda _: {})
-    assert night.require("record").folder.read("a") == b"old"
+    assert night.output("record").folder.read("a") == b"old"
 
 
 def by_file(place, files, monkeypatch):

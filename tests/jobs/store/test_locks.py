@@ -154,7 +154,7 @@ def test_nothing_is_published_from_slates_that_were_replaced_meanwhile(night, bu
         return fill(folder)
 
     with night.lock(), pytest.raises(OvertakenError):
-        night.require("slates")
+        night.output("slates")
         night.publish("estimates", None, estimate)
     assert not bucket.names(f"shop/{DAY}/estimates")
 

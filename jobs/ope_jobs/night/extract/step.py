@@ -55,9 +55,8 @@ def extract(config: Config, day: date, meanwhile: Work | None = None) -> Output:
     inputs = lineage(config, span)
     known = all(entry["version"] for entry in inputs)
     closed = datetime.now(UTC) >= config.closes(day)
-    digest = (
-        fingerprint(_settings(config), config.stored_columns, inputs, closed) if known else None
-    )
+    columns = {group: sorted(names) for group, names in config.stored_columns.items()}
+    digest = fingerprint(_settings(config), columns, inputs, closed) if known else None
     size = sum(entry["bytes"] for entry in inputs) if known else None
     small = size is not None and size < SMALL_INPUT
 

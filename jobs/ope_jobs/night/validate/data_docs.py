@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _SUITES = {
     "slots": "A row for each slot of the logging arms: a sample of the used slates, and the slates "
-    "left out for each reason, up to a bound. unusable_slates adds up to the night's exact count.",
+    "left out for each reason, up to a bound.",
     "support": "A row for each policy and position, from every slate. A limit is blank where that "
     "position is not judged.",
     "measurements": "What is one number for the night, from every slate.",
@@ -42,7 +42,7 @@ class _Row:
 
 
 @dataclass(frozen=True)
-class _Table:
+class Table:
     caption: str
     columns: list[str]
     rows: list[list[str]]
@@ -52,21 +52,13 @@ def data_docs(
     title: str,
     results: Mapping[str, Any],
     checks: Sequence[Check],
-    slots: "pd.DataFrame",
+    faults: Table,
     support: "pd.DataFrame",
 ) -> str:
-    """`results` are the suites' validation results as JSON. No id of a user or a slate is shown."""
+    """`results` are the suites' validation results as JSON."""
     from great_expectations import __version__
 
-    left_out = slots.loc[slots["outcome"] != USED, ["outcome", "arm", "position", "propensity"]]
-    sound = left_out["propensity"].between(0, 1, inclusive="right")
-    examples = (
-        left_out.loc[sound.sort_values(kind="stable").index].groupby("outcome").head(_EXAMPLES)
-    )
-    tables = {
-        "slots": _table("Some slots of the slates that were left out", examples, "missing"),
-        "support": _table("The table", support, "NaN"),
-    }
+    tables = {"slots": faults, "support": _table("The table", support, "NaN")}
     refused = {check.name for check in failed(checks) if check.policy is None}
     suites = [
         (name, about, [_row(row, refused) for row in results[name]["results"]], tables.get(name))
@@ -80,6 +72,15 @@ def data_docs(
     return environment.get_template("data_docs.html").render(
         title=title, version=__version__, failures=failed(checks), suites=suites
     )
+
+
+def faulty_slots(slots: "pd.DataFrame") -> Table:
+    """Examples for each reason to be left out, with no id of a user or a slate."""
+    left_out = slots.loc[slots["outcome"] != USED, ["outcome", "arm", "position", "propensity"]]
+    sound = left_out["propensity"].between(0, 1, inclusive="right")
+    unsound_first = left_out.loc[sound.sort_values(kind="stable").index]
+    examples = unsound_first.groupby("outcome").head(_EXAMPLES)
+    return _table("Some slots of the slates that were left out", examples, "missing")
 
 
 def _row(stored: dict[str, Any], refused: set[str]) -> _Row:
@@ -112,7 +113,7 @@ def _words(block: Any) -> Iterator[str]:
         yield Template(sentence["template"]).safe_substitute(sentence.get("params") or {}).strip()
 
 
-def _table(caption: str, frame: "pd.DataFrame", missing: str) -> _Table:
+def _table(caption: str, frame: "pd.DataFrame", missing: str) -> Table:
     def cell(value: object) -> str:
         if not isinstance(value, float):
             return str(value)
@@ -121,4 +122,4 @@ def _table(caption: str, frame: "pd.DataFrame", missing: str) -> _Table:
         return missing if math.isnan(value) else ""
 
     rows = [list(map(cell, row)) for row in frame.itertuples(index=False)]
-    return _Table(caption, list(frame.columns), rows)
+    return Table(caption, list(frame.columns), rows)

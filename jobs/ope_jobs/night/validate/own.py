@@ -27,17 +27,19 @@ class Own:
             columns = support.COLUMNS if spec.table == "support" else list(slot_columns(slates))
             self._by_table[spec.table].append(_expectation(spec, index, columns))
 
-    def checks(self, suites: Suites, supports: "pd.DataFrame") -> list[Check]:
-        """Those on the slots run on Spark, over every used slot of every arm."""
-        slates, checks = self._slates, []
-        if expectations := self._by_table["slots"]:
-            results = suites.run("own", slot_table(slates, slates.used), expectations)
-            empty = not slates.summary.counts["used_slates"]
-            checks += [check_of(result, empty=empty) for result in results]
-        if expectations := self._by_table["support"]:
-            results = suites.run("own_support", supports[support.COLUMNS], expectations, rows=True)
-            checks += [check_of(result, empty=supports.empty) for result in results]
-        return sorted(checks, key=lambda check: check.name)
+    def check_slots(self, suites: Suites) -> list[Check]:
+        """On Spark, over every used slot of every arm."""
+        slates, expectations = self._slates, self._by_table["slots"]
+        if not expectations:
+            return []
+        results = suites.run("own", slot_table(slates, slates.used), expectations)
+        return [check_of(r, empty=not slates.summary.counts["used_slates"]) for r in results]
+
+    def check_support(self, suites: Suites, table: "pd.DataFrame") -> list[Check]:
+        if not (expectations := self._by_table["support"]):
+            return []
+        results = suites.run("own_support", table[support.COLUMNS], expectations, rows=True)
+        return [check_of(result, empty=table.empty) for result in results]
 
 
 def _expectation(spec: Expectation, index: int, columns: Sequence[str]) -> Any:

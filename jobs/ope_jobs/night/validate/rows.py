@@ -10,9 +10,9 @@ from ope_jobs.night.extract.ledger import REASONS
 from ope_jobs.night.extract.propensities import Census
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.rewards import FEW, KEPT, reward_findings
-from ope_jobs.night.validate.slots import UNUSABLE
 from ope_jobs.night.validate.traces import trace_findings
 
+UNUSABLE = "unusable_propensities"
 _GAPS = (
     "List reserved positions in `impressions.pinned`. If positions carry on from the page before, "
     "set `impressions.first_position: any`. "

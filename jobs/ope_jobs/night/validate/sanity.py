@@ -63,8 +63,6 @@ def sanity_findings(
         )
         low, high = _around(norms.rate, config.gate.click_rate_change, _NOISE * rate_se)
         yield Finding("click_rate", rate, low, high, "warn", message)
-    if config.gate.split:
-        yield _sample_ratio(slates)
 
 
 def arm_findings(slates: StoredSlates, arm: str) -> Iterator[Finding]:
@@ -84,11 +82,12 @@ def _around(usual: float, factor: float, noise: float) -> tuple[float, float]:
     return low - noise, high + noise
 
 
-def _sample_ratio(slates: StoredSlates) -> Finding:
+def sample_ratio(slates: StoredSlates) -> Iterator[Finding]:
     """Arms are drawn for users, so users are counted; a slate without one counts as its own."""
+    if not (split := slates.config.gate.split):
+        return
     from scipy.stats import chisquare
 
-    split = slates.config.gate.split
     units = F.count_distinct(F.coalesce("user", "slate_id"))
     found = {row[0]: row[1] for row in slates.frame.groupBy("arm").agg(units).collect()}
     counts = np.array([found.get(arm, 0) for arm in split])
@@ -102,6 +101,6 @@ def _sample_ratio(slates: StoredSlates) -> Finding:
         f"The arms are not filled as planned: {shares}. Their users may differ, so do not trust "
         "the A/B comparison. Check the assignment, and each arm's logging."
     )
-    return Finding(
+    yield Finding(
         "sample_ratio", p if len(split) > 1 else 1.0, _MISMATCH_ALPHA, None, "warn", message
     )

@@ -1,13 +1,12 @@
 """The suite `slots`: the night's slots as a flat table, and the expectations on it."""
 
 from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from ope_core.diagnostics.findings import Finding
 from ope_jobs.base.layout import USED, Group
 from ope_jobs.night.slates import Choice, StoredSlates
 from ope_jobs.night.validate.suite import Suites, about, check_of
@@ -18,8 +17,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = ["slate_id", "timestamp", "arm", "user", "weight", "position", "item", "propensity"]
-UNUSABLE = "unusable_propensities"
-_COUNTED = "unusable_slates"
 _USED_SLOTS, _LEFT_OUT_SLOTS = 5_000, 50_000
 _FEWEST_SLATES = 100  # so that a sample is never empty
 _LEFT_OUT = "Such slates are counted and left out."
@@ -55,63 +52,25 @@ def examined_slots(slates: StoredSlates) -> "pd.DataFrame":
     """Of the logging arms: a sample of the used slates, and those left out for each reason.
 
     Each reason has a bound of its own, so that no kind of fault is missed however long the log is.
-    `unusable_slates` adds up to the night's exact count: where those were sampled, one stands for
-    several.
     """
     config, summary, frame = slates.config, slates.summary, slates.logged(slates.frame)
     outcomes = {name for arm in summary.arms.values() for name in arm} | {USED}
-    parts = []
+    choices = []
     for outcome in sorted(outcomes):
         slots = _USED_SLOTS if outcome == USED else _LEFT_OUT_SLOTS
         wanted = max(slots // max(summary.longest, 1), _FEWEST_SLATES)
         if (size := summary.slates(config, outcome)) or outcome == USED:
-            parts.append(frame.where(Choice([outcome], share=wanted / max(size, 1)).test(F.col)))
-    rows = slot_table(
-        slates, reduce(lambda a, b: a.unionByName(b), parts), outcome=F.col("outcome")
-    )
-    table = to_arrow(rows).to_pandas()
-    first = np.flatnonzero((table["outcome"] == UNUSABLE) & ~table["slate_id"].duplicated())
-    counted, unusable = np.zeros(len(table), int), summary.slates(config, UNUSABLE)
-    if len(first):
-        counted[first] = unusable // len(first) + (np.arange(len(first)) < unusable % len(first))
-    return table.assign(**{_COUNTED: counted})
+            choices.append(Choice([outcome], share=wanted / max(size, 1)))
+    chosen = frame.where(reduce(or_, (choice.test(F.col) for choice in choices)))
+    return to_arrow(slot_table(slates, chosen, outcome=F.col("outcome"))).to_pandas()
 
 
-def judge_slots(
-    suites: Suites, slates: StoredSlates, table: "pd.DataFrame", limits: list[Finding], others: int
-) -> tuple[list[Check], dict[tuple[str | None, str], bool]]:
-    """The suite's own checks, and whether each of the `limits` on unusable slates is kept.
-
-    others: the unusable slates that their slots do not show, as only the declared logger does.
-    """
-    import great_expectations.expectations as gxe
-
-    config, summary = slates.config, slates.summary
-    if table.empty or table[_COUNTED].sum() != summary.slates(config, UNUSABLE):
-        limits = []  # slates without slots: their share is judged among the measurements
-    on_counts = [
-        gxe.ExpectColumnSumToBeBetween(
-            column=_COUNTED,
-            max_value=_most(finding, summary.slates(config)) - others,
-            **about(finding.name, finding.consequence),
-        )
-        for finding in limits
-    ]
-    results = suites.run("slots", table, [*on_counts, *_on_values(slates)])
-    checks = [check_of(result, empty=table.empty) for result in results[len(limits) :]]
-    kept = zip(limits, results, strict=False)
-    passed: dict[tuple[str | None, str], bool] = {(None, f.name): bool(r.success) for f, r in kept}
-    return sorted(checks, key=lambda check: check.name), passed
+def check_slots(suites: Suites, slates: StoredSlates, table: "pd.DataFrame") -> list[Check]:
+    results = suites.run("slots", table, _expectations(slates))
+    return [check_of(result, empty=table.empty) for result in results]
 
 
-def _most(finding: Finding, total: int) -> int:
-    """The largest count whose share of the total is within the limit, whatever the rounding."""
-    limit = finding.high or 0.0
-    near = int(limit * total)
-    return max(count for count in (near - 1, near, near + 1) if count / total <= limit)
-
-
-def _on_values(slates: StoredSlates) -> list[Any]:
+def _expectations(slates: StoredSlates) -> list[Any]:
     import great_expectations.expectations as gxe
 
     def warns(name: str, message: str) -> dict[str, Any]:

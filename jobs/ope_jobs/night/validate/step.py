@@ -1,111 +1,122 @@
-"""The validate step."""
+"""The validate step: tally the log and the policies' weights, and let the gate judge them."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import date
-
-from pyspark.sql import functions as F
 
 from ope_core.diagnostics.calibration import judge_propensities
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support, summarise_support
 from ope_core.inference.tally import Tally, Unavailable
 from ope_core.report import on_policy
-from ope_jobs.base import limits
-from ope_jobs.base.errors import InputError
-from ope_jobs.config import Config
-from ope_jobs.night.prepared import LOGGER, Preparer
+from ope_jobs.night.prepared import survivors
+from ope_jobs.night.reuse import ByPolicy, Work
 from ope_jobs.night.slates import StoredSlates
-from ope_jobs.night.totals import Totals
-from ope_jobs.night.validate.gate import Gate
-from ope_jobs.night.validate.rows import row_findings
+from ope_jobs.night.validate.data_docs import data_docs
+from ope_jobs.night.validate.inspection import inspect_log
+from ope_jobs.night.validate.own import Own
 from ope_jobs.night.validate.sanity import Norms, arm_findings, sanity_findings
-from ope_jobs.night.validate.scan import Scan
-from ope_jobs.policies.roster import Roster
-from ope_jobs.store.checks import Check
-from ope_jobs.store.nights import Folder, Night, Output, fingerprint
-from ope_jobs.store.tallies import dump_tallies
+from ope_jobs.night.validate.scan import scan, slate_count
+from ope_jobs.night.validate.suite import Suites
+from ope_jobs.night.validate.support import judge_support, support_table
+from ope_jobs.store.checks import DATA_DOCS, EXPECTATIONS, Check, as_check
+from ope_jobs.store.nights import Folder, Output, fingerprint
+from ope_jobs.store.tallies import Tallies, dump_tallies
 
 
-@dataclass(frozen=True)
-class Validation:
-    output: Output
+@dataclass(frozen=True, kw_only=True)
+class Validation(ByPolicy):
+    """The manifest of a night's validation."""
+
     checks: list[Check]
-    failures: dict[str, str]
-    """Why a policy could not be evaluated, by its name."""
     rate: float
+    """The logging arms' value on the primary metric."""
     unlogged: int
     """Slates that the declared logging policy cannot account for."""
     segments: list[str]
+    """Those with few enough values to be estimated."""
+    norms: Norms | None = None
+    """What the night was compared with."""
 
 
-def validate(night: Night, slates: StoredSlates, roster: Roster) -> Validation:
-    config = slates.config
-    arms = [spec.arm_on(night.day) for spec in roster.targets.values()]
-    columns = (config.context, config.features, config.segments)
-    settings = (config.gate, config.metrics, config.primary_metric, columns, arms)
-    digest = fingerprint(slates.output.token, roster.digest, roster.failures, settings)
-
-    def build(folder: Folder) -> object:
-        norms, gate = Norms.before(config, night.day), Gate(slates, f"{config.name} {night.day}")
-        scan = Scan(Preparer(slates.shape, roster.targets, roster.resources))
-        totals = slates.total(slates.measurable, scan)
-        if LOGGER in totals.failures:
-            raise InputError(f"{LOGGER} cannot be evaluated: {totals.failures[LOGGER]}")
-        failures = totals.failures | _never_scored(totals, roster)
-        survivors = roster.without(failures)
-        rate, rate_se = _rate(totals, slates)
-        segments = _segment_sizes(slates)
-        supports = _supports(totals, survivors)
-        of_log = [
-            *row_findings(slates, _count(totals, "unlogged")),
-            *sanity_findings(slates, norms, rate, rate_se),
-            *_propensity_findings(totals, survivors),
-            *(_segment_finding(name, size) for name, size in segments.items()),
-        ]
-        findings = [
-            *((None, f) for f in of_log),
-            *_policy_findings(totals, slates, survivors, supports, night.day),
-        ]
-        checks = gate.judge(findings, supports, _count(totals, "unlogged"), folder)
-        folder.write("tallies.zip", dump_tallies(totals.tallies))
-        return {
-            "checks": checks,
-            "failures": failures,
-            "norms": fingerprint(norms),
-            "rate": rate,
-            "unlogged": _count(totals, "unlogged"),
-            "segments": [name for name, size in segments.items() if size <= limits.SEGMENT_VALUES],
-        }
-
-    output = night.publish("validation", digest, build)
-    checks = [Check(**check) for check in output.info["checks"]]
-    rest = (output.info[key] for key in ("failures", "rate", "unlogged", "segments"))
-    return Validation(output, checks, *rest)
+def validate(work: Work) -> Output[Validation]:
+    night, config = work.night, work.slates.config
+    arms = {name: spec.arm_on(night.day) for name, spec in work.roster.targets.items()}
+    digest = fingerprint(work.digests(), work.roster.failures, config.gate, arms)
+    again = work.must_retry("validation") or _norms_have_moved(work)
+    output = night.publish("validation", digest, lambda folder: _validate(work, folder), again)
+    return output.typed(Validation)
 
 
-def has_old_norms(validation: Output, config: Config, day: date) -> bool:
-    """Kept out of the digest, or a backfill beside this night would redo it at every step."""
-    return validation.info.get("norms") != fingerprint(Norms.before(config, day))
+def _norms_have_moved(work: Work) -> bool:
+    """They are kept out of the digest, or a backfill beside this night would redo every step."""
+    stored = work.night.output("validation") if work.retry else None
+    if stored is None or not stored.typed(ByPolicy).info.digests:
+        return False
+    return stored.typed(Validation).info.norms != Norms.before(work.slates.config, work.night.day)
 
 
-def _count(totals: Totals, *key: str) -> int:
-    return int(totals.tallies[key].total("slates")) if key in totals.tallies else 0
+def _validate(work: Work, folder: Folder) -> Validation:
+    slates, config, day = work.slates, work.slates.config, work.night.day
+    suites, own = Suites(), Own(slates)
+    totals = scan(work)
+    tallies, roster = totals.tallies, survivors(work.roster, totals)
+    folder.write("tallies.zip", dump_tallies(tallies))
+    unlogged = slate_count(tallies, "unlogged")
+    inspection = inspect_log(work, unlogged, suites, own, folder)
+
+    support_limits, propensity_limits = config.gate.limits()
+    weights = {name: w for name in roster.targets if (w := tallies.get(("support", name)))}
+    supports = {name: summarise_support(w, support_limits) for name, w in weights.items()}
+    norms, (rate, rate_se) = Norms.before(config, day), _rate(tallies, slates)
+    of_log = [
+        *inspection.findings,
+        *sanity_findings(slates, norms, rate, rate_se),
+        *judge_propensities(tallies.get(("propensities",), Tally()), weights, propensity_limits),
+    ]
+    findings: list[tuple[str | None, Finding]] = [(None, finding) for finding in of_log]
+    for name in roster.targets:
+        findings += ((name, f) for f in _policy_findings(work, name, tallies, supports.get(name)))
+
+    table = support_table(supports)
+    checks = _judge(suites, findings, judge_support(suites, supports, table))
+    checks += inspection.checks + own.check_support(suites, table)
+    results = json.dumps(inspection.results | suites.results, indent=1)
+    folder.write(EXPECTATIONS, results.encode())
+    page = data_docs(f"{config.name} {day}", json.loads(results), checks, inspection.faults, table)
+    folder.write(DATA_DOCS, page.encode(errors="replace"))
+    return Validation(
+        digests=work.digests(without=totals.failures),
+        failures=totals.failures,
+        checks=checks,
+        rate=rate,
+        unlogged=unlogged,
+        segments=inspection.segments,
+        norms=norms,
+    )
 
 
-def _never_scored(totals: Totals, roster: Roster) -> dict[str, str]:
-    return {
-        name: "No slate has scores for all of its candidates. Fill the policy's column."
-        for name in roster.targets.keys() - totals.failures.keys()
-        if _count(totals, "unscored", name) and ("support", name) not in totals.tallies
-    }
+def _judge(
+    suites: Suites,
+    findings: Sequence[tuple[str | None, Finding]],
+    judged: dict[tuple[str | None, str], bool],
+) -> list[Check]:
+    """A check for each policy and finding. Those not yet `judged` on rows are measurements."""
+    rest = [(policy, f) for policy, f in findings if (policy, f.name) not in judged]
+    measured = iter(suites.judge(rest))
+    return [
+        as_check(f, policy, judged[policy, f.name])
+        if (policy, f.name) in judged
+        else next(measured)
+        for policy, f in findings
+    ]
 
 
-def _rate(totals: Totals, slates: StoredSlates) -> tuple[float, float]:
+def _rate(tallies: Tallies, slates: StoredSlates) -> tuple[float, float]:
     """The logging arms' value on the primary metric, and its standard error."""
     config = slates.config
     keys = [("arm", arm, config.primary_metric) for arm in slates.summary.arms]
-    found = [totals.tallies[k] for k in keys if k in totals.tallies and config.logging.covers(k[1])]
+    found = [tallies[key] for key in keys if key in tallies and config.logging.covers(key[1])]
     if not found:
         return 0.0, 0.0
     try:
@@ -115,48 +126,20 @@ def _rate(totals: Totals, slates: StoredSlates) -> tuple[float, float]:
     return estimate.value, estimate.se
 
 
-def _propensity_findings(totals: Totals, roster: Roster) -> list[Finding]:
-    keys = {name: ("support", name) for name in roster.targets}
-    supports = {name: totals.tallies[key] for name, key in keys.items() if key in totals.tallies}
-    tally = totals.tallies.get(("propensities",), Tally())
-    return judge_propensities(tally, supports, roster.config.gate.limits()[1])
-
-
-def _supports(totals: Totals, roster: Roster) -> dict[str, Support]:
-    tallies = {name: totals.tallies.get(("support", name)) for name in roster.targets}
-    limits = roster.config.gate.limits()[0]
-    return {name: summarise_support(tally, limits) for name, tally in tallies.items() if tally}
-
-
 def _policy_findings(
-    totals: Totals, slates: StoredSlates, roster: Roster, supports: dict[str, Support], day: date
-) -> Iterator[tuple[str, Finding]]:
-    config = slates.config
-    size = max(slates.summary.slates(config, "used"), 1)
-    for name, spec in roster.targets.items():
-        if name in supports:
-            yield from ((name, finding) for finding in supports[name].findings)
-        unscored = _count(totals, "unscored", name)
-        message = (
-            f"{unscored:,} of {size:,} slates lack this policy's scores or probabilities and were "
-            "left out of its estimate. Fill them for every candidate; -inf means never show."
-        )
-        limit = config.gate.missing_scores
-        yield name, Finding("missing_scores", unscored / size, None, limit, "unsupported", message)
-        if 0 < unscored <= limit * size:
-            yield name, Finding("missing_scores_warning", unscored / size, None, 0, "warn", message)
-        if arm := spec.arm_on(day):
-            yield from ((name, finding) for finding in arm_findings(slates, arm))
-
-
-def _segment_sizes(slates: StoredSlates) -> dict[str, int]:
-    names = slates.config.segments
-    if not names:
-        return {}
-    sizes = (F.count_distinct(slates.layout.stored("segment", name)) for name in names)
-    return dict(zip(names, slates.logged(slates.used).agg(*sizes).collect()[0], strict=True))
-
-
-def _segment_finding(name: str, size: int) -> Finding:
-    message = f"Segment {name!r} has {size:,} values, so it was skipped. Group them into fewer."
-    return Finding(f"segment_values[{name}]", size, None, limits.SEGMENT_VALUES, "warn", message)
+    work: Work, name: str, tallies: Tallies, support: Support | None
+) -> Iterator[Finding]:
+    slates, config = work.slates, work.slates.config
+    if support:
+        yield from support.findings
+    unscored = slate_count(tallies, "unscored", name)
+    size, limit = max(slates.summary.slates(config, "used"), 1), config.gate.missing_scores
+    message = (
+        f"{unscored:,} of {size:,} slates lack this policy's scores or probabilities and were "
+        "left out of its estimate. Fill them for every candidate; -inf means never show."
+    )
+    yield Finding("missing_scores", unscored / size, None, limit, "unsupported", message)
+    if 0 < unscored <= limit * size:
+        yield Finding("missing_scores_warning", unscored / size, None, 0, "warn", message)
+    if arm := work.roster.targets[name].arm_on(work.night.day):
+        yield from arm_findings(slates, arm)
