@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ope_core.diagnostics.hypothesis_tests import (
     sign_limit,
     sign_score,
 )
-from ope_core.diagnostics.lengths import judge_lengths
+from ope_core.diagnostics.lengths import Ratio, judge_lengths
 from ope_core.inference.tally import Tally
 from ope_core.policies.weights import KINDS
 
@@ -70,11 +71,12 @@ def judge_propensities(
     # Each test holds a sum against its own base, so one that few nights have still counts.
     tally = tally.with_partial_sums()
     supports = {name: support.with_partial_sums() for name, support in supports.items()}
+    ratios = [ratio for ratio in _ratios(tally, supports) if ratio.name in ratio.tally]
     return [
         *_against_declared(tally, limits),
         *_against_shown(tally, limits),
-        *_by_mean_weight(tally, supports, limits),
-        *judge_lengths(tally["rows"], _ratio_names(tally, supports), limits.alpha / 2),
+        *_by_mean_weight(tally, ratios, limits),
+        *judge_lengths(tally["rows"], ratios, limits.alpha / 2),
         *_by_pattern(tally),
         *_exploration(tally, limits),
     ]
@@ -148,13 +150,17 @@ def _against_shown(tally: Tally, limits: PropensityLimits) -> Iterator[Finding]:
 
 
 def _by_mean_weight(
-    tally: Tally, supports: Mapping[str, Tally], limits: PropensityLimits
+    tally: Tally, ratios: list[Ratio], limits: PropensityLimits
 ) -> Iterator[Finding]:
     """No policy's mean ratio can exceed 1 at any slot. Missing support can only lower it."""
     damped = damping(tally["rows"])
     labels: list[str] = []
     evidence, means = [], []
-    for names, gained, staked in _ratio_sums(tally, supports):
+    for ratio in ratios:
+        gained, staked, names = ratio.tally[ratio.name], ratio.tally[ratio.base], ratio.of
+        if isinstance(names, str):
+            gained, staked = _with_total(gained), _with_total(staked)
+            names = [f"{names} {_at(at, gained.shape[1])}" for at in range(gained.shape[1])]
         used = np.flatnonzero(staked.any(axis=0))
         gained, staked = damped * gained[:, used], damped * staked[:, used]
         labels += [names[column] for column in used]
@@ -173,7 +179,7 @@ def _by_mean_weight(
         "depend on what was shown. Log the probabilities with which the final slate was drawn."
     )
     message = (
-        f"The propensities contradict what was shown. The mean weight {labels[worst]} is "
+        f"The propensities contradict what was shown. The mean weight of {labels[worst]} is "
         f"{means[worst]:.3g}, and true propensities keep it at or below 1. {cause}"
     )
     observed = max(float(log_mean_exp(np.array(evidence)) / np.log(10)), 0.0)
@@ -181,38 +187,19 @@ def _by_mean_weight(
     yield Finding("propensities_mean_weight", observed, None, limit, "block", message)
 
 
-def _ratio_sums(
-    tally: Tally, supports: Mapping[str, Tally]
-) -> Iterator[tuple[list[str], Array, Array]]:
-    """For each family of tests: their labels, the sums of ratios, and what those would be at 1."""
-
-    def slots(who: str, gained: Array, staked: Array) -> tuple[list[str], Array, Array]:
-        gained, staked = _with_total(gained), _with_total(staked)
-        count = gained.shape[1]
-        return [f"of {who} {_at(i, count)}" for i in range(count)], gained, staked
-
-    for kind in KINDS:
-        for name, who in REFERENCES.items():
-            if f"{kind}/{name}" in tally:
-                yield slots(who, tally[f"{kind}/{name}"], tally[f"{kind}/base"])
+def _ratios(tally: Tally, supports: Mapping[str, Tally]) -> Iterator[Ratio]:
+    """Those of made-up targets and of the policies, as far as the log has them."""
+    for kind, name in product(KINDS, REFERENCES):
+        yield Ratio(tally, f"{kind}/{name}", f"{kind}/base", REFERENCES[name])
     for name in filter(lambda name: name.startswith("probe/"), tally.sums):
         j = name.removeprefix("probe/")
-        labels = [f"of items {side} in feature {j}" for side in tally.labels(name)]
-        yield labels, tally[name], tally[f"probe_base/{j}"]
+        labels = [f"items {side} in feature {j}" for side in tally.labels(name)]
+        yield Ratio(tally, name, f"probe_base/{j}", labels)
     for name, support in supports.items():
-        if "overlap" in support:
-            yield slots(f"policy {name}", support["overlap_ratio"], support["overlap"])
+        yield Ratio(support, "overlap_ratio", "overlap", f"policy {name}")
         if "probe" in support:
-            labels = [f"of policy {name} on {PROBES[probe]}" for probe in support.labels("probe")]
-            yield labels, support["probe"], support["probe_base"]
-
-
-def _ratio_names(tally: Tally, supports: Mapping[str, Tally]) -> Iterator[tuple[Tally, str, str]]:
-    yield from ((tally, f"{kind}/uniform", f"{kind}/base") for kind in KINDS)
-    for name in filter(lambda name: name.startswith("probe/"), tally.sums):
-        yield tally, name, name.replace("probe", "probe_base")
-    for support in supports.values():
-        yield from ((support, "overlap_ratio", "overlap"), (support, "probe", "probe_base"))
+            labels = [f"policy {name} on {PROBES[probe]}" for probe in support.labels("probe")]
+            yield Ratio(support, "probe", "probe_base", labels)
 
 
 def _by_pattern(tally: Tally) -> Iterator[Finding]:

@@ -7,6 +7,7 @@ policy that avoids it among the second.
 """
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,18 @@ from ope_core.diagnostics.hypothesis_tests import damping, log_evidence_above, l
 from ope_core.inference.tally import POSITION, Along, Tally, Terms
 
 ROUNDING = 0.005  # how much more rounded propensities may lift one group's mean than the other's
+
+
+class Ratio(NamedTuple):
+    """A sum of importance ratios in a tally, and its `base`: what it would be were they all 1.
+
+    of: whose ratios, for a sum by position; else a label for each column.
+    """
+
+    tally: Tally
+    name: str
+    base: str
+    of: str | list[str]
 
 
 def by_ending(slates: Slates, terms: Terms, slot: int | None = None) -> Terms:
@@ -32,19 +45,16 @@ def by_ending(slates: Slates, terms: Terms, slot: int | None = None) -> Terms:
     }
 
 
-def judge_lengths(
-    rows: Array, ratios: Iterable[tuple[Tally, str, str]], alpha: float
-) -> Iterator[Finding]:
-    """`ratios` name, in a tally, a sum of ratios and what it would be were they all 1."""
+def judge_lengths(rows: Array, ratios: Iterable[Ratio], alpha: float) -> Iterator[Finding]:
     damped, evidence = damping(rows), []
-    for tally, *names in ratios:
-        if f"ended/{names[0]}" not in tally:
+    for tally, name, base, _ in ratios:
+        if f"ended/{name}" not in tally:
             continue
-        ended = np.stack([damped * tally[f"ended/{name}"] for name in names])
-        went_on = np.stack([damped * tally[f"went_on/{name}"] for name in names])
+        ended = np.stack([damped * tally[f"ended/{key}"] for key in (name, base)])
+        went_on = np.stack([damped * tally[f"went_on/{key}"] for key in (name, base)])
         mixed = ended[1].any(axis=0) & went_on[1].any(axis=0)
         groups = np.stack([ended, went_on])[..., mixed]  # (group, ratio or base, bucket, column)
-        if mixed.sum() > 1 and tally.axes[names[0]] == (POSITION,):
+        if mixed.sum() > 1 and tally.axes[name] == (POSITION,):
             groups = np.concatenate([groups, groups.sum(axis=3, keepdims=True)], axis=3)
         # Propensities that are too small for both groups are another check's concern.
         bound = (1 + ROUNDING) * np.maximum(divide(*groups.sum(axis=(0, 2))), 1.0)

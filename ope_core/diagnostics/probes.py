@@ -34,7 +34,7 @@ def policy_probes(slates: Slates, policy: Policy, logged: Array, chained: bool) 
     shown = slates.items[:, slot : slot + 1]
     favourite = exists & (target >= target.max(axis=1, keepdims=True) * (1 - 1e-9))
     chance = divide(pick(favourite, shown), favourite.sum(axis=1, keepdims=True))
-    chances = np.hstack([chance, _halves(target, exists, shown[:, 0])])
+    chances = np.hstack([chance, _halves(target, exists, shown)])
     return _sums(slates, slot, logged, chances, POLICY_PROBES)
 
 
@@ -46,7 +46,7 @@ def feature_probes(slates: Slates, logged: Array) -> Terms:
     exists = _exists(slates, slot, features.shape[:2])
     terms: Terms = {}
     for j, x in enumerate(np.moveaxis(features[:, :, :MOST_FEATURES], 2, 0), 1):
-        sums = _sums(slates, slot, logged, _halves(x, exists, slates.items[:, slot]), SIDES)
+        sums = _sums(slates, slot, logged, _halves(x, exists, slates.items[:, [slot]]), SIDES)
         terms |= {f"{name}/{j}": values for name, values in sums.items()}
     return terms
 
@@ -63,11 +63,18 @@ def _exists(slates: Slates, slot: int, shape: tuple[int, ...]) -> Array:
 
 
 def _halves(values: Array, exists: Array, shown: Array) -> Array:
-    """(n, 2), and 0 in slates with a value missing: some logs describe only the shown items."""
-    from ope_core.diagnostics import kernels
+    """(n, 2) the chance of the `shown` item (n, 1) in a uniform draw from the candidates above
+    their slate's mean, and in one from the others.
 
-    kernels.halves(values, exists, np.maximum(shown, 0), chances := np.zeros((len(shown), 2)))
-    return chances
+    Both are 0 in slates with a value missing: some logs describe only the shown items.
+    """
+    count = np.count_nonzero(exists, axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        mean = np.sum(values, axis=1, where=exists, dtype=float, keepdims=True) / count
+        above = exists & (values > mean + 1e-9 * np.abs(mean))
+    high, is_high = np.count_nonzero(above, axis=1, keepdims=True), pick(above, shown) > 0
+    chances = np.hstack([divide(is_high, high), divide(~is_high, count - high)])
+    return chances * np.isfinite(mean) * pick(exists, shown)
 
 
 def _sums(slates: Slates, slot: int, logged: Array, chances: Array, axis: Axis) -> Terms:

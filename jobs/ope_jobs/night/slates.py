@@ -14,17 +14,19 @@ from pyspark.sql import functions as F
 from ope_jobs.base.arrow import from_ipc
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.layout import MEASURABLE, USED, Layout
+from ope_jobs.base.progress import log
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
 from ope_jobs.night.extract.summary import Summary
 from ope_jobs.night.totals import Count, Totals, counted, total
-from ope_jobs.spark.files import Entry, Files, LocalFiles
+from ope_jobs.spark.files import Entry, Files
+from ope_jobs.spark.files.hadoop import HadoopFiles
 from ope_jobs.spark.session import session
 from ope_jobs.spark.tasks import numbered
-from ope_jobs.spark.versions import is_local, to_arrow
+from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Folder, Output
-from ope_jobs.store.parquet import bytes_with_keys, parts, read_batches
+from ope_jobs.store.parquet import parts, read_batches
 from ope_jobs.store.record import Input
 
 _KEYS = 2**40
@@ -32,7 +34,9 @@ _UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
 _UNUSED += ["counts", "rejected", "traces"]
 """The columns that batches are not made of. Only format 1 has `counts`."""
 _SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Spark's workers do
-_SAMPLED = 2**30  # and those in which it finds a sample sooner
+_FEW_FILES = 100  # in which the driver finds a sample sooner
+_UNREAD = "store.path"
+"""Stands among a pass's failures for files that a worker could not read."""
 
 
 @dataclass(frozen=True)
@@ -113,20 +117,27 @@ class StoredSlates:
         return Shape(self.config, self.layout, self.catalogue)
 
     def total(self, choice: "Choice", count: Count, *, many: bool = False) -> Totals:
-        """What `count` adds up over the chosen slates. See `totals.total` for `many`."""
-        scan = _Scan(self._folder.files, self._parts, choice)
+        """What `count` adds up over the chosen slates. See `totals.total` for `many`.
+
+        Arrow reads them inside Spark's workers, where it can: Spark's reader has to take each value
+        through Java, at several times the cost.
+        """
+        reader = _Reader(self._folder.files, self._parts, choice)
         if self._is_small:
-            return counted(count, scan.batches(range(len(self._parts))))
-        spark = session(self.config.spark, self._bytes)
-        if not (self._is_at_hand and scan.parts and is_local(spark)):
-            return total(self._arrays(choice), count, many=many)
-        return total(numbered(spark, len(scan.parts)), partial(scan.count, count), many=many)
+            return counted(count, reader.batches(range(len(self._parts))))
+        if self._arrow_reads:
+            tasks = numbered(session(self.config.spark, self._bytes), len(self._parts))
+            totals = total(tasks, partial(reader.count, count), many=many)
+            if _UNREAD not in totals.failures:
+                return totals
+            log.info("Spark reads the stored slates, as Arrow cannot: %s", totals.failures[_UNREAD])
+        return total(self._arrays(choice), count, many=many)
 
     def collect(self, choice: "Choice") -> pa.Table:
-        scan = _Scan(self._folder.files, self._parts, choice)
-        is_quick = self._is_small or (self._is_at_hand and scan.bytes < _SAMPLED)
-        if is_quick and (batches := list(scan.batches(range(len(self._parts))))):
-            return pa.Table.from_batches(batches)
+        if self._arrow_reads and len(self._parts) <= _FEW_FILES:
+            reader = _Reader(self._folder.files, self._parts, choice)
+            if batches := list(reader.batches(range(len(self._parts)))):
+                return pa.Table.from_batches(batches)
         return to_arrow(self._arrays(choice))
 
     def _arrays(self, choice: "Choice") -> DataFrame:
@@ -152,11 +163,12 @@ class StoredSlates:
 
     @property
     def _is_small(self) -> bool:
-        return self.config.spark.shortcuts and 0 < self._bytes < _SMALL
+        return self.config.spark.shortcuts and self._bytes < _SMALL
 
     @property
-    def _is_at_hand(self) -> bool:
-        return self.config.spark.shortcuts and isinstance(self._folder.files, LocalFiles)
+    def _arrow_reads(self) -> bool:
+        """Python's workers have no way to Hadoop's file systems."""
+        return self.config.spark.shortcuts and not isinstance(self._folder.files, HadoopFiles)
 
     def logged(self, frame: DataFrame) -> DataFrame:
         """The rows of the logging arms."""
@@ -205,24 +217,21 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class _Scan:
+class _Reader:
     """The chosen slates, read by Arrow on the driver or in a worker."""
 
     files: Files
     parts: list[Entry]
     choice: Choice
 
-    @property
-    def bytes(self) -> int:
-        """That must be read."""
-        return sum(bytes_with_keys(self.files, part, self.choice.may_hold) for part in self.parts)
-
     def batches(self, indices: Iterable[int]) -> Iterator[pa.RecordBatch]:
         for index in indices:
-            for batch in read_batches(self.files, self.parts[index], _UNUSED, self.choice.may_hold):
-                chosen = pa.table(batch).filter(self.choice.test(pc.field))
-                yield from filter(len, chosen.combine_chunks().to_batches())
+            stored = read_batches(self.files, self.parts[index], _UNUSED, self.choice.may_hold)
+            yield from filter(len, map(self.choice.among, stored))
 
     def count(self, count: Count, tasks: pa.RecordBatch, totals: Totals) -> None:
-        for batch in self.batches(tasks["id"].to_pylist()):
-            count(batch, totals)
+        try:
+            for batch in self.batches(tasks["id"].to_pylist()):
+                count(batch, totals)
+        except OSError as error:  # such as a worker that lacks the driver's credentials
+            totals.fail(_UNREAD, error)

@@ -7,7 +7,6 @@ settings, a value is kept only if it is known to be harmless.
 import hashlib
 import json
 import re
-from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -23,15 +22,6 @@ _TUNING = re.compile(
     r"|broadcastTimeout|parquet))(?:\.[\w.]+)?"
 )
 _QUANTITY = re.compile(r"-?\d{1,12}(?:\.\d+)?(?:[kmgt]i?b?|b|ms|s|min|h|d)?", re.I)
-_NAMING = re.compile(
-    r"spark\.(?:master|app\.name|serializer|submit\.deployMode|jars\.packages|local\.dir|yarn\.queue"
-    r"|kubernetes\.(?:namespace|container\.image)|sql\.(?:extensions|session\.timeZone"
-    r"|catalog\.\w+(?:\.type)?)|hadoop\.fs\.\w+\.impl)"
-)
-_SUBMIT_OPTIONS = re.compile(
-    r"--(?:master|deploy-mode|name|packages|queue|num-executors|total-executor-cores"
-    r"|(?:driver|executor)-(?:memory|cores))"
-)
 _OPTION = re.compile(r"--[a-z]+(?:-[a-z]+)*|-c")
 _SQL_WITH_KEY = re.compile(r"aes_(?:en|de)crypt\s*\(|\bsecret\s*\(", re.I)
 _HIDDEN_IN_FORMAT_1 = re.compile(
@@ -107,7 +97,7 @@ def without_secrets(value: Any, name: str = "") -> Any:
 
 def _deployed(key: str, value: Any) -> Any:
     if key == "spark_submit":
-        return list(_command(value))
+        return [word if _OPTION.fullmatch(word) else HIDDEN for word in value]
     if isinstance(value, dict):
         return {name: item if _is_harmless(name, item) else HIDDEN for name, item in value.items()}
     return value
@@ -115,30 +105,10 @@ def _deployed(key: str, value: Any) -> Any:
 
 def _is_harmless(setting: str, value: object) -> bool:
     text = str(value)
-    if _SWITCH_OR_VARIABLE.fullmatch(text) or _NAMING.fullmatch(setting):
+    if _SWITCH_OR_VARIABLE.fullmatch(text):
         return True
     tuning = _TUNING.fullmatch(setting) and not SECRET_NAME.search(setting)
     return bool(tuning and _QUANTITY.fullmatch(text))
-
-
-def _command(words: Sequence[str]) -> Iterator[str]:
-    for before, word in zip([None, *words], words, strict=False):
-        option, _, value = word.partition("=")
-        if before is None:
-            yield word if len(word.split()) == 1 and not value else HIDDEN
-        elif _OPTION.fullmatch(word):
-            yield word
-        elif _OPTION.fullmatch(option):
-            yield f"{option}={_option_value(option, value)}"
-        else:
-            yield _option_value(before, word)
-
-
-def _option_value(option: str, value: str) -> str:
-    setting, equals, rest = value.partition("=")
-    if option in ("--conf", "-c") and equals:
-        return value if _is_harmless(setting, rest) else f"{setting}={HIDDEN}"
-    return value if _SUBMIT_OPTIONS.fullmatch(option) else HIDDEN
 
 
 @lru_cache(maxsize=4096)

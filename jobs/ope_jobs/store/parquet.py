@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from math import ceil
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -36,19 +37,10 @@ def read_batches(
     """Of the row groups that may hold a wanted key."""
     parquet = pq.ParquetFile(Reading(files, file), buffer_size=2**22, pre_buffer=False)
     names = [name for name in parquet.schema_arrow.names if name not in without]
-    for at, group in _groups(parquet.metadata, wanted):
-        rows = -(-group.num_rows // (group.total_byte_size // _BATCH_BYTES + 1))
-        yield from parquet.iter_batches(min(rows, _BATCH_ROWS), [at], names, use_threads=False)
-
-
-def bytes_with_keys(files: Files, file: Entry, wanted: Keys) -> int:
-    footer = pq.read_metadata(Reading(files, file))
-    return sum(group.total_byte_size for _, group in _groups(footer, wanted))
-
-
-def _groups(footer: pq.FileMetaData, wanted: Keys) -> Iterator[tuple[int, pq.RowGroupMetaData]]:
-    key = [column.path for column in footer.schema].index("key")
-    for at, group in enumerate(map(footer.row_group, range(footer.num_row_groups))):
+    key = [column.path for column in parquet.schema].index("key")
+    for at, group in enumerate(map(parquet.metadata.row_group, range(parquet.num_row_groups))):
         known = group.column(key).statistics
         if group.num_rows and (not (known and known.has_min_max) or wanted(known.min, known.max)):
-            yield at, group
+            batches = group.total_byte_size // _BATCH_BYTES + 1
+            rows = min(ceil(group.num_rows / batches), _BATCH_ROWS)
+            yield from parquet.iter_batches(rows, [at], names, use_threads=False)

@@ -46,8 +46,8 @@ def test_nan_and_an_empty_table_do_not_pass():
     suites, supports = Suites(), {"new": support(1)}
     table = support_table(supports).assign(largest_weight=np.nan)
     assert not judge_support(suites, supports, table)["new", "largest_weight"]
-    (check,) = suites.judge([(None, Finding("share", np.nan, None, 1, "block", "It is high."))])
-    assert not check.passed
+    share = Finding("share", np.nan, None, 1, "block", "It is high.")
+    assert suites.judge([(None, share)]) == {(None, "share"): False}
     rule = gxe.ExpectColumnValuesToNotBeNull(column="x", **about("x", "block", message="No x."))
     (result,) = suites.run("own", pd.DataFrame({"x": []}), [rule])
     assert result.success and not check_of(result, empty=True).passed

@@ -30,8 +30,7 @@ def test_only_values_known_to_be_harmless_are_kept():
     found = harmless_config(config)
     assert list(found["spark"]["settings"].values()) == [*["***"] * 3, "8g", "***", False]
     assert " ".join(found["schedule"]["spark_submit"]) == (
-        "spark-submit --master yarn --conf spark.a=*** --conf=spark.b=*** "
-        "--conf spark.executor.cores=4 --driver-java-options ***"
+        "*** --master *** --conf *** *** --conf *** --driver-java-options ***"
     )
     assert harmless_config(found) == found
 

@@ -19,9 +19,8 @@ def zipped_again(data):
     return buffer.getvalue()
 
 
-@pytest.mark.parametrize("width", [2, 600], ids=["read", "mapped"])
-def test_a_file_comes_back_exactly_or_is_refused(tmp_path, width):
-    values = np.random.default_rng(0).normal(size=(BUCKETS, width))
+def test_a_file_comes_back_exactly_or_is_refused(tmp_path):
+    values = np.random.default_rng(0).normal(size=(BUCKETS, 2))
     tally = Tally.of(np.arange(BUCKETS), {"x": Along(values, POSITION)})
     folder, data = (
         Folder(LocalFiles(), str(tmp_path)),

@@ -1,7 +1,7 @@
 """The validate step: tally the log and the policies' weights, and let the gate judge them."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ope_core.diagnostics.calibration import judge_propensities
@@ -79,7 +79,11 @@ def _validate(work: Work, folder: Folder) -> Validation:
         findings += ((name, f) for f in _policy_findings(work, name, tallies, supports.get(name)))
 
     table = support_table(supports)
-    checks = _judge(suites, findings, judge_support(suites, supports, table))
+    passed = judge_support(suites, supports, table)
+    passed |= suites.judge(
+        [(policy, f) for policy, f in findings if (policy, f.name) not in passed]
+    )
+    checks = [as_check(f, policy, passed[policy, f.name]) for policy, f in findings]
     checks += inspection.checks + own.check_support(suites, table)
     results = json.dumps(inspection.results | suites.results, indent=1)
     folder.write(EXPECTATIONS, results.encode())
@@ -94,22 +98,6 @@ def _validate(work: Work, folder: Folder) -> Validation:
         segments=inspection.segments,
         norms=norms,
     )
-
-
-def _judge(
-    suites: Suites,
-    findings: Sequence[tuple[str | None, Finding]],
-    judged: dict[tuple[str | None, str], bool],
-) -> list[Check]:
-    """A check for each policy and finding. Those not yet `judged` on rows are measurements."""
-    rest = [(policy, f) for policy, f in findings if (policy, f.name) not in judged]
-    measured = iter(suites.judge(rest))
-    return [
-        as_check(f, policy, judged[policy, f.name])
-        if (policy, f.name) in judged
-        else next(measured)
-        for policy, f in findings
-    ]
 
 
 def _rate(tallies: Tallies, slates: StoredSlates) -> tuple[float, float]:

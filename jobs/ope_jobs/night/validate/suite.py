@@ -11,6 +11,8 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import quiet_libraries
 from ope_jobs.store.checks import Check, as_check
 
+Passed = dict[tuple[str | None, str], bool]
+"""Whether a check passed, by its policy and its name."""
 # Great Expectations reports every exception as text, also those that a retry would get past.
 _CLUSTER_TROUBLE = re.compile(
     r"ExecutorLostFailure|FetchFailed|SparkContext was shut down|OutOfMemory|FILE_NOT_EXIST"
@@ -40,7 +42,7 @@ class Suites:
         self._context.variables.progress_bars = ProgressBarsConfig(globally=False)
         self.results: dict[str, Any] = {}
 
-    def judge(self, findings: Sequence[tuple[str | None, Finding]]) -> list[Check]:
+    def judge(self, findings: Sequence[tuple[str | None, Finding]]) -> Passed:
         """The findings that are one number for the whole night, such as a test's statistic."""
         import pandas as pd
 
@@ -56,10 +58,10 @@ class Suites:
         ]
         measured = pd.DataFrame([[float(f.observed) for _, f in findings]], columns=columns)
         results = self.run("measurements", measured, expectations)
-        return [
-            as_check(finding, policy, bool(result.success) and not math.isnan(finding.observed))
+        return {
+            (policy, finding.name): bool(result.success) and not math.isnan(finding.observed)
             for (policy, finding), result in zip(findings, results, strict=True)
-        ]
+        }
 
     def run(
         self, name: str, table: Any, expectations: Sequence[Any], *, rows: bool = False

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ope_core.diagnostics.support import FIGURES, Support
-from ope_jobs.night.validate.suite import Suites, about
+from ope_jobs.night.validate.suite import Passed, Suites, about
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,10 +26,8 @@ def support_table(supports: Mapping[str, Support]) -> "pd.DataFrame":
     return pd.concat(frames).query("slates > 0").reset_index(drop=True)
 
 
-def judge_support(
-    suites: Suites, supports: Mapping[str, Support], table: "pd.DataFrame"
-) -> dict[tuple[str | None, str], bool]:
-    """By policy and check, whether all its rows keep their limits. NaN keeps none."""
+def judge_support(suites: Suites, supports: Mapping[str, Support], table: "pd.DataFrame") -> Passed:
+    """A check passes if all of the policy's rows keep its limits. NaN keeps none."""
     import great_expectations.expectations as gxe
 
     limits = {(x.check, x.name): x for support in supports.values() for x in support.limits}
@@ -50,7 +48,7 @@ def judge_support(
         key: set(table["policy"].iloc[result.result["unexpected_index_list"]])
         for key, result in zip(limits, results, strict=True)
     }
-    passed: dict[tuple[str | None, str], bool] = {}
+    passed: Passed = {}
     for policy, support in supports.items():
         for limit in support.limits:
             kept = policy not in failing[limit.check, limit.name]
