@@ -82,8 +82,12 @@ def tally_policies_by(
     estimators: Collection[str] | None = None,
     memo: Memo | None = None,
     baseline: str | None = None,
+    score_baseline: bool = True,
 ) -> dict[int, Tallies]:
-    """`tally_policies` of the slates with each of `codes` (n,), scored in one pass."""
+    """`tally_policies` of the slates with each of `codes` (n,), scored in one pass.
+
+    score_baseline: False leaves out the baseline's own sums, for a caller who has them already.
+    """
     require_baseline(baseline, policies)
     if q.models and q.models.baseline != baseline:
         raise InputError(f"The Q model was fitted for the baseline {q.models.baseline!r}")
@@ -93,6 +97,7 @@ def tally_policies_by(
     size = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
     order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
     found: dict[int, Tallies] = {}
+    names = [name for name in policies if score_baseline or name != baseline]
     for start in range(0, len(slates), size):
         rows = slice(start, start + size) if order is None else order[start : start + size]
         given, known = (slates, policies, sums, q, logging), memo
@@ -100,11 +105,12 @@ def tally_policies_by(
             part = {name: policy.take(rows) for name, policy in policies.items()}
             given = slates.take(rows), part, sums, q, logging and logging.take(rows)
             known = memo.take(rows)
-        for key, by_code in _tallies(*given, estimators, known, codes[rows]):
+        for key, by_code in _tallies(*given, estimators, known, codes[rows], names):
             for code, tally in by_code.items():
                 own = found.setdefault(code, {})
                 own[key] = own[key] + tally if key in own else tally
-    return {code: _joined(own, policies, metrics, baseline) for code, own in found.items()}
+    held = baseline if score_baseline else None
+    return {code: _joined(own, names, metrics, held) for code, own in found.items()}
 
 
 def _joined(
@@ -128,6 +134,7 @@ def _tallies(
     estimators: Collection[str] | None,
     memo: Memo,
     codes: Array,
+    names: Collection[str],
 ) -> Iterator[tuple[tuple[str, str], dict[int, Tally]]]:
     wanted, slates = selected(estimators).values(), slates.remembering()
     about = {key: value for estimator in wanted for key, value in estimator.about.items()}
@@ -144,7 +151,8 @@ def _tallies(
     inverse = None
     if logging and served and "pseudo_inverse" in needs(estimators):
         inverse = PseudoInverse(served, logging)
-    for name, policy in policies.items():
+    for name in names:
+        policy = policies[name]
         lifts = "recommended" in selected(estimators)
         scored = dict(scorer.score(name, metrics, lifts)) if scorer else {}
         certainty = _certainty(slates, policy) if scorer else {}

@@ -94,6 +94,12 @@ class Fitting:
         policies = {name: self._of_policy(name) for name in self._policies}
         return Models(setting, self._baseline, measured, policies), self._diagnostics()
 
+    def extend(self, known: Models) -> Models:
+        """With the policies that `known` lacks. It must come from these slates and metrics."""
+        self._read(known.setting)
+        new = {name: self._of_policy(name) for name in self._policies if name not in known.policies}
+        return replace(known, policies=known.policies | new)
+
     def _where_people_look(self, declared: Array | None, seed: int) -> tuple[Setting, Array | None]:
         """From a first stage on the reward that slots earn most often."""
         slates, rows = self._slates, self._probe.rows

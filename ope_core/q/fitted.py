@@ -52,6 +52,13 @@ class FittedQ:
             return found
         return cls(found["kind"], None, found["chains"], found["diagnostics"], earlier=found)
 
+    def only(self, policies: Collection[str]) -> "FittedQ":
+        def of(fitted: dict[str, Any]) -> dict[str, Any]:
+            return {name: own for name, own in fitted.items() if name in policies}
+
+        models = self.models and replace(self.models, policies=of(self.models.policies))
+        return replace(self, models=models, chains=of(self.chains))
+
     def for_chain(self, slates: Slates, policy: Policy, logging: Policy | None) -> Slates:
         """A regressor also reads the scores of the logger and of its own policy."""
         if self.kind != "regressor":
@@ -95,6 +102,7 @@ def fit_q(
     baseline: str | None = None,
     position_bias: ArrayLike | None = None,
     night: int | None = None,
+    known: FittedQ | None = None,
 ) -> FittedQ:
     """Fit `q_model`: "default", "paper", "zero" or a scikit-learn regressor.
 
@@ -102,6 +110,7 @@ def fit_q(
     scored by a model that has not seen its user. A model that is not in `needs` is skipped.
 
     night: the number of slates that will be scored, if `sample` is only some of them.
+    known: a fit with the same arguments but for `policies`. What it holds is not fitted again.
     """
     kind = _kind(q_model)
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
@@ -113,15 +122,21 @@ def fit_q(
     declared = None if position_bias is None else declared_curve(position_bias, sample)
     by_slot = at_level(metrics, "slot")
     q = FittedQ(kind, None, {}, {name: {} for name in by_slot}, logging is not None)
+    q = replace(known, chains=dict(known.chains)) if known else q
     if "reward_model" in needs or ("q_model" in needs and kind == "default"):
         fitting = Fitting(sample, policies, metrics, logging, baseline, night or len(sample))
-        models, diagnostics = fitting.fit(declared, int(seed))
-        q = replace(q, models=models, diagnostics=diagnostics)
+        if q.models:
+            q = replace(q, models=fitting.extend(q.models))
+        else:
+            models, diagnostics = fitting.fit(declared, int(seed))
+            q = replace(q, models=models, diagnostics=diagnostics)
     if "q_model" not in needs or kind not in ("paper", "regressor"):
         return q
 
     memo, slot_level, first = memo or Memo(), sample.positions is not None, np.arange(1)
     for name, policy in policies.items():
+        if name in q.chains:
+            continue
         weights = memo.weights.get(name)
         weights = weights or importance_weights(sample, policy, logging, marginals=slot_level)
         w = weights.marginal if slot_level else weights.prefix

@@ -14,7 +14,7 @@ from ope_core.q import FittedQ, fit_q, sample_size
 from ope_jobs.base import arrow, limits
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.config import Config
-from ope_jobs.night.prepared import Prepared, Preparer, metrics_of, survivors
+from ope_jobs.night.prepared import Prepared, metrics_of, survivors
 from ope_jobs.night.reuse import ByPolicy, Work
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.totals import Totals
@@ -39,10 +39,12 @@ def fit(work: Work) -> Output[Model]:
     def build(folder: Folder) -> Model:
         if work.slates.config.q_model == "paper":
             folder.write("ranks.arrow", arrow.to_ipc(_ranks(work.slates)))
-        totals = Totals()
-        sample = _prepared_sample(work, shape_for(work.slates, folder), totals)
+        known, totals = work.reuse("model", _stored_q), Totals()
+        held = known.models.policies if known and known.models else {}
+        wanted = {*work.roster.targets.keys() - held.keys(), work.slates.config.baseline}
+        sample = _prepared_sample(work, wanted, shape_for(work.slates, folder), totals)
         try:
-            q = _fit(work.slates, sample)
+            q = _fit(work.slates, sample, known)
             folder.write("q.bin", q.to_bytes())
         except InputError as error:
             raise InputError(f"q_model: {error}") from None
@@ -57,22 +59,26 @@ def fit(work: Work) -> Output[Model]:
     return work.night.publish("model", digest, build, work.must_retry("model")).typed(Model)
 
 
-def _prepared_sample(work: Work, shape: Shape, totals: Totals) -> Prepared:
-    config, roster = shape.config, work.roster
+def _stored_q(folder: Folder, names: set[str]) -> FittedQ:
+    return FittedQ.from_bytes(folder.read("q.bin")).only(names)
+
+
+def _prepared_sample(work: Work, names: set[str | None], shape: Shape, totals: Totals) -> Prepared:
+    config = shape.config
     # With a policy for each logging arm there is no one logger, and the fit does without.
     logger = config.logging.policy
     if not logger and config.impressions.kind == "recomputed":
         logger = config.logging.specs[0]
     batch = Batch(shape, fit_sample(work.slates, sample_size(q_model_of(config))))
-    sample = Preparer(shape, roster.targets, roster.resources).prepare(batch, logger, totals)
-    survivors(roster, totals)
+    sample = work.preparer(names, shape).prepare(batch, logger, totals)
+    survivors(work.roster, totals)
     assert sample is not None  # or the logger has failed
     if config.position_bias:
         declared_curve(config.position_bias, sample.slates)
     return sample
 
 
-def _fit(slates: StoredSlates, sample: Prepared) -> FittedQ:
+def _fit(slates: StoredSlates, sample: Prepared, known: FittedQ | None) -> FittedQ:
     config = slates.config
     return fit_q(
         with_marginals(sample.slates, sample.logging),
@@ -83,6 +89,7 @@ def _fit(slates: StoredSlates, sample: Prepared) -> FittedQ:
         baseline=config.baseline,
         position_bias=config.position_bias,
         night=slates.summary.slates(config, "used"),
+        known=known,
     )
 
 

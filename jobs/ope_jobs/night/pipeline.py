@@ -109,7 +109,7 @@ class NightRun:
         work = self._work("estimate", self._validation.info.failures)
         roster, estimates = work.roster, None
         if self._model:
-            estimates = estimate(work, self._model, self._validation.info.segments)
+            estimates = estimate(work, self._validation.info, self._model)
             roster = roster.without(estimates.info.failures)
         outputs = Outputs(self._slates, self._validation, self._model, estimates)
         return finish(self._night, outputs, roster, self._kept_record() if self.only else None)

@@ -15,8 +15,10 @@ from ope_jobs.base.code import code_digest
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.progress import log
 from ope_jobs.config.policies import PolicySpec
+from ope_jobs.night.prepared import Preparer
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.policies.roster import Roster
+from ope_jobs.store.batch import Shape
 from ope_jobs.store.harmless import DEPLOYMENT
 from ope_jobs.store.nights import Folder, Night, Step, fingerprint
 
@@ -55,6 +57,10 @@ class Work:
         targets = self.roster.targets
         own = {name: self._identity(targets[name]) for name in targets if name not in without}
         return {LOG: self._shared} | {n: fingerprint(self._shared, n, x) for n, x in own.items()}
+
+    def preparer(self, names: Collection[str | None], shape: Shape) -> Preparer:
+        targets = {name: spec for name, spec in self.roster.targets.items() if name in names}
+        return Preparer(shape, targets, self.roster.resources)
 
     def must_retry(self, step: Step) -> bool:
         stored = self.night.output(step) if self.retry else None

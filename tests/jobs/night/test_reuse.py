@@ -11,6 +11,7 @@ from tests.jobs.logs import DAY, configure, softmax_log, stored_result, write_so
 
 pytestmark = pytest.mark.usefixtures("spark", "home")
 TABLES = ("estimates", "verdicts", "segments", "on_policy", "checks")
+SHARE = {"ratio": ["top", "clicks"]}
 CLASS = """
 from pathlib import Path
 import numpy as np
@@ -49,6 +50,7 @@ class Shop:
             policies=self.policies,
             baseline="live",
             segments=["device"],
+            metrics={"clicks": {}, "top": {"position_weights": [1, 0, 0]}, "share": SHARE},
             store={"path": "store"},
         )
 
@@ -75,7 +77,8 @@ class Shop:
         assert self.run(["estimate"])
         fresh = self.result()
         for table in TABLES:
-            assert list(leaves(reused[table])) == pytest.approx(list(leaves(fresh[table])), 1e-5)
+            for ours, theirs in zip(leaves(reused[table]), leaves(fresh[table]), strict=True):
+                assert ours == (pytest.approx(theirs) if isinstance(theirs, float) else theirs)
         shutil.rmtree(store)
         aside.rename(store)
         return reused
@@ -103,7 +106,9 @@ def test_a_new_or_edited_policy_leaves_the_others_alone(shop):
     assert {row["policy"] for row in first["segments"]} == set(shop.policies)
 
     del shop.policies["flat"]
-    shop.declare(added={"kind": "greedy", "score": "new"})
+    shop.declare(
+        added={"kind": "greedy", "score": "new"}, soft={"kind": "softmax", "score": "live"}
+    )
     configure(shop.folder, gate={"support": {"warn_effective_sample_size": 5}})
     assert not shop.run()
     assert shop.assert_as_if_fresh()["checks"] != first["checks"]

@@ -22,16 +22,15 @@ _NEVER_SCORED = "No slate has scores for all of its candidates. Fill the policy'
 
 def scan(work: Work) -> Totals:
     """The tallies of the log and of every policy. Those that are stored are not taken again."""
-    slates, roster = work.slates, work.roster
+    slates = work.slates
     kept = work.reuse("validation", _stored_tallies) or {}
-    held = {policy_of(key) for key in kept}
-    targets = {name: spec for name, spec in roster.targets.items() if name not in held}
-    if kept and not targets:
+    wanted = work.roster.targets.keys() - {policy_of(key) for key in kept}
+    if not wanted:
         return Totals(kept)
-    count = _Scan(Preparer(slates.shape, targets, roster.resources), slates.evaluated, not kept)
+    count = _Scan(work.preparer(wanted, slates.shape), slates.evaluated, not kept)
     totals = slates.total(slates.evaluated if kept else slates.measurable, count)
     totals.tallies |= kept
-    for name in targets:
+    for name in sorted(wanted):
         unscored = slate_count(totals.tallies, "unscored", name)
         if unscored and ("support", name) not in totals.tallies:
             totals.failures.setdefault(name, _NEVER_SCORED)

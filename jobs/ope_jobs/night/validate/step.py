@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ope_core.diagnostics.calibration import judge_propensities
 from ope_core.diagnostics.findings import Finding
@@ -35,6 +35,8 @@ class Validation(ByPolicy):
     """Slates that the declared logging policy cannot account for."""
     segments: list[str]
     """Those with few enough values to be estimated."""
+    with_gaps: list[str] = field(default_factory=list)
+    """The policies that lack scores for some slates."""
     norms: Norms | None = None
     """What the night was compared with."""
 
@@ -96,6 +98,7 @@ def _validate(work: Work, folder: Folder) -> Validation:
         rate=rate,
         unlogged=unlogged,
         segments=inspection.segments,
+        with_gaps=[name for name in roster.targets if slate_count(tallies, "unscored", name)],
         norms=norms,
     )
 
