@@ -1,4 +1,4 @@
-"""What the runs of one setting add up to: errors, coverage, widths and wrong verdicts."""
+"""What the rows of one setting add up to: errors, coverage, widths and wrong verdicts."""
 
 from collections.abc import Sequence
 from typing import NotRequired, TypedDict
@@ -7,7 +7,8 @@ import numpy as np
 
 from ope_core.data.arrays import Array, divide
 from ope_core.inference.jackknife import Z
-from ope_core.simulate.study import Run
+from ope_core.simulate.production import CLEAR
+from ope_core.simulate.study import Row
 
 RESAMPLES = 1000
 
@@ -41,7 +42,20 @@ class Summary(TypedDict, total=False):
     independence_rejected: Figure | None
 
 
-def summarise(runs: Sequence[Run]) -> Summary:
+class VerdictCounts(TypedDict):
+    """Counts of rows. The last two are medians over the judged ones, but for the baited policy."""
+
+    candidates: int
+    clear: int  # changes that an A/B test should find
+    called: int  # of the clear changes, rightly
+    wrong: int
+    judged: int  # not `unsupported`
+    covered: int  # of the judged
+    width: float | None  # over an A/B test's
+    error: float | None  # |estimate − truth| of the lift, as a share of the baseline's value
+
+
+def summarise(runs: Sequence[Row]) -> Summary:
     """By estimator, and for the verdicts where `recommended` was run.
 
     relative_mse is against the value on the logged contexts, over that of the paper's Cascade-DR.
@@ -53,11 +67,11 @@ def summarise(runs: Sequence[Run]) -> Summary:
     shares = np.vstack([np.ones(seeds), counts]) / seeds  # the sample itself, then its bootstrap
 
     def column(field: str) -> Array:
-        return np.array([run.get(field) for run in runs])
+        return np.array([getattr(run, field) for run in runs])
 
     # A self-normalised estimator is undefined where no slate matches: such a one is left out.
-    names = [name for name in runs[0]["estimates"] if all(name in r["estimates"] for r in runs)]
-    table = {name: np.array([run["estimates"][name] for run in runs]).T for name in names}
+    names = [name for name in runs[0].estimates if all(name in r.estimates for r in runs)]
+    table = {name: np.array([run.estimates[name] for run in runs]).T for name in names}
     mse = {name: shares @ (table[name][0] - column("truth")) ** 2 for name in names}
     estimators: dict[str, Errors] = {
         name: {"mse": float(mse[name][0]), "relative_mse": _figure(divide(mse[name], mse["cdr"]))}
@@ -72,17 +86,40 @@ def summarise(runs: Sequence[Run]) -> Summary:
         rmse = np.sqrt(shares @ (value - population) ** 2)
         estimators[name]["coverage"] = _rate((low <= population) & (population <= high))
         estimators[name]["width"] = _figure(divide(shares @ (high - low) / 2, Z * rmse))
-    lift, (low, high) = column("lift"), column("lift_interval").T
-    better = lift > 0
+    better = column("true_lift") > 0
     return {
         **summary,
-        "lift_coverage": _rate((low <= lift) & (lift <= high)),
+        "lift_coverage": _rate(column("covers_lift")),
         "false_better": _rate(verdicts[~better] == "better"),
         "true_better": _rate(verdicts[better] == "better"),
         "unsupported": _rate(verdicts == "unsupported"),
         "cascade_rejected": _rate(column("assumption") == "neither"),
         "independence_rejected": _rate(column("assumption") != "independence"),
     }
+
+
+def count_verdicts(rows: Sequence[Row]) -> VerdictCounts:
+    """How often `evaluate` answers in a production world, how sharply, and how often wrongly."""
+
+    def right(row: Row) -> bool:
+        return row.verdict == ("better" if row.true_lift > 0 else "worse")
+
+    def median(values: list[float]) -> float | None:
+        return float(np.median(values)) if values else None
+
+    clear = [row for row in rows if row.policy in CLEAR]
+    judged = [row for row in rows if row.verdict != "unsupported"]
+    plain = [row for row in judged if row.policy != "baited" and row.ab_test]
+    return VerdictCounts(
+        candidates=len(rows),
+        clear=len(clear),
+        called=sum(map(right, clear)),
+        wrong=sum(row.verdict != "inconclusive" and not right(row) for row in judged),
+        judged=len(judged),
+        covered=sum(bool(row.covers_lift) for row in judged),
+        width=median([(row.lift[2] - row.lift[1]) / 2 / row.ab_test for row in plain]),
+        error=median([abs(row.lift[0] - row.true_lift) / row.baseline for row in plain]),
+    )
 
 
 def _figure(replicates: Array) -> Figure:

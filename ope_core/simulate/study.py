@@ -1,17 +1,21 @@
-"""The paper's Algorithm 1: for each seed, draw a configuration and a log, and estimate."""
+"""The table behind every study: for a world, a seed and a policy, the truth and the estimates.
+
+For the paper's worlds this is its Algorithm 1: each seed draws a configuration and a log.
+"""
 
 import zlib
-from dataclasses import dataclass, replace
-from typing import TypedDict
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ope_core.evaluation import evaluate
+from ope_core.inference.jackknife import Z
 from ope_core.policies import PositionTable
+from ope_core.report import PolicyResult
 from ope_core.simulate import paper
 from ope_core.simulate.feed import Feed
 from ope_core.simulate.ltr import Judgements
-from ope_core.simulate.production_study import Call
+from ope_core.simulate.production import WORLDS
 from ope_core.simulate.world import Trial
 
 PAPER_ESTIMATORS = ("ips", "iips", "rips", "cdr")
@@ -25,25 +29,36 @@ GENERATORS = {
 }
 
 
-class Run(TypedDict, total=False):
-    """One seed, as it is stored."""
+@dataclass(frozen=True)
+class Row:
+    """One policy on one seed's log. The fields after `verdict` come with `recommended`."""
 
+    world: str
     seed: int
-    truth: float  # the target's value on the logged contexts
-    estimates: dict[str, list[float]]  # value, low and high
-    population: float  # this and the next four come with `recommended`
-    lift: float
-    lift_interval: list[float]
+    policy: str
+    truth: float  # the policy's value on the logged requests
+    estimates: dict[str, list[float]]  # by estimator: value, low and high
     verdict: str
-    assumption: str
-    calls: list[Call]  # all that a production world gives
+    population: float = 0.0  # its value on all requests; in a production world, `truth` again
+    baseline: float = 0.0  # the same of the policy that lifts are measured from
+    lift: list[float] = field(default_factory=list)  # estimated: value, low and high
+    assumption: str = ""  # about users, as the tests of behaviour chose it
+    ab_test: float = 0.0  # the half-width of a 50/50 A/B test on as many slates
+
+    @property
+    def true_lift(self) -> float:
+        return self.population - self.baseline
+
+    @property
+    def covers_lift(self) -> bool:
+        return self.lift[1] <= self.true_lift <= self.lift[2]
 
 
 @dataclass(frozen=True)
 class Setting:
     """What is held fixed. The interaction function and whatever is None are drawn by seed."""
 
-    world: str  # one of GENERATORS, "feed", "ltr" or "ltr-greedy"
+    world: str  # one of GENERATORS, "feed", "ltr", "ltr-greedy", or a production world
     structure: str = "cascade"
     n: int = 1000
     slots: int | None = 5
@@ -56,20 +71,23 @@ class Setting:
 
     @property
     def data_key(self) -> str:
+        """Names the logs, and seeds them."""
+        if self.world in WORLDS:
+            return f"production-{self.world}-n{self.n}"
         return f"{self.world}-{self.structure}-n{self.n}-L{self.slots}-s{self.similarity}"
 
 
 @dataclass(frozen=True)
 class Experiment:
-    field: str
+    varies: str  # a field of Setting
     values: tuple[float, ...]
     label: str
 
     def settings(self, world: str, recommended: bool) -> dict[tuple[str, float], Setting]:
         """A setting for each reward structure and value."""
-        base = Setting(world, slots=5 if self.field == "n" else None, recommended=recommended)
+        base = Setting(world, slots=5 if self.varies == "n" else None, recommended=recommended)
         return {
-            (structure, value): replace(base, structure=structure, **{self.field: value})  # type: ignore[arg-type]
+            (structure, value): replace(base, structure=structure, **{self.varies: value})  # type: ignore[arg-type]
             for structure in paper.STRUCTURES
             for value in self.values
         }
@@ -94,22 +112,47 @@ ACCURACY = {
 }
 
 
-def replicate(setting: Setting, seed: int, judgements: Judgements | None = None) -> Run:
-    """One seed's truth and estimates. `cdr` is the paper's, with its in-sample trees."""
+def replicate(setting: Setting, seed: int, judgements: Judgements | None = None) -> list[Row]:
+    """The rows of one seed: one for each policy but the baseline."""
     rng = np.random.default_rng([seed, zlib.crc32(setting.data_key.encode())])
+
+    def row(policy: str, result: PolicyResult, truth: float) -> Row:
+        estimates = {name: [e.value, e.low, e.high] for name, e in result.items()}
+        found = Row(setting.world, seed, policy, float(truth), estimates, result.verdict)
+        if not (best := result.get("recommended")):
+            return found
+        lift, assumption = (
+            [best.lift, best.lift_low, best.lift_high],
+            result.behaviour["assumption"],
+        )
+        return replace(found, lift=lift, assumption=assumption)
+
+    if setting.world in WORLDS:
+        log = replace(WORLDS[setting.world], n=setting.n).log(rng)
+        results = evaluate(
+            log.slates,
+            log.policies,
+            log.logging,
+            estimators=["recommended"],
+            baseline="live",
+            accept="model" if log.logging.is_fixed else "exposure",
+        )
+        ab_test = float(Z * 2 * log.slates.rewards["reward"].sum(axis=1).std() / setting.n**0.5)
+        rows = [row(name, results[name], log.values[name]) for name in results if name != "live"]
+        base = log.values["live"]
+        return [replace(r, population=r.truth, baseline=base, ab_test=ab_test) for r in rows]
+
     trial = _trial(setting, rng, judgements)
-    names = PAPER_ESTIMATORS + ("snrips", "recommended") * setting.recommended
-    policies = {"target": trial.target}
-    result = evaluate(trial.slates, policies, trial.logging, "paper", estimators=names)["target"]
-    estimates = {name: [e.value, e.low, e.high] for name, e in result.items()}
-    run = Run(seed=seed, truth=float(trial.value), estimates=estimates)
-    if setting.recommended:
-        value, logger = trial.population()
-        run["population"] = float(value)
-        run["lift"] = 0.0 if setting.world == "null" else float(value - logger)
-        run["lift_interval"] = [result["recommended"].lift_low, result["recommended"].lift_high]
-        run["verdict"], run["assumption"] = result.verdict, result.behaviour["assumption"]
-    return run
+    names = (
+        [*PAPER_ESTIMATORS, "snrips", "recommended"] if setting.recommended else PAPER_ESTIMATORS
+    )
+    # With "paper", `cdr` has the paper's in-sample trees.
+    results = evaluate(trial.slates, {"t": trial.target}, trial.logging, "paper", estimators=names)
+    found = row("target", results["t"], trial.value)
+    if not setting.recommended:
+        return [found]
+    value, logger = map(float, trial.population())
+    return [replace(found, population=value, baseline=value if setting.world == "null" else logger)]
 
 
 def _trial(setting: Setting, rng: np.random.Generator, judgements: Judgements | None) -> Trial:

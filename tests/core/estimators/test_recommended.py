@@ -16,7 +16,7 @@ METRICS = {"m": Metric()}
 
 
 def test_it_beats_the_papers_estimator_with_intervals_that_hold():
-    runs = [replicate(Setting("text", n=500), seed) for seed in range(20)]
+    runs = [replicate(Setting("text", n=500), seed)[0] for seed in range(20)]
     figures = summarise(runs)["estimators"]["recommended"]
     assert figures["relative_mse"]["value"] < 0.7
     assert figures["coverage"]["value"] >= 0.85
@@ -65,8 +65,8 @@ def test_the_behaviour_tests_find_the_reward_structure(structure, assumption):
 
 
 def test_context_that_the_log_lacks_is_not_taken_for_an_effect_from_below():
-    runs = [replicate(Setting("blind", n=600, similarity=-0.4), seed) for seed in range(8)]
-    assert sum(run["assumption"] == "neither" for run in runs) <= 1
+    runs = [replicate(Setting("blind", n=600, similarity=-0.4), seed)[0] for seed in range(8)]
+    assert sum(run.assumption == "neither" for run in runs) <= 1
 
 
 def test_a_small_change_is_measured_without_the_models_noise():

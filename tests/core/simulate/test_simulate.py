@@ -7,11 +7,11 @@ import pytest
 
 from ope_core import InputError, Metric, Softmax
 from ope_core.simulate import paper
-from ope_core.simulate.accuracy import summarise
+from ope_core.simulate.accuracy import count_verdicts, summarise
 from ope_core.simulate.feed import Feed
 from ope_core.simulate.ltr import Judgements
 from ope_core.simulate.shop import Shop
-from ope_core.simulate.study import Setting, replicate
+from ope_core.simulate.study import Row, Setting, replicate
 
 
 def assert_mean(samples, expected):
@@ -78,17 +78,17 @@ def test_real_features_from_either_kind_of_svmlight_file(tmp_path):
 
 def test_a_seed_repeats_and_another_differs():
     setting = Setting("code", n=250, slots=None, recommended=False)
-    assert replicate(setting, 0) == replicate(setting, 0) != replicate(setting, 1)
+    (first,), (again,), (other,) = (replicate(setting, seed) for seed in (0, 0, 1))
+    assert first == again and first.truth != other.truth
 
 
 def test_the_summary_by_hand():
     def run(error, lift, verdict):
         estimates = {"cdr": [2 * error, -9, 9], "recommended": [error, error - 2, error + 2]}
-        known = {"truth": 0, "population": 0, "lift": lift, "lift_interval": [0.5, 2]}
-        return known | {"estimates": estimates, "verdict": verdict, "assumption": "cascade"}
+        return Row("world", 0, "target", 0, estimates, verdict, 0, -lift, [1, 0.5, 2], "cascade")
 
     runs = [run(1, 0, "better"), run(-1, -1, "worse"), run(5, 1, "better")]
-    runs[0]["estimates"]["snrips"] = [0, -1, 1]  # undefined in the other runs
+    runs[0].estimates["snrips"] = [0, -1, 1]  # undefined in the other runs
     summary = summarise(runs)
     assert list(summary["estimators"]) == ["cdr", "recommended"]
     figures = {
@@ -101,3 +101,18 @@ def test_the_summary_by_hand():
     )
     assert (summary["false_better"]["value"], summary["false_better"]["of"]) == (0.5, 2)
     assert summary["lift_coverage"]["value"] == pytest.approx(1 / 3)
+
+
+def test_the_counts_of_verdicts_by_hand():
+    def row(policy, value, lift, verdict):
+        interval = [lift, lift - 1, lift + 1]
+        return Row("world", 0, policy, value, {}, verdict, value, 10, interval, ab_test=4)
+
+    rows = [
+        row("better", 12, 2.5, "better"),
+        row("worse", 9, 1.5, "better"),
+        row("reordered", 11, 9, "unsupported"),
+        row("baited", 5, 0, "inconclusive"),
+    ]
+    counts = {"candidates": 4, "clear": 3, "called": 1, "wrong": 1, "judged": 3, "covered": 1}
+    assert count_verdicts(rows) == pytest.approx(counts | {"width": 0.25, "error": 0.15})

@@ -21,22 +21,23 @@ def command(*arguments):
     return study.run(parser.parse_args(arguments))
 
 
-def test_workers_give_the_same_runs_as_one_process(tmp_path):
-    alone, together = (run_settings([QUICK], range(7), tmp_path / str(n), n, None) for n in (1, 2))
+def test_workers_give_the_same_runs_as_one_process(tmp_path_factory):
+    alone, together = (
+        run_settings([QUICK], range(7), tmp_path_factory.mktemp("runs"), jobs, None)
+        for jobs in (1, 2)
+    )
     assert alone == together
-    assert [run["seed"] for run in together[QUICK]] == list(range(7))
+    assert [row.seed for row in together[QUICK]] == list(range(7))
 
 
 def test_a_killed_study_runs_only_what_is_missing(tmp_path):
     expected = run_settings([QUICK], range(8), tmp_path, 1, None)[QUICK]
     (path,) = tmp_path.rglob("*.jsonl")
-    marked = path.read_text().replace('"seed": 0,', '"seed": 0, "kept": true,')
-    path.write_text(marked[:-40])
+    path.write_text(path.read_text().replace('"target"', '"kept"', 1)[:-40])
     for _ in range(2):
-        runs = run_settings([QUICK], range(8), tmp_path, 1, None)[QUICK]
-        assert runs[0].pop("kept")
-        assert runs == expected
-    assert len(path.read_text().strip().splitlines()) == 3  # whole, cut short, and run again
+        first, *others = run_settings([QUICK], range(8), tmp_path, 1, None)[QUICK]
+        assert (first.policy, others) == ("kept", expected[1:])
+    assert len(path.read_text().strip().splitlines()) == 9  # seven, one cut short, and that again
 
 
 def test_the_command_draws_tabulates_and_logs_once(home, capsys):

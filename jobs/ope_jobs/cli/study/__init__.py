@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 
 from ope_jobs.base.errors import InputError
+from ope_jobs.base.home import ope_home
 from ope_jobs.cli.arguments import add_json
 from ope_jobs.cli.output import print_json
 
@@ -47,16 +48,12 @@ def run(args: argparse.Namespace) -> int:
         if (value := getattr(args, option)) < least:
             raise InputError(f"--{option.replace('_', '-')} must be at least {least}, not {value}.")
 
-    from ope_jobs.base.home import ope_home
-    from ope_jobs.cli.study.conduct import Plan, conduct
-    from ope_jobs.cli.study.tables import markdown
+    from ope_jobs.cli.study.conduct import conduct
+    from ope_jobs.cli.study.result import markdown
     from ope_jobs.cli.study.tracking import EXPERIMENT, log_study
 
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
-    parts = args.parts or (["accuracy"] if args.world else [])
-    plan = Plan(parts, args.world, args.generator, args.paper_only, seeds, args.ltr, args.slates)
     folder = args.out or ope_home() / "study"
-    result, files = conduct(plan, folder, args.jobs)
+    result, files = conduct(args, folder)
     run_id = log_study(result, files)
     if args.json:
         print_json({**result, "files": [str(path) for path in files], "mlflow_run": run_id})

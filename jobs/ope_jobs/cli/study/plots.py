@@ -36,7 +36,7 @@ def draw(name: str, generator: str, cells: list[Cell], folder: Path) -> list[Pat
                 axes.plot(x, value, label=label, color=colour, marker=marker)
                 axes.fill_between(x, low, high, color=colour, alpha=0.13, linewidth=0)
         axes.set(xlabel=experiment.label, ylabel="MSE / Cascade-DR's (lower is better)")
-        axes.set(yscale="log", xscale="log" if experiment.field == "n" else "linear")
+        axes.set(yscale="log", xscale="log" if experiment.varies == "n" else "linear")
         axes.set_title(f"{structure} rewards, {generator} generator, {line[0]['seeds']} seeds")
         axes.set_xticks(x, [f"{value:g}" for value in x])
         bottom, top = axes.get_ylim()
