@@ -11,26 +11,18 @@ from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support
 from ope_core.errors import InputError
 from ope_core.estimators import ratio
-from ope_core.estimators.base import Reference, kind_of, logged_reference
-from ope_core.estimators.basis import TRUSTED, Basis, find_basis
+from ope_core.estimators.base import kind_of, logged_reference
+from ope_core.estimators.basis import Basis, find_basis
 from ope_core.estimators.recommended import evidence
 from ope_core.estimators.recommended.behaviour import Behaviour
 from ope_core.estimators.recommended.choice import Choice
 from ope_core.estimators.recommended.curve import Curve, curve_of
 from ope_core.estimators.recommended.evidence import Evidence, Objections
 from ope_core.inference.check import Check
-from ope_core.inference.jackknife import Estimate, Formula, Jackknife, Parts, Spread, Uncertain
+from ope_core.inference.jackknife import Estimate, Jackknife, Parts, Uncertain
 from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
 from ope_core.inference.verdicts import Verdict, is_the_baseline, judge
-
-__all__ = [
-    "TRUSTED",
-    "Estimate",
-    "PolicyResult",
-    "on_policy",
-    "report",
-]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,13 +91,13 @@ def on_policy(tally: Tally) -> Estimate:
     For a ratio whose denominator is near 0, it raises `Unavailable` with the reason.
     """
     s = Jackknife(tally)
-    return _estimate(s, _logged(s))
+    return s.estimate(_logged(s))
 
 
 def on_policy_influence(tally: Tally) -> Array:
     """(BUCKETS,) each bucket's part in the sampling error of `on_policy`."""
     s = Jackknife(tally)
-    return s.influence(_logged(s).formula)
+    return s.influence(_logged(s).replicates)
 
 
 def report(
@@ -130,8 +122,7 @@ def report(
         raise InputError(f"comparisons must be at least 1, not {comparisons}")
     s, objections = Jackknife(tally, parts), Objections.of(support, baseline_support)
     basis = _basis(s, estimators, objections, accept)
-    found = {name: fit.uncertain for name, fit in basis.fits.items()}
-    decisive = found.get(basis.name or "")
+    found, decisive = basis.fits, basis.fits.get(basis.name or "")
     itself = basis.paired and decisive is not None and is_the_baseline(tally)
     against = objections.always if itself else basis.objections
     verdict, reasons = judge(s, decisive, against, comparisons, look, basis.paired, better)
@@ -140,10 +131,6 @@ def report(
         verdict, reasons = "unsupported", (basis.weaker, would, *reasons, basis.assumed)
     warnings = tuple(_warnings(s, basis)) if verdict != "unsupported" else ()
 
-    check = None
-    if basis.checked and decisive:
-        check = basis.checked.against(s, decisive.lift.centre)
-
     saved = None
     for robust, plain in (("cdr", "rips"), ("dr", "iips")):
         if robust in found and plain in found and found[plain].value.se > 0:
@@ -151,24 +138,30 @@ def report(
     modelled = "exposure/unseen" in tally
     linear = kind_of(tally) == "slots" and not ratio.is_ratio(tally)
     lift = decisive.lift.centre if decisive and modelled and linear else None
+    references = {}
+    if basis.logged:
+        base = basis.reference_of(basis.name)
+        references = {"on_policy": basis.logged, "baseline": Uncertain(base.replicates, base.value)}
     return PolicyResult(
-        {name: s.estimate(uncertain) for name, uncertain in found.items()},
-        basis.omitted,
-        verdict,
-        (*reasons, *(warning.message for warning in warnings)),
-        basis.choice,
-        basis.behaviour,
-        saved,
-        support,
+        estimates={name: s.estimate(fit) for name, fit in found.items()},
+        omitted=basis.omitted,
+        verdict=verdict,
+        reasons=(*reasons, *(warning.message for warning in warnings)),
+        choice=basis.choice,
+        behaviour=basis.behaviour,
+        variance_saved=saved,
+        support=support,
         evidence=basis.evidence,
         assumed=basis.assumed,
         unseen=evidence.share("unseen", tally) if modelled else _unsupported_mass(support),
         break_even=None if lift is None else evidence.break_even(s, lift),
-        baseline=_estimate(s, basis.reference_of(basis.name)) if basis.logged else None,
+        baseline=s.estimate(references["baseline"]) if references else None,
         warnings=warnings,
         curve=curve_of(tally),
-        influence={name: s.influence(formula) for name, formula in _formulas(basis).items()},
-        check=check,
+        influence={name: s.influence(fit.replicates) for name, fit in (found | references).items()},
+        check=basis.checked.against(s, decisive.lift.centre)
+        if basis.checked and decisive
+        else None,
     )
 
 
@@ -179,28 +172,16 @@ def _basis(
     return ratio.ratio_basis(s, find) if ratio.is_ratio(s.tally) else find(s)
 
 
-def _logged(s: Jackknife) -> Reference:
+def _logged(s: Jackknife) -> Uncertain:
     return ratio.on_policy(s) if ratio.is_ratio(s.tally) else logged_reference(s)
-
-
-def _estimate(s: Jackknife, reference: Reference) -> Estimate:
-    return s.estimate(Uncertain(reference.value, Spread(0.0, 0.0)))
 
 
 def _warnings(s: Jackknife, basis: Basis) -> Iterator[Finding]:
     yield from basis.warnings
     fit = basis.fits[str(basis.name)]
-    lifts = s.once(fit.formula) - s.once(basis.reference_of(basis.name).formula)
-    if few := concentration(fit.uncertain.lift.centre, s.deviations(lifts)):
+    lifts = fit.replicates - basis.reference_of(basis.name).replicates
+    if few := concentration(fit.lift.centre, s.deviations(lifts)):
         yield few
-
-
-def _formulas(basis: Basis) -> dict[str, Formula]:
-    if basis.logged is None:
-        return {}
-    base = basis.reference_of(basis.name)
-    references = {"on_policy": basis.logged.formula, "baseline": base.formula}
-    return {name: fit.formula for name, fit in basis.fits.items()} | references
 
 
 def _unsupported_mass(support: Support | None) -> float:

@@ -6,38 +6,23 @@ the logged slates, r_l the reward of slot l, and α_l its weight in the metric.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
 from ope_core.data.arrays import Array, divide
 from ope_core.estimators.batch import Batch, Family
-from ope_core.inference.jackknife import Formula, Jackknife, Spread, Sums, Uncertain, logged
+from ope_core.inference.jackknife import Jackknife, Sums, Uncertain
 from ope_core.inference.tally import Tally, Terms, Unavailable
 
 OF_THE_SLATE = "the reward belongs to the whole slate, and not to its slots"
 NO_Q_MODEL = "no Q model applies: it needs the policy's probabilities of items not shown"
 
 
-@dataclass(frozen=True)
-class Fit:
-    """An estimator on one tally."""
-
-    formula: Formula
-    uncertain: Uncertain
-
-
-@dataclass(frozen=True)
-class Reference:
-    """What a lift is measured against."""
-
-    formula: Formula
-    value: Spread
-
-
-def logged_reference(s: Jackknife) -> Reference:
-    return Reference(logged, s.uncertain(s.logged, s.step(s.tally.total("square")), 0.0).value)
+def logged_reference(s: Jackknife) -> Uncertain:
+    """The mean of the tally's own slates, which lifts are over if it holds no baseline."""
+    return Uncertain(s.logged, s.uncertain(s.logged, s.step(s.tally.total("square")), 0.0).value)
 
 
 class Estimator:
@@ -77,11 +62,11 @@ class Estimator:
             return s.uncertain(replicates, step, step)
         return _weighted(s, replicates, self.weights).widened(unseen(self.weights, s))
 
-    def fit(self, s: Jackknife) -> Fit:
+    def fit(self, s: Jackknife) -> Uncertain:
         if reason := self.not_for.get(kind_of(s.tally)):
             raise Unavailable(reason)
         self.check(s.tally)
-        return Fit(self.value, self.uncertainty(s, s.once(self.value)))
+        return self.uncertainty(s, s.once(self.value))
 
 
 class Weighted(Estimator):

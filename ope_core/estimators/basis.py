@@ -7,13 +7,13 @@ import numpy as np
 
 from ope_core.diagnostics.findings import Finding
 from ope_core.estimators import pi, selected
-from ope_core.estimators.base import Estimator, Fit, Reference, logged_reference
+from ope_core.estimators.base import Estimator, logged_reference
 from ope_core.estimators.recommended import Checked, evidence, recommend
 from ope_core.estimators.recommended.behaviour import Behaviour, untested
 from ope_core.estimators.recommended.choice import Choice
 from ope_core.estimators.recommended.evidence import Evidence, Objections
 from ope_core.inference.combining import Term, combined
-from ope_core.inference.jackknife import Jackknife, Spread, inside
+from ope_core.inference.jackknife import Jackknife, Spread, Uncertain
 from ope_core.inference.tally import Unavailable
 
 # What the verdict rests on: the first of these that was asked for and is identified.
@@ -34,10 +34,10 @@ class Basis:
     objections: why that is not to be trusted. weaker: why its evidence is not `accept`ed.
     """
 
-    logged: Reference | None
+    logged: Uncertain | None
     paired: bool
-    references: dict[str, Reference] = field(default_factory=dict)
-    fits: dict[str, Fit] = field(default_factory=dict)
+    references: dict[str, Uncertain] = field(default_factory=dict)
+    fits: dict[str, Uncertain] = field(default_factory=dict)
     omitted: dict[str, str] = field(default_factory=dict)
     name: str | None = None
     behaviour: Behaviour = field(default_factory=lambda: untested("`recommended` was not computed"))
@@ -49,7 +49,7 @@ class Basis:
     weaker: str | None = None
     warnings: tuple[Finding, ...] = ()
 
-    def reference_of(self, name: str | None) -> Reference:
+    def reference_of(self, name: str | None) -> Uncertain:
         """What that estimator's lift is over."""
         assert self.logged is not None
         return self.references.get(name or "", self.logged)
@@ -81,23 +81,17 @@ def find_basis(
 def _add(basis: Basis, s: Jackknife, name: str, estimator: Estimator) -> None:
     fit = estimator.fit(s)
     if basis.paired:
-        base = s.part("baseline")
         try:
-            other = base.once(estimator.fit)
+            base = basis.references[name] = s.part("baseline").once(estimator.fit)
         except Unavailable as error:
             raise Unavailable(f"for the baseline, {error.args[0]}") from None
-        ours, theirs = s.once(fit.formula), base.once(other.formula)
-        lift = combined(
-            s,
-            ours - theirs,
-            Term(1, ours - s.logged, fit.uncertain.lift),
-            Term(-1, theirs - s.logged, other.uncertain.lift),
+        gaps = fit.replicates - base.replicates
+        ours = Term(1, fit.replicates - s.logged, fit.lift)
+        theirs = Term(-1, base.replicates - s.logged, base.lift)
+        same = (
+            np.abs(gaps).max() <= 1e-12 * np.abs(fit.replicates).max() and fit.value == base.value
         )
-        alike = np.abs(ours - theirs).max() <= 1e-12 * np.abs(ours).max()
-        if alike and fit.uncertain.value == other.uncertain.value:
-            lift = Spread(0.0, 0.0)
-        fit = replace(fit, uncertain=replace(fit.uncertain, lift=lift))
-        basis.references[name] = Reference(inside("baseline", other.formula), other.uncertain.value)
+        fit = replace(fit, lift=Spread(0.0, 0.0) if same else combined(s, gaps, ours, theirs))
     basis.fits[name] = fit
 
 

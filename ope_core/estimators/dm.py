@@ -42,4 +42,5 @@ class DM(Estimator):
         # The reward model's level follows the mean residual, and its lift has a known posterior sd.
         level = mean("dm/residual", s)
         found = super().uncertainty(s, replicates + level - level[0])
-        return replace(found.widened(float(mean("dm/error", s)[0])), notes=[NOTE])
+        found = found.widened(float(mean("dm/error", s)[0]))
+        return replace(found, replicates=replicates, notes=[NOTE])

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from ope_core.data.arrays import Array, divide
-from ope_core.estimators.base import Fit, SelfNormalised, Weighted, kind_of
+from ope_core.estimators.base import SelfNormalised, Weighted, kind_of
 from ope_core.estimators.batch import Batch, Family
-from ope_core.inference.jackknife import Jackknife, Sums
+from ope_core.inference.jackknife import Jackknife, Sums, Uncertain
 from ope_core.inference.tally import Terms
 
 HIDDEN = "With `first_only` a reward above hides one below. It ignores that, and so is biased."
@@ -25,11 +25,9 @@ class IIPS(Weighted):
     def value(self, s: Sums) -> Array:
         return divide(s("marginal/reward").sum(axis=1), s("weight"))
 
-    def fit(self, s: Jackknife) -> Fit:
+    def fit(self, s: Jackknife) -> Uncertain:
         fit = super().fit(s)
-        if kind_of(s.tally) != "first_only":
-            return fit
-        return replace(fit, uncertain=replace(fit.uncertain, notes=[HIDDEN]))
+        return replace(fit, notes=[HIDDEN]) if kind_of(s.tally) == "first_only" else fit
 
 
 class SNIIPS(SelfNormalised, IIPS):

@@ -7,21 +7,22 @@ their covariance. To first order the ratio moves by (δN − V δD) / D.
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from ope_core.data.arrays import Array, divide
-from ope_core.estimators.base import Fit, Reference, logged_reference
+from ope_core.estimators.base import logged_reference
 from ope_core.estimators.basis import TRUSTED, Basis
 from ope_core.estimators.recommended import Checked
 from ope_core.estimators.recommended.choice import Choice
 from ope_core.estimators.recommended.evidence import EVIDENCE
 from ope_core.inference.combining import Term, combined
-from ope_core.inference.jackknife import Formula, Jackknife, Uncertain
+from ope_core.inference.jackknife import Jackknife, Uncertain
 from ope_core.inference.tally import Tally, Unavailable
 
 FROM_ZERO = 0.5  # a denominator's interval must keep this share of its distance from 0
 _INSIDE, _BASELINE = "denominator/", "baseline/"
+_Pair = tuple[Uncertain, Uncertain]
 
 
 def joined(numerator: Tally, denominator: Tally) -> Tally:
@@ -33,7 +34,7 @@ def is_ratio(tally: Tally) -> bool:
     return _inside("slates") in tally.sums
 
 
-def on_policy(s: Jackknife) -> Reference:
+def on_policy(s: Jackknife) -> Uncertain:
     """The ratio of the logged means. Raises `Unavailable` if its denominator is near 0."""
     below = Jackknife(s.tally.renamed(_outside))
     return _divided(s, logged_reference(s), logged_reference(below), "the logged")
@@ -82,29 +83,19 @@ def ratio_basis(s: Jackknife, find: Callable[[Jackknife], Basis]) -> Basis:
     return basis
 
 
-def _fit(
-    s: Jackknife, parts: tuple[Fit, Fit], bases: tuple[Reference, ...], base: Reference
-) -> Fit:
+def _fit(s: Jackknife, parts: _Pair, bases: _Pair, base: Uncertain) -> Uncertain:
     """`parts` and `bases` are the numerator's and the denominator's. `base` is the ratio's."""
-    ours, theirs = parts
-    values = (Reference(fit.formula, fit.uncertain.value) for fit in parts)
-    own = _divided(s, next(values), next(values), "its")
-    lifts = own.formula(s) - base.formula(s)
+    (top, bottom), own = parts, _divided(s, *parts, "its")
+    lifts = own.replicates - base.replicates
     lifts[np.abs(lifts) <= 1e-12 * abs(base.value.centre)] = 0.0  # rounding is no lift
-    above = ours.formula(s) - bases[0].formula(s)
-    below = _below(theirs.formula)(s) - _below(bases[1].formula)(s)
-    size = theirs.uncertain.value.centre
-    lift = combined(
-        s,
-        lifts,
-        Term(1 / size, above, ours.uncertain.lift),
-        Term(-base.value.centre / size, below, theirs.uncertain.lift),
-    )
-    notes = list(dict.fromkeys([*ours.uncertain.notes, *theirs.uncertain.notes]))
-    return Fit(own.formula, Uncertain(own.value, lift, notes))
+    size = bottom.value.centre
+    above = Term(1 / size, top.replicates - bases[0].replicates, top.lift)
+    below = Term(-base.value.centre / size, bottom.replicates - bases[1].replicates, bottom.lift)
+    notes = list(dict.fromkeys([*top.notes, *bottom.notes]))
+    return replace(own, lift=combined(s, lifts, above, below), notes=notes)
 
 
-def _checked(s: Jackknife, top: Basis, bottom: Basis, base: Reference) -> Checked | None:
+def _checked(s: Jackknife, top: Basis, bottom: Basis, base: Uncertain) -> Checked | None:
     """None also where the check cannot tell the denominator from 0."""
     bases = top.reference_of("recommended"), bottom.reference_of("recommended")
     if (ours := top.checked) and (theirs := bottom.checked):
@@ -117,27 +108,17 @@ def _checked(s: Jackknife, top: Basis, bottom: Basis, base: Reference) -> Checke
     return None
 
 
-def _divided(s: Jackknife, top: Reference, bottom: Reference, whose: str) -> Reference:
+def _divided(s: Jackknife, top: Uncertain, bottom: Uncertain, whose: str) -> Uncertain:
     size, (low, high) = bottom.value.centre, s.interval(bottom.value)
-    denominator = _below(bottom.formula)
-    if not (size and min(low / size, high / size, *(denominator(s) / size)) >= FROM_ZERO):
+    if not (size and min(low / size, high / size, *(bottom.replicates / size)) >= FROM_ZERO):
         raise Unavailable(
             f"{whose} denominator, {size:.3g} with an interval from {low:.3g} to {high:.3g}, is "
             "too near 0 to divide by. Pool more slates, or judge the two metrics apart"
         )
-
-    def formula(sums: Callable[[str], Array]) -> Array:
-        return divide(top.formula(sums), denominator(sums))
-
-    values = formula(s)
-    above = Term(1 / size, top.formula(s), top.value)
-    below = Term(-float(values[0]) / size, denominator(s), bottom.value)
-    return Reference(formula, combined(s, values, above, below))
-
-
-def _below(formula: Formula) -> Formula:
-    """A formula of the denominator's tally, as one of the ratio's."""
-    return lambda s: formula(lambda name: s(_inside(name)))
+    values = top.replicates / bottom.replicates
+    above = Term(1 / size, top.replicates, top.value)
+    below = Term(-float(values[0]) / size, bottom.replicates, bottom.value)
+    return Uncertain(values, combined(s, values, above, below))
 
 
 def _inside(name: str) -> str:

@@ -8,7 +8,7 @@ So the sampling errors keep their correlation, and what each term allows beyond 
 for a model or for unseen mass, is added as if independent.
 """
 
-from math import hypot, sqrt
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ def combined(s: Jackknife, replicates: Array, *terms: Term) -> Spread:
     """An alternative is one supposition, such as what missing weight earns, made of all terms."""
     errors, steps, lean = [float(s.se(replicates))], [], 0.0
     for slope, own, spread in terms:
-        errors.append(slope * sqrt(max(spread.se**2 - float(s.se(own)) ** 2, 0.0)))
+        errors.append(slope * s.beyond_sampling(spread, own))
         steps.append([abs(slope) * step for step in spread.steps][:: 1 if slope > 0 else -1])
         lean += slope * spread.lean
     down, up = np.max(steps, axis=0).tolist()

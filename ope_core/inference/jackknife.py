@@ -37,11 +37,6 @@ def logged(s: Sums) -> Array:
     return mean("logged", s)
 
 
-def inside(name: str, formula: Formula) -> Formula:
-    """A formula of the tally that another holds under `name`, as one of that other."""
-    return lambda s: formula(lambda key: s(f"{name}/{key}"))
-
-
 @dataclass(frozen=True)
 class Estimate:
     """A value and its lift over the logging arm, each with a standard error and a 95% interval.
@@ -88,22 +83,26 @@ class Spread:
 
 @dataclass(frozen=True)
 class Uncertain:
-    """An estimate before a level is chosen."""
+    """An estimate before a level is chosen.
 
+    replicates: its value on all buckets and then without each, from which its correlation with
+        any other estimate of the same slates follows.
+    """
+
+    replicates: Array
     value: Spread
-    lift: Spread
+    lift: Spread = Spread(0.0, 0.0)
     notes: list[str] = field(default_factory=list)
 
     def widened(self, sd: float) -> "Uncertain":
         """With an independent error of this standard deviation."""
-        both = self.value, self.lift
-        value, lift = (replace(x, se=hypot(x.se, sd)) for x in both)
-        return Uncertain(value, lift, self.notes)
+        value, lift = (replace(x, se=hypot(x.se, sd)) for x in (self.value, self.lift))
+        return replace(self, value=value, lift=lift)
 
     def holding(self, other: "Uncertain") -> "Uncertain":
         """With intervals that also hold those of another account of the same quantity."""
         value = replace(self.value, alternative=other.value)
-        return Uncertain(value, replace(self.lift, alternative=other.lift), self.notes)
+        return replace(self, value=value, lift=replace(self.lift, alternative=other.lift))
 
 
 class Jackknife:
@@ -152,14 +151,14 @@ class Jackknife:
             return np.full(replicates.shape[1:], self.slots * (self.highest - self.lowest) / 2)
         return _length(_centred(replicates)) * sqrt(1 - 1 / len(self.used))
 
-    def beyond_sampling(self, spread: Spread, formula: Formula) -> float:
+    def beyond_sampling(self, spread: Spread, replicates: Array) -> float:
         """The sd that `spread` allows beyond the jackknife's."""
-        return sqrt(max(spread.se**2 - float(self.se(self.once(formula))) ** 2, 0.0))
+        return sqrt(max(spread.se**2 - float(self.se(replicates)) ** 2, 0.0))
 
-    def influence(self, formula: Formula) -> Array:
+    def influence(self, replicates: Array) -> Array:
         """(BUCKETS,) `deviations`, with zeros for the empty buckets."""
         influence = np.zeros(BUCKETS)
-        influence[self.used] = self.deviations(self.once(formula))
+        influence[self.used] = self.deviations(replicates)
         return influence
 
     def uncertain(self, replicates: Array, step: float, gap: float) -> Uncertain:
@@ -170,7 +169,8 @@ class Jackknife:
         lifts = replicates - self.logged
         lifts[np.abs(lifts) <= 1e-12 * np.abs(self.logged)] = 0.0  # rounding is no lift
         either = gap * max(down, up) / 2
-        return Uncertain(value, Spread(float(lifts[0]), float(self.se(lifts)), (either, either)))
+        lift = Spread(float(lifts[0]), float(self.se(lifts)), (either, either))
+        return Uncertain(replicates, value, lift)
 
     def step(self, square: Array) -> float:
         """A typical slot's weight in an estimate whose squared slot weights add up to `square`."""

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ope_core.estimators.basis import TRUSTED
 from ope_core.inference.verdicts import Verdict
-from ope_core.report import TRUSTED, PolicyResult
+from ope_core.report import PolicyResult
 
 
 @dataclass(frozen=True)

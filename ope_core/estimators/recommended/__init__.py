@@ -6,8 +6,7 @@ result. docs/concepts/recommended.md states the whole method.
 
 from dataclasses import dataclass, replace
 
-from ope_core.data.arrays import Array
-from ope_core.estimators.base import Estimator, Fit, Reference, kind_of, logged_reference
+from ope_core.estimators.base import Estimator, kind_of, logged_reference
 from ope_core.estimators.batch import Batch
 from ope_core.estimators.iips import SNIIPS
 from ope_core.estimators.recommended import behaviour, evidence
@@ -20,7 +19,7 @@ from ope_core.estimators.recommended.lift import NO_LIFT, Lift, joined_lift, mea
 from ope_core.estimators.rips import SNRIPS
 from ope_core.inference.check import By, Check
 from ope_core.inference.combining import Term, combined
-from ope_core.inference.jackknife import BEYOND_CHANCE, Jackknife, Sums, Uncertain, inside
+from ope_core.inference.jackknife import BEYOND_CHANCE, Jackknife, Uncertain
 from ope_core.inference.tally import Terms
 from ope_core.inference.verdicts import is_the_baseline, is_the_logger
 
@@ -30,14 +29,14 @@ class Checked:
     """The check and the model's estimate, each over the same baseline as `recommended`."""
 
     by: By
-    check: Fit
-    model: Fit
+    check: Uncertain
+    model: Uncertain
 
     def against(self, s: Jackknife, lift: float) -> Check:
         """`lift` is that of `recommended`."""
-        spread, model = self.check.uncertain.lift, self.model.uncertain.lift.centre
+        spread, model = self.check.lift, self.model.lift.centre
         low, high = s.interval(spread)
-        gap = s.once(self.check.formula) - s.once(self.model.formula)
+        gap = self.check.replicates - self.model.replicates
         chance = max(float(s.se(gap)), spread.se / 2)
         if not low <= model <= high and abs(gap[0]) > BEYOND_CHANCE * chance:
             return Check(self.by, spread.centre, low, high, "contradicts")
@@ -47,8 +46,8 @@ class Checked:
 
 @dataclass(frozen=True)
 class Recommendation:
-    fit: Fit
-    baseline: Reference
+    fit: Uncertain
+    baseline: Uncertain
     grounds: Grounds
     checked: Checked | None
     choice: Choice
@@ -62,14 +61,14 @@ class Recommended(Estimator):
         own = batch.scored.terms if batch.scored else {}
         return own | behaviour.sums(batch) | SNRIPS().sums(batch) | SNIIPS().sums(batch)
 
-    def fit(self, s: Jackknife) -> Fit:
+    def fit(self, s: Jackknife) -> Uncertain:
         return recommend(s, Objections((), ()), "model").fit
 
 
 def recommend(s: Jackknife, objections: Objections, accept: str) -> Recommendation:
     """Its lift is over the baseline if the tally holds one. Raises `Unavailable` without sums."""
     ladder, paired = Ladder(s), "baseline/slates" in s.tally
-    base = _baseline(s) if paired else logged_reference(s)
+    base = s.part("baseline").once(_over_the_logger) if paired else logged_reference(s)
     same = is_the_baseline(s.tally) if paired else is_the_logger(s.tally)
     measured = None if evidence.why_unchecked(s.tally) else measure(ladder)
     lift, grounds = evidence.weigh(ladder, measured, objections, accept)
@@ -90,26 +89,19 @@ def recommend(s: Jackknife, objections: Objections, accept: str) -> Recommendati
     if kind_of(s.tally) == "slate" and grounds.evidence != "weights":
         choice["assumes"] = "additivity"
     choice["reason"] += f" {grounds.assumed}"
-    fit = replace(fit, uncertain=replace(fit.uncertain, notes=notes))
+    fit = replace(fit, notes=notes)
     return Recommendation(fit, base, grounds, checked, choice, behaviour.tested(ladder))
 
 
-def _baseline(s: Jackknife) -> Reference:
-    """Its value is the logged mean and its own lift over that, and so the same for every policy."""
-    found = s.part("baseline").once(_over_the_logger)
-    return Reference(inside("baseline", found.formula), found.uncertain.value)
-
-
-def _over_the_logger(s: Jackknife) -> Fit:
+def _over_the_logger(s: Jackknife) -> Uncertain:
+    """A baseline's value is the logged mean plus its own lift, and so alike for every policy."""
     lift = NO_LIFT if is_the_logger(s.tally) else joined_lift(Ladder(s))
     return _on_top_of(logged_reference(s), lift, s)
 
 
-def _on_top_of(base: Reference, lift: Lift, s: Jackknife) -> Fit:
+def _on_top_of(base: Uncertain, lift: Lift, s: Jackknife) -> Uncertain:
     """The value that `lift` gives over `base`."""
-
-    def formula(sums: Sums) -> Array:
-        return base.formula(sums) + lift.formula(sums)
-
-    terms = Term(1, s.once(base.formula), base.value), Term(1, s.once(lift.formula), lift.spread)
-    return Fit(formula, Uncertain(combined(s, s.once(formula), *terms), lift.spread))
+    lifts = s.once(lift.formula)
+    values = base.replicates + lifts
+    value = combined(s, values, Term(1, base.replicates, base.value), Term(1, lifts, lift.spread))
+    return Uncertain(values, value, lift.spread)

@@ -85,8 +85,8 @@ def _independence(ladder: Ladder) -> Test:
         by_item, by_prefix = SNIIPS().fit(s), SNRIPS().fit(s)
     except Unavailable as error:
         return Test(rejected=None, reason=error.args[0])
-    gap = by_prefix.formula(s) - by_item.formula(s)
-    beyond = s.beyond_sampling(by_prefix.uncertain.value, by_prefix.formula)
+    gap = by_prefix.replicates - by_item.replicates
+    beyond = s.beyond_sampling(by_prefix.value, by_prefix.replicates)
     return _z_test(float(gap[0]), float(np.hypot(s.se(gap), beyond)))
 
 

@@ -63,7 +63,7 @@ def choice_of(ladder: Ladder, lift: Lift, family: str, base: float, is_checked: 
     s, caps = ladder.s, ladder.caps(family)
     chosen = min(caps, key=ladder.risk)
     cutting = [rung.cap for rung in caps if rung.square < caps[-1].square]
-    allowance = s.beyond_sampling(lift.spread, lift.formula)
+    allowance = s.beyond_sampling(lift.spread, s.once(lift.formula))
     parts = {name: _part(ladder, name, share) for name, share in lift.shares.items()}
     leading = sorted(parts, key=lambda name: -parts[name]["share"])[:2]
     unknown_range = float(s.tally.total("lift/stake")) / s.weight
