@@ -62,18 +62,18 @@ def evaluate(
 
     if not (only or stored):
         _redo_provisional(config, first)
-    with expecting(night_steps(first, last, stored)):
+    with expecting(night_steps(days_between(first, last), stored)):
         nights = run_nights(config, first, last, only, stored)
     empty = {day: None for day, record in nights.items() if record is None}
     result = rereading(lambda: range_result(History(config, empty), first, last))
     return result, any(record and record.status == "blocked" for record in nights.values())
 
 
-def night_steps(first: date, last: date, stored: bool = False) -> dict[str, float]:
+def night_steps(days: list[date], stored: bool = False) -> dict[str, float]:
     """Each step's label in the display, and its rough share of a night."""
     return {
         f"{day} {name}": share
-        for day in days_between(first, last)
+        for day in days
         for name, share in _SHARES.items()
         if name != "extract" or not stored
     }
@@ -114,7 +114,7 @@ def _redo_provisional(config: "Config", before: date) -> None:
     for day in closed_since(config, before):
         log.info("%s was provisional and has closed, so it is evaluated again", day)
         try:
-            with expecting(night_steps(day, day)):
+            with expecting(night_steps([day])):
                 run_nights(config, day, day, [])
         except InputError as error:
             print(f"ope: {redact_text(str(error))}", file=sys.stderr)

@@ -41,7 +41,7 @@ def wait():
         subprocess.run(["sh", "-c", "echo from Java >&2"])
 
 def run(args):
-    steps = night_steps(date(2026, 3, 2), date(2026, 3, 3))
+    steps = night_steps([date(2026, 3, 2), date(2026, 3, 3)])
     with expecting(steps):
         for label in steps:
             with progress(label, lambda: ", 3 of 8 [/tasks]"):
@@ -204,7 +204,7 @@ def test_elsewhere_each_step_is_a_plain_line(terminal, options):
     assert shown.finish() == 0
     written = shown.process.stderr.read() if "stderr" in options else shown.raw
     labels = re.findall(r"^(.*): done in [\d.]+ s\r?$", written.decode(), re.M)
-    assert labels == list(night_steps(FIRST, LAST))
+    assert labels == list(night_steps([FIRST, LAST]))
     assert b"\x1b" not in written
 
 
@@ -216,4 +216,4 @@ def test_help_does_not_load_the_display():
 def test_the_display_knows_the_steps_of_a_night():
     from ope_jobs.night.pipeline import STEPS
 
-    assert list(night_steps(FIRST, FIRST)) == [f"{FIRST} {name}" for name in STEPS]
+    assert list(night_steps([FIRST])) == [f"{FIRST} {name}" for name in STEPS]

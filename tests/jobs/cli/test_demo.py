@@ -33,6 +33,11 @@ def test_the_demo_lands_near_the_truth_and_a_rerun_recomputes_nothing(ope, home)
     record = home / "store/demo_shop/2026-03-02/record.json"
     stored, again = record.read_text(), ope(*SMALL)
     assert (again.status, record.read_text()) == (0, stored)
+    so_far = [line for line in again.err.splitlines() if line.startswith("Verdicts on clicks")]
+    assert len(so_far) == 2
+    for one in review["verdicts"]:
+        if one["metric"] == "clicks" and one["policy"] != "live":
+            assert f"{one['policy']} {one['verdict']} (" in so_far[-1]
     assert "true lift" in again.out and "ope ui" in again.out
     assert again.out.splitlines()[-1] == f"The review page: {found['page']}"
 

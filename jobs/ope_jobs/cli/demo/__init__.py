@@ -8,14 +8,16 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import ope_home
-from ope_jobs.base.progress import busy, expecting, log, progress
+from ope_jobs.base.progress import expecting, log, progress
 from ope_jobs.cli.arguments import add_json
 from ope_jobs.cli.output import columns, print_json
+from ope_jobs.cli.review import review_summary
+from ope_jobs.cli.run import night_steps, run_nights
 
 if TYPE_CHECKING:
+    from ope_jobs.config import Config
     from ope_jobs.results.headline import Headline
 
 _FIRST = date(2026, 3, 2)
@@ -40,37 +42,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from ope_jobs.cli.demo.logs import true_values, write_demo
-    from ope_jobs.cli.review import review_summary
-    from ope_jobs.config import load_config
-    from ope_jobs.review.step import default_page, make_review, write_review
-
     if not (1 <= args.nights <= 366 and 100 <= args.slates <= 1_000_000):
         raise InputError("--nights must be from 1 to 366, and --slates from 100 to 1,000,000.")
-    last = _FIRST + timedelta(days=args.nights - 1)
-    with busy("simulating the logs"):
-        path = write_demo(ope_home() / "demo", _FIRST, args.nights, args.slates)
-    log.info("Simulated %s to %s. The config is %s", _FIRST, last, path)
-    _evaluate(path, last, not args.no_airflow)
+    days = [_FIRST + timedelta(days=n) for n in range(args.nights)]
+    with progress("simulating the logs"):
+        from ope_jobs.cli.demo.logs import true_values, write_demo
+        from ope_jobs.config import load_config
+        from ope_jobs.review.step import default_page, make_review, write_review
 
-    config = load_config(path)
-    with busy("writing the review"):
-        review = make_review(config, _FIRST, last)
+        path = write_demo(ope_home() / "demo", _FIRST, args.nights, args.slates)
+        config = load_config(path)
+    log.info("Simulated %s to %s. The config is %s", _FIRST, days[-1], path)
+    _evaluate(path, config, days, not args.no_airflow)
+    with progress("writing the review"):
+        review = make_review(config, _FIRST, days[-1])
         write_review(review, page := default_page(review))
-        truth = true_values(config, days_between(_FIRST, last), args.slates)
-    rows = [
-        _Row(
-            row.policy,
-            row.metric,
-            row.verdict,
-            row.estimate,
-            own,
-            own - truth[str(config.baseline), row.metric],
-        )
-        for row in review.verdicts
-        if row.estimate and row.policy != config.baseline
-        for own in [truth[row.policy, row.metric]]
-    ]
+        truth = true_values(config, days, args.slates)
+    rows = []
+    for row in review.verdicts:
+        if row.estimate and row.policy != config.baseline:
+            own, base = truth[row.policy, row.metric], truth[str(config.baseline), row.metric]
+            rows.append(_Row(row.policy, row.metric, row.verdict, row.estimate, own, own - base))
     if args.json:
         print_json(
             {"format": review.format, "config": str(path), "page": str(page), "results": rows}
@@ -82,33 +74,48 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _evaluate(path: Path, last: date, airflow: bool) -> None:
-    from ope_jobs.cli.run import night_steps, run_nights
-    from ope_jobs.config import load_config
-
+def _evaluate(path: Path, config: "Config", days: list[date], airflow: bool) -> None:
     if airflow and not find_spec("airflow"):
         log.info("Airflow is not installed (the extra `airflow`), so the last night runs directly.")
         airflow = False
-    direct = last - timedelta(days=airflow)
-    steps = night_steps(_FIRST, direct)
-    by_dag = f"{last} through the Airflow DAG"
-    with expecting(steps | {by_dag: _DAG_SHARE} if airflow else steps):
-        if direct >= _FIRST:
-            run_nights(load_config(path), _FIRST, direct, [])
-        if airflow:
+    direct = days[:-1] if airflow else days
+    by_dag = {f"{days[-1]} through the Airflow DAG": _DAG_SHARE} if airflow else {}
+    log.info(
+        "The first night waits for Spark to start and for loops to compile. Verdicts follow each "
+        "night, and are `unsupported` until the logger has explored enough."
+    )
+    with expecting(night_steps(direct) | by_dag):
+        for day in direct:
+            run_nights(config, day, day, [])
+            log.info("%s", _verdicts_so_far(config, day))
+        for label in by_dag:
             from ope_jobs.airflow.once import run_nightly
 
-            with progress(by_dag):
-                run_nightly(path, last)
+            with progress(label):
+                run_nightly(path, days[-1])
+
+
+def _verdicts_so_far(config: "Config", last: date) -> str:
+    from ope_jobs.results.document import result_of
+    from ope_jobs.results.history import History
+    from ope_jobs.review.page.words import ascii_signs, lift_texts
+
+    metric = next(iter(config.metrics))
+    verdicts = ", ".join(
+        f"{row.policy} {row.verdict} ({lift_texts(row.estimate)[0]})"
+        for row in result_of(History(config).pool(_FIRST, last)).verdicts
+        if row.metric == metric and row.policy != config.baseline
+    )
+    return ascii_signs(f"Verdicts on {metric} up to {last}: {verdicts or 'none'}")
 
 
 def _beside_truth(rows: list[_Row]) -> list[str]:
-    from ope_jobs.review.page.words import Lifts, amount, ascii_signs
+    from ope_jobs.review.page.words import amount, ascii_signs, lift_texts
 
     table = [["metric", "policy", "verdict", "lift", "95% interval", "true lift"]]
     for row in sorted(rows, key=lambda row: row.metric):
         truth = amount(row.true_lift, row.truth - row.true_lift, signed=True)
-        table.append([row.metric, row.policy, row.verdict, *Lifts.of([row]).texts(row), truth])
+        table.append([row.metric, row.policy, row.verdict, *lift_texts(row.estimate), truth])
     title = "Ten slots, a logger that explores in 5% of them, and lifts over the live ranker:"
     return [title, *map(ascii_signs, columns(table, "  "))]
 
