@@ -88,7 +88,7 @@ class NightRun:
     def _work(self, step: str, failures: dict[str, str]) -> Work:
         """A step that runs only to make sure of its output does not try failed policies again."""
         roster = self._fetched.without(failures)
-        return Work(self._night, self._slates, roster, retry=step == self._running)
+        return Work(self._night, self._slates, roster, step == self._running, self.only)
 
     @cached_property
     def _validation(self) -> Output[Validation]:

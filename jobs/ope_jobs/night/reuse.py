@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ope_jobs.base.code import code_digest
 from ope_jobs.base.errors import InputError
@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 LOG = ""
 """Stands among the policies' names for what is of the log alone."""
-_BEAR_ON_NO_SUM = {
+_BEAR_ON_NO_SUM: dict[str, Any] = {
     **dict.fromkeys([*DEPLOYMENT, "policies", "gate", "review", "accept"], True),
     "candidates": {"keep"},
 }
@@ -52,6 +52,8 @@ class Work:
     roster: Roster
     retry: bool = False
     """Do not accept a stored output in which a policy failed: it may have been mended."""
+    renew: Collection[str] = ()
+    """The policies that were asked for by name. What is stored of them is not reused."""
 
     def digests(self, without: Collection[str] = ()) -> dict[str, str]:
         targets = self.roster.targets
@@ -68,9 +70,12 @@ class Work:
 
     def reuse(self, step: Step, read: Callable[[Folder, set[str]], T]) -> T | None:
         """What `read` finds in the step's last output, given the names that are unchanged."""
+        if self.roster.config.lists:  # each policy is padded to the longest list of any
+            return None
         stored = self.night.output(step)
         before = stored.typed(ByPolicy).info.digests if stored else {}
         unchanged = {name for name, digest in self.digests().items() if before.get(name) == digest}
+        unchanged -= set(self.renew)
         if stored is None or not unchanged:
             return None
         try:

@@ -25,15 +25,15 @@ def whole_slate(shown):
 
 
 @pytest.mark.parametrize(
-    ("fault", "check", "says"),
+    ("fault", "check", "suite", "says"),
     [
-        (lambda shown: 1 / shown["propensity"], "unusable_propensities", "inverse prop"),
-        (whole_slate, "propensities_match_logger", "whole-slate"),
+        (lambda shown: 1 / shown["propensity"], "unusable_propensities", "slots", "inverse prop"),
+        (whole_slate, "propensities_match_logger", "measurements", "whole-slate"),
     ],
     ids=["inverse", "whole slate"],
 )
 def test_wrong_propensities_block_the_night_and_are_named(
-    ope, tmp_path, home, healthy, fault, check, says
+    ope, tmp_path, home, healthy, fault, check, suite, says
 ):
     shown, listed = healthy
     run = ope(
@@ -47,8 +47,7 @@ def test_wrong_propensities_block_the_night_and_are_named(
     assert says in row(run.json, "checks", name=check)["message"]
     assert says in run.err
     stored = json.loads(next(home.glob("store/test/*/record-*/expectations.json")).read_text())
-    results = stored["measurements"]["results"]
-    failures = [r["expectation_config"] for r in results if not r["success"]]
+    failures = [r["expectation_config"] for r in stored[suite]["results"] if not r["success"]]
     assert (check, "critical") in [(f["meta"]["name"], f["severity"]) for f in failures]
     (night,) = connect().search_runs(["1"])
     assert (night.info.status, night.data.tags["status"]) == ("FAILED", "blocked")
@@ -69,9 +68,8 @@ def test_the_slots_are_bounded_and_yet_miss_no_fault_and_block_by_the_exact_coun
     assert ope("step", path, "extract", "--date", DAY).status == 0
     assert ope("step", path, "validate", "--date", DAY).status == status
     stored = json.loads(next(home.glob("store/test/*/validation-*/expectations.json")).read_text())
-    results = stored["slots"]["results"] + stored["measurements"]["results"]
-    found = {r["expectation_config"]["meta"]["name"]: r for r in results}
-    assert found["unusable_propensities"]["result"]["observed_value"] == faults / 1200
+    found = {r["expectation_config"]["meta"]["name"]: r for r in stored["slots"]["results"]}
+    assert found["unusable_propensities"]["result"]["observed_value"] == faults
     assert not found["propensity_present"]["success"]
     assert found["propensity_present"]["result"]["element_count"] < len(shown) / 3
 

@@ -113,6 +113,9 @@ def test_a_new_or_edited_policy_leaves_the_others_alone(shop):
     assert not shop.run()
     assert shop.assert_as_if_fresh()["checks"] != first["checks"]
 
+    NightRun(load_config(shop.path), DAY, only=["own"]).step("estimate")
+    assert (shop.folder / "used").exists()
+
 
 def test_whatever_a_policys_sums_depend_on_renews_them(shop):
     def edit(**sections):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _SUITES = {
     "slots": "A row for each slot of the logging arms: a sample of the used slates, and the slates "
-    "left out for each reason, up to a bound.",
+    "left out for each reason, up to a bound. unusable_slates adds up to the night's exact count.",
     "support": "A row for each policy and position, from every slate. A limit is blank where that "
     "position is not judged.",
     "measurements": "What is one number for the night, from every slate.",

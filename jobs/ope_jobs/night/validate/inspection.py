@@ -33,7 +33,7 @@ _FILE = "inspection.json"
 class Inspection:
     digest: str
     findings: list[Finding]
-    """These are judged among the night's measurements."""
+    """These are yet to be judged, among the night's measurements."""
     checks: list[Check]
     """Of the suites that run on the slots."""
     results: dict[str, Any]
@@ -50,10 +50,12 @@ def inspect_log(work: Work, unlogged: int, suites: Suites, own: Own, folder: Fol
         slates, slots = work.slates, examined_slots(work.slates)
         sizes = _segment_sizes(slates)
         findings = [*row_findings(slates, unlogged), *sample_ratio(slates), *_of_segments(sizes)]
+        checks = check_slots(suites, slates, slots, findings, unlogged) + own.check_slots(suites)
+        findings = [f for f in findings if f.name not in {check.name for check in checks}]
         found = Inspection(
             digest,
             findings=[replace(f, message=redact_uri(f.message)) for f in findings],
-            checks=check_slots(suites, slates, slots) + own.check_slots(suites),
+            checks=checks,
             results=dict(suites.results),
             faults=faulty_slots(slots),
             segments=[name for name, size in sizes.items() if size <= limits.SEGMENT_VALUES],

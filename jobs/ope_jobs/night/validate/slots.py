@@ -4,19 +4,23 @@ from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from ope_core.diagnostics.findings import Finding
 from ope_jobs.base.layout import USED, Group
 from ope_jobs.night.slates import Choice, StoredSlates
+from ope_jobs.night.validate.rows import UNUSABLE
 from ope_jobs.night.validate.suite import Suites, about, check_of
 from ope_jobs.spark.versions import to_arrow
-from ope_jobs.store.checks import Check
+from ope_jobs.store.checks import Check, as_check
 
 if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = ["slate_id", "timestamp", "arm", "user", "weight", "position", "item", "propensity"]
+_COUNTED = "unusable_slates"
 _USED_SLOTS, _LEFT_OUT_SLOTS = 5_000, 50_000
 _FEWEST_SLATES = 100  # so that a sample is never empty
 _LEFT_OUT = "Such slates are counted and left out."
@@ -52,6 +56,8 @@ def examined_slots(slates: StoredSlates) -> "pd.DataFrame":
     """Of the logging arms: a sample of the used slates, and those left out for each reason.
 
     Each reason has a bound of its own, so that no kind of fault is missed however long the log is.
+    `unusable_slates` adds up to the night's exact count: where those were sampled, one stands for
+    several.
     """
     config, summary, frame = slates.config, slates.summary, slates.logged(slates.frame)
     outcomes = {name for arm in summary.arms.values() for name in arm} | {USED}
@@ -62,12 +68,46 @@ def examined_slots(slates: StoredSlates) -> "pd.DataFrame":
         if (size := summary.slates(config, outcome)) or outcome == USED:
             choices.append(Choice([outcome], share=wanted / max(size, 1)))
     chosen = frame.where(reduce(or_, (choice.test(F.col) for choice in choices)))
-    return to_arrow(slot_table(slates, chosen, outcome=F.col("outcome"))).to_pandas()
+    table = to_arrow(slot_table(slates, chosen, outcome=F.col("outcome"))).to_pandas()
+    first = np.flatnonzero((table["outcome"] == UNUSABLE) & ~table["slate_id"].duplicated())
+    counted = np.zeros(len(table), int)
+    if len(first):
+        each, rest = divmod(summary.slates(config, UNUSABLE), len(first))
+        counted[first] = each + (np.arange(len(first)) < rest)
+    return table.assign(**{_COUNTED: counted})
 
 
-def check_slots(suites: Suites, slates: StoredSlates, table: "pd.DataFrame") -> list[Check]:
-    results = suites.run("slots", table, _expectations(slates))
-    return [check_of(result, empty=table.empty) for result in results]
+def check_slots(
+    suites: Suites, slates: StoredSlates, table: "pd.DataFrame", found: list[Finding], unlogged: int
+) -> list[Check]:
+    """The checks of those `found` that limit unusable slates, and then the suite's own.
+
+    unlogged: the unusable slates that their slots do not show, as only the declared logger does.
+    """
+    import great_expectations.expectations as gxe
+
+    config, summary = slates.config, slates.summary
+    limits = [finding for finding in found if finding.name.startswith(UNUSABLE)]
+    if table.empty or table[_COUNTED].sum() != summary.slates(config, UNUSABLE):
+        limits = []  # slates without slots: their share is judged among the measurements
+    on_counts = [
+        gxe.ExpectColumnSumToBeBetween(
+            column=_COUNTED,
+            max_value=_most(finding, summary.slates(config)) - unlogged,
+            **about(finding.name, finding.consequence),
+        )
+        for finding in limits
+    ]
+    results = iter(suites.run("slots", table, [*on_counts, *_expectations(slates)]))
+    checks = [as_check(finding, None, bool(next(results).success)) for finding in limits]
+    return checks + [check_of(result, empty=table.empty) for result in results]
+
+
+def _most(finding: Finding, total: int) -> int:
+    """The largest count whose share of the total is within the limit, whatever the rounding."""
+    limit = finding.high or 0.0
+    near = int(limit * total)
+    return max(count for count in (near - 1, near, near + 1) if count / total <= limit)
 
 
 def _expectations(slates: StoredSlates) -> list[Any]:

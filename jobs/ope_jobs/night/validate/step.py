@@ -86,7 +86,7 @@ def _validate(work: Work, folder: Folder) -> Validation:
         [(policy, f) for policy, f in findings if (policy, f.name) not in passed]
     )
     checks = [as_check(f, policy, passed[policy, f.name]) for policy, f in findings]
-    checks += inspection.checks + own.check_support(suites, table)
+    checks = inspection.checks + checks + own.check_support(suites, table)
     results = json.dumps(inspection.results | suites.results, indent=1)
     folder.write(EXPECTATIONS, results.encode())
     page = data_docs(f"{config.name} {day}", json.loads(results), checks, inspection.faults, table)
