@@ -101,7 +101,7 @@ def test_a_store_passes_from_the_oldest_to_the_newest_and_back(ope, home, tmp_pa
 
 @on_the_oldest
 def test_the_oldest_airflow_runs_a_night(tmp_path, home):
-    from ope_jobs.airflow.once import run_nightly
+    from ope_jobs.airflow.embedded import run_nightly
     from tests.jobs.airflow.nights import write_config, write_night
 
     assert version("apache-airflow") == "3.2.0"

@@ -2,22 +2,21 @@
 
 import os
 import shutil
-import subprocess
 import sys
 from datetime import date
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 from ope_jobs.airflow.surfaces import Surface
-from ope_jobs.base.errors import BY_EXIT_STATUS, InputError
+from ope_jobs.base.errors import InputError
 from ope_jobs.base.progress import log
-from ope_jobs.base.redact import redact_text
+from ope_jobs.base.services import run_command
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.properties import defaults_file, properties_file
 from ope_jobs.spark.settings import session_settings
 
 _APPLICATION = Path(__file__).parents[1] / "__main__.py"
-_MESSAGE = "ope: "
 
 
 def submit_step(surface: Surface, day: date, step: str) -> None:
@@ -28,17 +27,20 @@ def submit_step(surface: Surface, day: date, step: str) -> None:
     settings = session_settings(config.spark, small=False, submitted=True)
     if config.spark.master:
         settings.setdefault("spark.master", config.spark.master)
+    environment = {
+        "PYSPARK_PYTHON": sys.executable,
+        **os.environ,
+        "JAVA_HOME": str(java_home()),
+        "PYSPARK_DRIVER_PYTHON": sys.executable,
+        "PYTHONSAFEPATH": "1",  # or our modules beside the application would hide libraries
+    }
     loads_defaults = not version("pyspark").startswith("3.")
     with properties_file(settings, None if loads_defaults else defaults_file(Path(found))) as file:
         command = [found, "--properties-file", file]
         if loads_defaults:
             command.append("--load-spark-defaults")
         command += [*options, str(_APPLICATION), "step", str(surface.path), step, f"--date={day}"]
-        status, message = _run(command)
-    if status in BY_EXIT_STATUS and message:
-        raise BY_EXIT_STATUS[status](message)
-    if status:
-        raise RuntimeError(message or f"spark-submit ended with status {status}. See its output.")
+        run_command("spark-submit", command, environment, partial(log.info, "%s"), "its output")
 
 
 def _find(program: str) -> str:
@@ -49,34 +51,3 @@ def _find(program: str) -> str:
             "and any options as further items of a list."
         )
     return found
-
-
-def _run(command: list[str]) -> tuple[int, str]:
-    """The exit status and the command's own last message. Its output goes to the task's log."""
-    environment = {"PYSPARK_PYTHON": sys.executable, **os.environ}
-    environment |= {
-        "JAVA_HOME": str(java_home()),
-        "PYSPARK_DRIVER_PYTHON": sys.executable,
-        "PYTHONSAFEPATH": "1",  # or our modules beside the application would hide libraries
-    }
-    message: list[str] = []
-    with subprocess.Popen(
-        command,
-        env=environment,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        errors="replace",
-    ) as process:
-        try:
-            for raw in process.stdout or ():
-                line = redact_text(raw.rstrip())
-                log.info("%s", line)
-                if line.startswith(_MESSAGE):
-                    message = [line.removeprefix(_MESSAGE)]
-                elif message and line.startswith("  "):
-                    message.append(line)
-        except BaseException:
-            process.terminate()
-            raise
-    return process.returncode, "\n".join(message)

@@ -13,7 +13,3 @@ class BlockedError(PermanentError):
     """The gate stopped the night."""
 
     exit_status = 3
-
-
-BY_EXIT_STATUS = {error.exit_status: error for error in (InputError, BlockedError)}
-"""What to raise for a step that failed in another process."""

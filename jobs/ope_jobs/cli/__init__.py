@@ -19,7 +19,7 @@ from ope_jobs.base.errors import PermanentError, nearest
 from ope_jobs.base.progress import allow_display, log
 from ope_jobs.base.redact import redact_text, redacting
 from ope_jobs.base.text import plain
-from ope_jobs.cli.output import guard_stdout, print_json
+from ope_jobs.cli.output import guard_stdout, print_error, print_json
 from ope_jobs.spark.scope import spark_scope
 
 COMMANDS = {
@@ -72,6 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = getattr(args, "json", False)
     _log_to_stderr()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
+        # Servers are in sessions of their own, and would outlive a closed terminal.
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     allow_display()
     with guard_stdout(as_json), spark_scope():
         try:
@@ -87,7 +90,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             # py4j may fail in its own handling of Ctrl-C.
             stopped = isinstance(error.__context__, KeyboardInterrupt)
             status, message = _STOPPED if stopped else (1, _unexpected(error))
-        print(f"ope: {redact_text(message)}", file=sys.stderr)
+        print_error(message)
         if as_json:
             print_json(
                 {"format": FORMAT, "status": "error", "exit": status, "error": redact_text(message)}

@@ -19,6 +19,12 @@ def iso_day(text: str) -> date:
     return day
 
 
+def port(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) < 2**16):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port. Give one from 1 to 65535.")
+    return int(text)
+
+
 def add_config(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="the surface's YAML file")
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from ope_jobs.base.documents import as_json
+from ope_jobs.base.redact import redact_text
 from ope_jobs.base.text import plain
 
 _json_stream: TextIO | None = None
@@ -36,6 +37,10 @@ def guard_stdout(active: bool) -> Iterator[None]:
 
 def print_json(document: Any) -> None:
     print(json.dumps(as_json(document), indent=1, allow_nan=False), file=_json_stream, flush=True)
+
+
+def print_error(error: object) -> None:
+    print(f"ope: {redact_text(str(error))}", file=sys.stderr)
 
 
 def columns(rows: Sequence[Sequence[str]], indent: str = "") -> list[str]:

@@ -1,16 +1,14 @@
 """Extract, validate, fit, estimate and log to MLflow: one night, or a range, pooled."""
 
 import argparse
-import sys
 from datetime import date
 from typing import TYPE_CHECKING
 
 from ope_jobs.base.days import days_between
 from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, nearest
 from ope_jobs.base.progress import expecting, log
-from ope_jobs.base.redact import redact_text
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
-from ope_jobs.cli.output import print_json
+from ope_jobs.cli.output import print_error, print_json
 
 if TYPE_CHECKING:
     from ope_jobs.config import Config
@@ -93,7 +91,7 @@ def run_nights(
         try:
             nights[day] = night.run(stored=stored)
         except BlockedError as error:
-            print(f"ope: {redact_text(str(error))}", file=sys.stderr)
+            print_error(error)
             nights[day] = night.record
         except EmptyDayError as error:
             nights[day] = None
@@ -103,7 +101,7 @@ def run_nights(
     if len(empty) == len(nights):
         raise empty[0]
     for missing in empty:
-        print(f"ope: {redact_text(str(missing))}", file=sys.stderr)
+        print_error(missing)
     return nights
 
 
@@ -117,7 +115,7 @@ def _redo_provisional(config: "Config", before: date) -> None:
             with expecting(night_steps([day])):
                 run_nights(config, day, day, [])
         except InputError as error:
-            print(f"ope: {redact_text(str(error))}", file=sys.stderr)
+            print_error(error)
 
 
 def named_targets(config: "Config", name: str) -> list[str]:

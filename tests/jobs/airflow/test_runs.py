@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from ope_jobs.airflow import dags_folder
-from ope_jobs.airflow.once import run_nightly
+from ope_jobs.airflow.embedded import run_nightly
 from tests.jobs.airflow.nights import COPIES, policy_runs, write_config
 
 ALERTS = """

@@ -89,7 +89,7 @@ def _evaluate(path: Path, config: "Config", days: list[date], airflow: bool) -> 
             run_nights(config, day, day, [])
             log.info("%s", _verdicts_so_far(config, day))
         for label in by_dag:
-            from ope_jobs.airflow.once import run_nightly
+            from ope_jobs.airflow.embedded import run_nightly
 
             with progress(label):
                 run_nightly(path, days[-1])
