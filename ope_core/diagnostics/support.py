@@ -123,6 +123,7 @@ def summarise_support(
         *_effective_sample_size(table, limits),
         *_largest_weight(table, limits),
         *_tail(tally, limits),
+        *_longer_lists(tally, limits),
     ]
     return Support(tuple(findings), table.rows(), table.figures, table.limits)
 
@@ -309,6 +310,18 @@ def _largest_weight(table: _Positions, limits: SupportLimits) -> list[Finding]:
         finding("largest_weight", limits.max_largest_weight, "unsupported", thin),
         finding("largest_weight_warning", limits.warn_largest_weight, "warn", 0),
     ]
+
+
+def _longer_lists(tally: Tally, limits: SupportLimits) -> list[Finding]:
+    if "wanted" not in tally:
+        return []
+    wanted, longest = tally.total("wanted"), np.count_nonzero(tally.total("filled"))
+    share = float(divide(wanted[longest:].sum(), wanted.sum()))
+    message = (
+        f"{share:.1%} of the policy's slots lie below position {longest}, where the log has no "
+        "item. Log its list as it would be shown, cut to the page, or serve it."
+    )
+    return [Finding("longer_lists", share, None, limits.rare_slots, "unsupported", message)]
 
 
 def _tail(tally: Tally, limits: SupportLimits) -> list[Finding]:

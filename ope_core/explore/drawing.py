@@ -11,7 +11,9 @@ from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 from ope_core.explore.one_request import KINDS, Request, draw_one
 from ope_core.explore.randomness import Id, seed_text, uniforms_of_many, uniforms_of_one
-from ope_core.policies import Mixture, Policy, PositionTable, base
+from ope_core.policies import Interleave, Listed, Policy, PositionTable, base
+from ope_core.policies.lists import lists_in
+from ope_core.policies.mixture import leaves
 from ope_core.policies.scored import Scored, ranking
 
 CELLS = 100_000  # requests × candidates drawn at once, which stays in the cache
@@ -46,7 +48,9 @@ def draw(
         raise InputError(f"policy must be a Policy, such as Softmax(scores), not {type(policy)}")
     if not isinstance(slots, int | np.integer) or isinstance(slots, bool) or slots < 1:
         raise InputError(f"slots must be a whole number of at least 1, not {slots!r}")
-    parts, text = _parts(policy), seed_text(seed, request_id)
+    parts, text = leaves(policy), seed_text(seed, request_id)
+    if any(isinstance(part, Listed) and (part.items[..., slots:] >= 0).any() for _, part in parts):
+        raise InputError(f"A list is longer than the {slots} slots. Cut it, and log it as cut")
     width, exists = _candidates(policy, candidates)
     rows = _rows_of(parts, width)  # the number of requests, by each argument that has a row each
     if exists is not None and exists.ndim == 2:
@@ -94,14 +98,6 @@ def draw(
     return found if rows else (found[0][0], found[1][0])
 
 
-def _parts(policy: Policy) -> list[tuple[float, Policy]]:
-    """Each policy that may fill the slate, with its share."""
-    if type(policy) is not Mixture:
-        return [(1.0, policy)]
-    pairs = zip(policy.weights.tolist(), policy.policies, strict=True)
-    return [(share * within, leaf) for share, part in pairs for within, leaf in _parts(part)]
-
-
 def _candidates(policy: Policy, candidates: ArrayLike | None) -> tuple[int, Array | None]:
     width, exists = policy.n_candidates, None
     if isinstance(candidates, int | np.integer):
@@ -111,6 +107,8 @@ def _candidates(policy: Policy, candidates: ArrayLike | None) -> tuple[int, Arra
     elif candidates is not None:
         exists = booleans("candidates", candidates, (width,), (None, width))
         width = exists.shape[-1]
+    if width is None and (lists := lists_in(policy)):
+        width = 1 + max(int(part.items.max(initial=0)) for part in lists)
     if width is None:
         raise InputError(f"{type(policy).__name__} needs `candidates`: their number, or a mask")
     if width < 1:
@@ -127,6 +125,12 @@ def _rows_of(parts: list[tuple[float, Policy]], width: int) -> dict[str, int]:
             rows[f"scores {part.scores.shape}"] = len(part.scores)
         elif isinstance(part, PositionTable) and part.probabilities.ndim == 3:
             rows[f"probabilities {part.probabilities.shape}"] = len(part.probabilities)
+        elif isinstance(part, Interleave):
+            rows |= _rows_of([(1.0, team) for team in part.policies], width)
+        elif isinstance(part, Listed):
+            require("items", part.items, part.items < width, f"below the {width} candidates")
+            if part.items.ndim == 2:
+                rows[f"items {part.items.shape}"] = len(part.items)
     return rows
 
 
@@ -156,7 +160,7 @@ def _draw_many(policy: Policy, requests: Slates, uniforms: Array) -> tuple[Array
     for start in range(0, len(requests), size):
         rows = slice(start, start + size)
         some, whole = requests.take(rows), policy.take(rows)
-        parts, u = _parts(whole), uniforms[rows]
+        parts, u = leaves(whole), uniforms[rows]
         edges = np.cumsum([share for share, _ in parts[:-1]])
         chosen = np.searchsorted(edges, u[:, 0], side="right")
         for at in np.unique(chosen):

@@ -7,8 +7,9 @@ from typing import Literal
 import numpy as np
 
 from ope_core.data.slates import Slates
-from ope_core.policies import Greedy, Policy, Softmax, Swap
+from ope_core.policies import Greedy, Listed, Policy, Softmax, Swap
 from ope_core.policies.exposures import has_exposures
+from ope_core.policies.sampling import uniforms
 
 Kind = Literal["baseline", "candidate", "logger", "swap", "shuffle", "epsilon"]
 
@@ -24,6 +25,8 @@ DESIGNS: dict[str, tuple[Kind, ...]] = {
 """What each design mixes with the baseline."""
 
 SWAP, EPSILON = 0.5, 0.1  # a design has less of either by giving it fewer requests
+SHUFFLED = 4  # the slots at the top of a list that its exploring twin shuffles
+STREAM = 0x5AF1
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,24 @@ def parts_on_offer(
         live, depth = baseline.scores, max(int(np.median(requests.free.sum(axis=1))), 2)
         others += [Part("swap", Swap(live, SWAP)), Part("epsilon", Greedy(live, EPSILON))]
         others += [Part("shuffle", Greedy(live, 1.0, top_k=depth))]
+    elif isinstance(baseline, Listed):
+        others.append(Part("shuffle", _top_shuffled(requests, baseline)))
     return [
         Part("baseline", baseline),
         *(Part("candidate", policy, name) for name, policy in candidates.items()),
         *(part for part in others if can_be_planned(requests, part.policy)),
     ]
+
+
+def _top_shuffled(requests: Slates, live: Listed) -> Listed:
+    """A list that the server would draw for each request, and log as any other."""
+    items = live.table(requests, requests.n_slots).copy()
+    draws = uniforms(requests, STREAM)[:, :SHUFFLED]
+    top = items[:, : draws.shape[1]]
+    movable = (top >= 0) & ~np.isin(np.arange(top.shape[1]), requests.pinned)
+    order = np.argsort(np.where(movable, draws, np.inf), axis=1)
+    top[movable] = np.take_along_axis(top, order, axis=1)[np.sort(~movable, axis=1) == 0]
+    return Listed(items)
 
 
 def can_be_planned(requests: Slates, policy: Policy) -> bool:

@@ -23,7 +23,7 @@ from ope_core.inference.jackknife import LEVEL, Z
 from ope_core.inference.sequential import Look
 from ope_core.model.requests import declared_curve
 from ope_core.policies import Mixture, Policy
-from ope_core.policies.base import sized
+from ope_core.policies.padding import padded, with_candidates
 from ope_core.policies.served import as_served
 from ope_core.q.fitted import require_baseline
 
@@ -151,7 +151,8 @@ class Planner:
         _check(slates, policies, logging, baseline, metrics, goal, traffic)
         live = logging if baseline is None else policies[baseline]
         assert live is not None
-        logging, slates = logging or live, sized(slates, *policies.values(), logging)
+        logging = logging or live
+        slates = with_candidates(slates, *policies.values(), logging)
         self.goal, self.primary = goal, next(iter(metrics))
         self.candidates = [name for name in policies if name != baseline]
 
@@ -167,11 +168,14 @@ class Planner:
         self.parts = parts_on_offer(slates.as_served(), live, candidates, explores)
 
         rows = np.argsort(mix(~slates.keys), kind="stable")[:SAMPLE]
-        self._few = few = rows[:SLATES]
-        requests = _served(slates.take(few), logging.take(few))
         curve = None if position_bias is None else declared_curve(position_bias, slates)
         # Parts go by their numbers, so the baseline is "0" and the candidates follow.
         numbered = {str(at): part.policy for at, part in enumerate(self.parts)}
+        few = rows[:SLATES]
+        offered = {at: policy.take(few) for at, policy in numbered.items()}
+        self._few = log = padded(slates.take(few), offered, logging.take(few))
+        assert log.logging is not None
+        requests = _served(log.slates, log.logging)
         results = evaluate(
             slates.take(rows),
             {at: policy.take(rows) for at, policy in numbered.items()},
@@ -189,8 +193,8 @@ class Planner:
         self._lifts = np.copysign(np.maximum(np.abs(expected), goal.lift), expected)
         self._rehearsal = Rehearsal(
             requests,
-            logging.take(few),
-            {at: numbered[at].take(few) for at in map(str, [0, *self._own])},
+            log.logging,
+            {at: log.policies[at] for at in map(str, [0, *self._own])},
             baseline="0",
             metrics={name: metrics[name] for name in metrics[self.primary].ratio or [self.primary]},
             traffic=traffic,
@@ -232,7 +236,8 @@ class Planner:
         """For `shares` (parts,) of the requests."""
         parts = tuple((part, float(w)) for part, w in zip(self.parts, shares, strict=True) if w)
         policy = Mixture([part.policy for part, _ in parts], [share for _, share in parts])
-        rehearsed, costs = self._rehearsal.of(policy.take(self._few)), self._costs_of(shares)
+        logger = Mixture(list(self._few.policies.values()), shares)
+        rehearsed, costs = self._rehearsal.of(logger), self._costs_of(shares)
         widths, nights, lifts, tests = {}, {}, {}, {}
         for at, candidate, lift in zip(self._own, self.candidates, self._lifts, strict=True):
             found, halves = rehearsed[str(at)], np.eye(len(shares))[at] / 2

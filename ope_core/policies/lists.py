@@ -9,6 +9,7 @@ from ope_core.data.arrays import Array, integers, pick, require
 from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import Policy, marks
+from ope_core.policies.mixture import Mixture
 
 
 class Listed(Policy):
@@ -59,10 +60,15 @@ class Interleave(Policy):
 
     In each round a fair coin says who picks first, and each picks its best item not yet shown,
     until the slate is full. When one has no item left, the other picks in its place.
+
+    slots: when the slate is full. By default it is as long as the logged one, which says too
+        little where a shorter list was served in its place.
     """
 
-    def __init__(self, policies: Sequence[Policy]) -> None:
-        self.policies = tuple(policies)
+    def __init__(self, policies: Sequence[Policy], slots: int | None = None) -> None:
+        if slots is not None and not (isinstance(slots, int | np.integer) and slots >= 1):
+            raise InputError(f"slots must be a whole number of at least 1, not {slots!r}")
+        self.policies, self.slots = tuple(policies), slots
         fixed = [isinstance(policy, Policy) and policy.is_fixed for policy in self.policies]
         if fixed != [True, True]:
             raise InputError(
@@ -75,9 +81,11 @@ class Interleave(Policy):
         return self.policies[0].n_candidates or self.policies[1].n_candidates
 
     def take(self, rows: Rows) -> Policy:
-        return Interleave([policy.take(rows) for policy in self.policies])
+        return Interleave([policy.take(rows) for policy in self.policies], self.slots)
 
     def next_item(self, slates: Slates, prefix: Array, allowed: Array) -> Array:
+        if self.slots and prefix.shape[1] >= self.slots:
+            return np.zeros(allowed.shape)
         heads, tails = _next_picks(self._rankings(slates), prefix).T[:, :, None]
         return 1.0 * marks(heads, allowed.shape[1]) + marks(tails, allowed.shape[1])
 
@@ -115,6 +123,23 @@ class Interleave(Policy):
             return np.stack([widened(own, depth, -1) for own in rankings], axis=1)
 
         return slates.once(self, "rankings", both)
+
+
+def lists_in(policy: Policy) -> list[Listed]:
+    """Those that it shows, mixes or interleaves."""
+    if isinstance(policy, Mixture | Interleave):
+        return [found for part in policy.policies for found in lists_in(part)]
+    return [policy] if isinstance(policy, Listed) else []
+
+
+def own_length(policy: Policy, slates: Slates) -> Array | None:
+    """(n,) the slots that it fills, or None if that is up to the logged slate."""
+    if isinstance(policy, Listed):
+        return np.count_nonzero(policy.table(slates) >= 0, axis=1)
+    if not (isinstance(policy, Interleave) and policy.slots):
+        return None
+    both = np.sort(np.hstack([*policy._rankings(slates).swapaxes(0, 1)]), axis=1)  # -1 is first
+    return np.minimum(np.count_nonzero(np.diff(both, axis=1), axis=1), policy.slots)
 
 
 def _best_places(rankings: Array, shown: Array) -> Array:

@@ -16,7 +16,7 @@ from ope_core.data.arrays import Array, pick, require
 from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import Policy, sized
-from ope_core.policies.lists import Listed, widened
+from ope_core.policies.lists import lists_in, own_length, widened
 from ope_core.policies.mixture import Mixture, leaves
 
 
@@ -85,38 +85,39 @@ def padded(slates: Slates, policies: Mapping[str, Policy], logging: Policy | Non
     list that is served, it is a mixture too, or its weights would count each length in full.
     """
     everyone = [*policies.values(), *([logging] if logging else [])]
-    slates, rows = sized(slates, *everyone), np.arange(len(slates))
-    lists = [part for policy in everyone for _, part in leaves(policy) if isinstance(part, Listed)]
-    if not lists or slates.empty_item is not None:
-        return PaddedLog(slates, dict(policies), logging, rows)
-    slates = _checked(slates, lists)
-    if slates.viewed_only:
+    slates, rows = with_candidates(slates, *everyone), np.arange(len(slates))
+    own = {id(part): own_length(part, slates) for policy in everyone for _, part in leaves(policy)}
+    known = {part: length for part, length in own.items() if length is not None}
+    if slates.viewed_only and any((length < slates.n_slots).any() for length in known.values()):
+        raise InputError(
+            "With viewed_only every list must fill the slots, or a slate that ends cannot be told "
+            "from a user who stops. Log every slot that was served"
+        )
+    if not (known and len(slates)) or slates.viewed_only:
         return PaddedLog(slates, dict(policies), logging, rows)
 
-    def length(part: Listed) -> Array:
-        return np.count_nonzero(part.table(slates) >= 0, axis=1)
-
-    parts = leaves(logging) if logging else [(1.0, Policy())]
-    served = [length(part) for _, part in parts if isinstance(part, Listed)]
-    page = np.max([slates.lengths, *served], axis=0)
-    lengths = [(share, length(p) if isinstance(p, Listed) else page) for share, p in parts]
-    longest = np.max([page, *map(length, lists)], axis=0)
-    requests = _lengthened(slates, longest).remembering()
+    # A short list may have been served on a longer page, which the logger's other parts would fill.
+    parts, page = leaves(logging) if logging else [], slates.lengths
+    if varies := any(id(part) in known for _, part in parts):
+        for length in (own_length(found, slates) for _, part in parts for found in lists_in(part)):
+            page = np.maximum(page, np.minimum(np.asarray(length), slates.n_slots))
+    served = [(share, known.get(id(part), page)) for share, part in parts]
+    requests = _lengthened(slates, np.max([page, *known.values()], axis=0)).remembering()
 
     def as_long_as_the_page(part: Policy) -> Policy:
-        return Padded(part, requests, length(part) if isinstance(part, Listed) else page)
+        return Padded(part, requests, known.get(id(part), page))
 
     def as_long_as_the_logger(part: Policy) -> Policy:
-        if isinstance(part, Listed) or not served:
+        if id(part) in known or not varies:
             return as_long_as_the_page(part)
-        return Mixture([Padded(part, requests, own) for _, own in lengths], [s for s, _ in lengths])
+        return Mixture([Padded(part, requests, n) for _, n in served], [s for s, _ in served])
 
     logging = logging and _each_leaf(logging, as_long_as_the_page)
     policies = {name: _each_leaf(p, as_long_as_the_logger) for name, p in policies.items()}
     log = PaddedLog(_with_empty_item(slates, requests), policies, logging, rows)
     if logging is None:
         return log
-    return _completed(log, logging, sum(share * (own == 0) for share, own in lengths))
+    return _completed(log, logging, np.sum([s * (n == 0) for s, n in served], axis=0))
 
 
 def chance_filled(slates: Slates, policy: Policy) -> Array:
@@ -131,12 +132,13 @@ def _each_leaf(policy: Policy, change: Callable[[Policy], Policy]) -> Policy:
     return change(policy)
 
 
-def _checked(slates: Slates, lists: list[Listed]) -> Slates:
+def with_candidates(slates: Slates, *policies: Policy) -> Slates:
     """`slates` with a number of candidates, among which all the lists' items must be."""
-    if slates.positions is not None:
+    slates = sized(slates, *policies)
+    tables = [part.table(slates) for policy in policies for part in lists_in(policy)]
+    if tables and slates.positions is not None:
         raise InputError("Lists need a log of whole slates, but this one has single slots")
-    tables = [part.table(slates, slates.n_slots) for part in lists]
-    if slates.n_candidates is None:
+    if tables and slates.n_candidates is None:
         highest = max(items.max(initial=0) for items in (slates.items, *tables))
         slates = slates.replace(n_candidates=highest + 1)
     for items in tables:
@@ -144,11 +146,6 @@ def _checked(slates: Slates, lists: list[Listed]) -> Slates:
         if slates.candidates is not None:
             exempt = (items < 0) | np.isin(np.arange(items.shape[1]), slates.pinned)
             require("items", items, pick(slates.candidates, items) | exempt, "candidates")
-        if slates.viewed_only and (items[:, slates.n_slots - 1] < 0).any():
-            raise InputError(
-                "With viewed_only every list must fill the slots, or a slate that ends cannot be "
-                "told from a user who stops. Log every slot that was served"
-            )
     return slates
 
 

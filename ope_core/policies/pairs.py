@@ -8,12 +8,15 @@
 from collections.abc import Iterator
 from functools import cached_property
 from math import perm
+from typing import Any
 
 import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
 from ope_core.policies.base import Policy
+from ope_core.policies.mixture import leaves
+from ope_core.policies.sampling import draws
 from ope_core.policies.scored import Scored
 
 MOST_PAIRS = 64  # slots times candidates
@@ -33,6 +36,8 @@ class PseudoInverse:
         slates, slots, width = self.slates, int(self.slates.lengths.max()), self.slates.n_candidates
         if not width:
             return "it needs the candidates of each slate"
+        if slates.empty_item is not None and all(p.is_fixed for _, p in leaves(self.logging)):
+            return self._of_few_slates(policy)
         if not _is_small(slates, self.logging):
             if isinstance(self.logging, Scored) and self.logging.repeats:
                 return self._of_independent_slots(policy)
@@ -47,6 +52,29 @@ class PseudoInverse:
         if marginals is None:
             return "the policy's item-position probabilities are not known for these slates"
         return np.einsum("nla,nla->n", marginals, self._solved)
+
+    def _of_few_slates(self, policy: Policy) -> Array | str:
+        """For a mixture of k fixed policies, Γ = BᵀB with a row √share × 1_s for each of them.
+
+        So Γ⁺ = Bᵀ (B Bᵀ)⁺² B, which takes only a k × k inverse, however long the slates are.
+        """
+        slates, drawn = self.slates, draws(self.slates, self.logging, count=1, seed=0)
+        roots, lists = np.sqrt([s[0] for s, _ in drawn], dtype=float), [x for _, x in drawn]
+        chances = [policy._marginals(slates, items, slates.slot_positions) for items in lists]
+        if any(p is None for p in chances):
+            return "the policy's item-position probabilities are not known for these slates"
+
+        def along_rows(matches: list[Any]) -> Array:
+            return (np.where(slates.free, matches, 1) * slates.shown).sum(axis=2).T * roots
+
+        def shared(items: Array) -> Array:
+            return along_rows([own == items for own in lists])
+
+        gram = np.stack([shared(items) for items in lists], axis=1) * roots[:, None]
+        inverse = np.linalg.pinv(gram, NULL, hermitian=True)
+        return np.einsum(
+            "nj,njk,nk->n", along_rows(chances), inverse @ inverse, shared(slates.items)
+        )
 
     def _of_independent_slots(self, policy: Policy) -> Array | str:
         """Only for such a logger does the inverse come to 1 + Σ_l (w_l − 1)."""

@@ -26,7 +26,7 @@ Positive = Annotated[float, Field(gt=0)]
 _SCORED = {"score", "model", "inputs", "allow_code", "top_k", "repeats"}
 _KEYS: dict[str, set[str]] = {
     "list": {"ranker"},
-    "interleave": {"of"},
+    "interleave": {"of", "slots"},
     "uniform": {"repeats"},
     "softmax": _SCORED | {"temperature"},
     "greedy": _SCORED | {"epsilon"},
@@ -120,6 +120,8 @@ class PolicySpec(Section):
     """The impressions' column with this policy's P(item at this position)."""
     of: list["PolicySpec"] = []
     """The parts of a mixture, of which one is drawn for each slate; or the two to interleave."""
+    slots: Annotated[int, Field(ge=1, le=1000)] | None = None
+    """How many an interleaving fills. Default: as the logged slate. Give it beside lists."""
     weight: Positive = 1.0
     """This part's share of a mixture, relative to the others."""
     class_path: Annotated[str, Field(pattern=r"^[\w.]+[:.]\w+$")] | None = Field(
@@ -236,7 +238,8 @@ class Logging(Section):
         if not self.split:
             return self.policy
         arms = [
-            self.policies[arm].model_copy(update={"weight": w}) for arm, w in self.split.items()
+            self.policies[arm].model_copy(update={"weight": share, "arm": None, "series": None})
+            for arm, share in self.split.items()
         ]
         return PolicySpec.model_construct(kind="mixture", of=arms)
 

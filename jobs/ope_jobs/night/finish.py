@@ -17,6 +17,11 @@ from ope_jobs.store.record import Facts, Record, StoredPolicy, read_record
 from ope_jobs.store.series import settings_of
 from ope_jobs.store.tallies import Key, dump_tallies, load_tallies, policy_of
 
+CARRY_OVER = (
+    "The arms count as one logger. That assumes no carry-over: what a user was shown before "
+    "changes neither their later requests nor what they do with a slate."
+)
+
 
 @dataclass(frozen=True)
 class Outputs:
@@ -91,7 +96,7 @@ def _facts(day: date, outputs: Outputs, roster: Roster) -> Facts:
         arms=slates.summary.arms,
         logging_arms=[arm for arm in slates.summary.arms if config.logging.covers(arm)],
         checks=[check for check in validation.checks if check.policy not in roster.failures],
-        notes=slates.info.notes,
+        notes=[*slates.info.notes, *([CARRY_OVER] if config.logging.split else [])],
         inputs=slates.info.inputs,
         setup=roster.setup,
         policies={

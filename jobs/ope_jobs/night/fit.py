@@ -66,7 +66,7 @@ def _stored_q(folder: Folder, names: set[str]) -> FittedQ:
 def _prepared_sample(work: Work, names: set[str | None], shape: Shape, totals: Totals) -> Prepared:
     config = shape.config
     # With a policy for each logging arm there is no one logger, and the fit does without.
-    logger = config.logging.policy
+    logger = config.logging.logger
     if not logger and config.impressions.kind == "recomputed":
         logger = config.logging.specs[0]
     batch = Batch(shape, fit_sample(work.slates, sample_size(q_model_of(config))))
@@ -85,7 +85,7 @@ def _fit(slates: StoredSlates, sample: Prepared, known: FittedQ | None) -> Fitte
         sample.policies,
         metrics_of(config),
         q_model_of(config),
-        sample.logging if config.logging.policy else None,
+        sample.logging if config.logging.logger else None,
         baseline=config.baseline,
         position_bias=config.position_bias,
         night=slates.summary.slates(config, "used"),

@@ -11,8 +11,10 @@ from ope_core.data.arrays import Array
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.inference.tally import Tally
-from ope_core.policies import Policy
+from ope_core.policies import Mixture, Policy
+from ope_core.policies.padding import padded
 from ope_core.policies.weights import logged_propensities, recompute_propensities
+from ope_jobs.base.arrow import to_numpy
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
@@ -66,6 +68,13 @@ class Prepared:
             {name: built.take(rows) for name, built in self.targets.items()},
         )
 
+    def padded(self) -> "Prepared":
+        """With empty slots, where lists differ in length."""
+        log = padded(self.slates, self.policies, self.logging)
+        targets = {k: Built(p, self.targets[k].scored[log.rows]) for k, p in log.policies.items()}
+        rows = self.rows if len(log.rows) == len(self.rows) else self.rows.take(log.rows)
+        return Prepared(rows, log.slates, log.logging, targets)
+
     @property
     def policies(self) -> dict[str, Policy]:
         return {name: built.policy for name, built in self.targets.items()}
@@ -97,8 +106,8 @@ class Preparer:
 
     def __call__(self, rows: pa.RecordBatch, totals: Totals) -> Iterator[Prepared]:
         logging = self.shape.config.logging
-        groups = [(logging.policy, rows)]
-        if logging.policies:
+        groups = [(logging.logger, rows)]
+        if logging.policies and not logging.split:
             arms = logging.policies.items()
             groups = [(spec, rows.filter(pc.equal(rows["arm"], arm))) for arm, spec in arms]
         for logger, group in groups:
@@ -108,20 +117,35 @@ class Preparer:
                     yield replace(prepared, slates=prepared.slates.remembering())
 
     def prepare(self, batch: Batch, logger: PolicySpec | None, totals: Totals) -> Prepared | None:
+        """None if the logger fails. Slates that it cannot account for are counted and left out."""
+        try:
+            found = self.as_declared(batch, logger, totals).padded()
+            if found.logging is None or self.shape.config.impressions.kind != "recomputed":
+                return found
+            slates, possible = recompute_propensities(found.slates, found.logging)
+            if not logged_propensities(slates):
+                raise InputError("it gives no probabilities for this log: log them")
+        except Exception as error:
+            if logger is None:
+                raise
+            totals.fail(LOGGER, error)
+            return None
+        totals.add(("unlogged",), tally_count(slates, ~possible))
+        return replace(found, slates=slates).take(possible)
+
+    def as_declared(self, batch: Batch, logger: PolicySpec | None, totals: Totals) -> Prepared:
+        """The policies on the slates for which the logger has its scores or lists."""
         builder, slates = Builder(batch, self.resources), batch.slates
         logging, usable = None, builder.everywhere
         if logger:
-            try:
-                built = builder.build(logger)
-                logging, usable = built.policy, built.scored
-                if self.shape.config.impressions.kind == "recomputed":
-                    slates, possible = recompute_propensities(slates, logging)
-                    usable = usable & possible
-                    if not logged_propensities(slates):
-                        raise InputError("it gives no probabilities for this log: log them")
-            except Exception as error:
-                totals.fail(LOGGER, error)
-                return None
+            built = builder.build(logger)
+            logging, usable = built.policy, built.scored
+            parts = {} if usable.all() else {part.needs: part for part in logger.walk()}
+            for needs in filter(None, parts):
+                lacking = ~builder.build(parts[needs]).scored
+                totals.add(("unlogged", needs), tally_count(slates, lacking))
+            if self.shape.config.logging.split and isinstance(logging, Mixture):
+                usable = usable & self._fits_its_arm(batch, logging)
             totals.add(("unlogged",), tally_count(slates, ~usable))
         targets = {}
         for name, spec in self.targets.items():
@@ -131,6 +155,14 @@ class Preparer:
                 totals.fail(name, error)
         slates = self._with_features(slates, builder)
         return Prepared(batch.rows, slates, logging, targets).take(usable)
+
+    def _fits_its_arm(self, batch: Batch, arms: Mixture) -> Array:
+        """An arm that falls back on another's ranker makes the shares of the split untrue."""
+        fits = np.ones(len(batch), dtype=bool)
+        for arm, policy in zip(self.shape.config.logging.split, arms.policies, strict=True):
+            if (chances := policy.conditionals(batch.slates)) is not None:
+                fits &= (chances.min(axis=1) > 0) | to_numpy(pc.not_equal(batch.rows["arm"], arm))
+        return fits
 
     def _with_features(self, slates: Slates, builder: Builder) -> Slates:
         config, batch = self.shape.config, builder.batch

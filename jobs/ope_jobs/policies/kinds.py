@@ -90,7 +90,7 @@ def _list(spec: PolicySpec, builder: Builder) -> Built:
 
 def _interleave(spec: PolicySpec, builder: Builder) -> Built:
     a, b = map(builder.build, spec.of)
-    return Built(Interleave([a.policy, b.policy]), a.scored & b.scored)
+    return Built(Interleave([a.policy, b.policy], spec.slots), a.scored & b.scored)
 
 
 def _uniform(spec: PolicySpec, builder: Builder) -> Built:

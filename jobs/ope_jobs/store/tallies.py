@@ -7,6 +7,7 @@ The keys:
     ("propensities",)             the tests of the logged propensities
     ("unscored", policy)          slates for which the policy has no scores
     ("unlogged",)                 slates for which the declared logging policy has none
+    ("unlogged", need)            those among them that lack a list or a score
 A segment's keys are (column, value, *key), for the "policy" and "support" keys.
 """
 

@@ -31,6 +31,9 @@ def run(args: argparse.Namespace) -> int:
         return 0
     print(*columns([table.cells for table in report.tables]), sep="\n")
     print("", *(plain(str(join)) for join in report.joins), sep="\n")
+    if report.rankers:
+        table = [report.rankers[0].HEAD, *(ranker.cells for ranker in report.rankers)]
+        print("", "Of the slates tried:", *columns(table, "  "), sep="\n")
     for slate in report.slates:
         print("", plain(slate.title), *(f"  {line}" for line in columns(slate.table)), sep="\n")
     print()

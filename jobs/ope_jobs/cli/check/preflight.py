@@ -9,18 +9,20 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 
 from ope_jobs.base import arrow
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError, nearest
 from ope_jobs.base.layout import Layout
 from ope_jobs.base.redact import redact_text
+from ope_jobs.cli.check.lists import Ranker
 from ope_jobs.cli.check.preview import Slate, preview
 from ope_jobs.config import Config
 from ope_jobs.night.extract.health import Join
 from ope_jobs.night.extract.propensities import Census, is_probability
 from ope_jobs.night.extract.span import Span, listings_of, sources
-from ope_jobs.night.extract.tables import open_tables
+from ope_jobs.night.extract.tables import Tables, open_tables
 from ope_jobs.night.fit import q_model_of
 from ope_jobs.policies.roster import Roster
 from ope_jobs.read.failures import explained
@@ -61,6 +63,7 @@ class Report:
     slates: list[Slate]
     notes: list[str]
     joins: list[Join]
+    rankers: list[Ranker]
 
 
 def preflight(config: Config, day: date | None) -> Report:
@@ -77,7 +80,7 @@ def preflight(config: Config, day: date | None) -> Report:
         f"Only some files of `{section}` have the column {config.sources[section].theirs(name)!r}."
         for section, name in sorted(tables.lacking)
     ]
-    for section, frame in tables.frames.items():
+    for section, frame in _by_section(tables, config).items():
         source = sources(config).get(section, config.impressions)
         location = redact_text(source.table or ", ".join(source.paths.values()))
         with explained(location):
@@ -108,13 +111,26 @@ def preflight(config: Config, day: date | None) -> Report:
     seen = pc.max(log["timestamp"]).as_py().astimezone(ZoneInfo(config.timezone)).date()
     day = day or seen
     with explained(report[0].location):
-        slates, remarks = preview(tables, config, Span.of(config, day))
+        slates, rankers, remarks = preview(tables, config, Span.of(config, day))
         joins = tables.joins(Span.of(config, day), *_links(config, tables.layout))
     notes += remarks
     sides = (join.finding for join in joins if join.to in ("users", "items"))
     notes += [finding.message for finding in sides if not finding.passed]
     status = "warning" if notes else "ok"
-    return Report(FORMAT, config.name, status, day.isoformat(), report, slates, notes, joins)
+    return Report(
+        FORMAT, config.name, status, day.isoformat(), report, slates, notes, joins, rankers
+    )
+
+
+def _by_section(tables: Tables, config: Config) -> dict[str, DataFrame]:
+    """The lists' rows are among the candidates', where only they have a position."""
+    if not config.lists:
+        return tables.frames
+    both = tables.frames["candidates"]
+    apart = {"candidates": both.where("position is null"), "lists": both.dropna(subset="position")}
+    return {
+        name: frame for name, frame in (tables.frames | apart).items() if name in config.sources
+    }
 
 
 def _links(config: Config, layout: Layout) -> Iterator[tuple[str, str, str]]:

@@ -3,12 +3,16 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
 from ope_jobs.base.layout import USED, Layout
+from ope_jobs.base.packing import unpack
+from ope_jobs.cli.check.lists import Ranker, explain_lists
 from ope_jobs.config import Config
 from ope_jobs.night.extract.census import disagreements
 from ope_jobs.night.extract.health import key_findings
@@ -42,12 +46,19 @@ class Slate:
     """None where one catalogue serves every slate."""
     outcome: str
     slots: list[Slot]
+    lists: dict[str, list[str]]
+    """By ranker."""
+
+    @property
+    def items(self) -> list[str]:
+        return [slot.item for slot in self.slots]
 
     @property
     def title(self) -> str:
         facts = [f"slate {self.slate_id}", self.timestamp, f"arm {self.arm}"]
         facts += [f"user {self.user}"] * (self.user is not None)
         facts += [f"{self.candidates} candidates"] * bool(self.candidates)
+        facts += [f"the list of {name}" for name, own in self.lists.items() if own == self.items]
         facts += [f"left out: {self.outcome.replace('_', ' ')}"] * (self.outcome != USED)
         return ", ".join(facts)
 
@@ -62,13 +73,15 @@ class Slate:
         return rows + [["...", *[""] * (len(rows[0]) - 1)]] * (len(self.slots) > _SLOTS)
 
 
-def preview(tables: Tables, config: Config, span: Span) -> tuple[list[Slate], list[str]]:
-    """Slates to show, those with rewards first and one that is left out last; and notes."""
+def preview(
+    tables: Tables, config: Config, span: Span
+) -> tuple[list[Slate], list[Ranker], list[str]]:
+    """Slates to show, those with rewards first and one that is left out last; rankers; notes."""
     time = F.col("timestamp")
     today = tables.frames["impressions"].where((time >= span.start) & (time < span.end))
     ids = dict.fromkeys(row[0] for row in today.select("slate_id").dropna().limit(_ROWS).collect())
     if not ids:
-        return [], [f"The impressions have no slate on {span.day}."]
+        return [], [], [f"The impressions have no slate on {span.day}."]
     grouped = group_tables(tables, config, span, only=list(ids)[:_TRIED])
     batches = list(grouped.assembler(to_arrow(grouped.shuffled()).to_batches()))
     slates = [slate for batch in batches for slate in _slates(batch, config, tables.layout)]
@@ -96,7 +109,9 @@ def preview(tables: Tables, config: Config, span: Span) -> tuple[list[Slate], li
             f"None of the {len(slates):,} slates tried has a click. Check that both tables use the "
             "same slate ids and time zones."
         )
-    return used[:_SHOWN] + left_out[:1], notes
+    logged = [slate for slate in used if config.lists and config.logging.covers(slate.arm)]
+    rankers, remarks = explain_lists([(s.items, s.lists) for s in logged], config)
+    return used[:_SHOWN] + left_out[:1], rankers, notes + remarks
 
 
 def _slates(batch: pa.RecordBatch, config: Config, layout: Layout) -> list[Slate]:
@@ -117,7 +132,13 @@ def _slates(batch: pa.RecordBatch, config: Config, layout: Layout) -> list[Slate
         ]
         time = row["timestamp"].astimezone(zone).isoformat(" ", "seconds")
         size = row["candidate_count"] if layout.candidates == "listed" else None
-        slates.append(
-            Slate(row["slate_id"], time, row["arm"], row["user"], size, row["outcome"], slots)
-        )
+        facts = row["slate_id"], time, row["arm"], row["user"], size, row["outcome"]
+        slates.append(Slate(*facts, slots, _lists(row) if config.lists else {}))
     return slates
+
+
+def _lists(row: dict[str, Any]) -> dict[str, list[str]]:
+    packed = pa.array([row["candidate_items"]], pa.binary())
+    ids = unpack(packed, np.array([row["candidate_count"]]), [pa.string()])[0].to_pylist()
+    named = sorted(zip(row["rankers"], row["lists"], strict=True))
+    return {ranker: [ids[at] for at in places] for ranker, places in named}

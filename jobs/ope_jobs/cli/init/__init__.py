@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", metavar="PATH", help="the impressions: a file, folder, glob or URI")
     parser.add_argument("--clicks", metavar="PATH", help="default: a neighbour named like clicks")
     parser.add_argument("--candidates", metavar="PATH", help="default: one named like candidates")
+    parser.add_argument("--lists", metavar="PATH", help="default: one named like lists")
     parser.add_argument("--out", type=Path, metavar="FILE", help="write it here; default: print it")
 
 
@@ -23,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
 
     folder = args.out.resolve().parent if args.out else Path.cwd()
     with busy("looking at the logs"):
-        text = draft_config(args.path, args.clicks, args.candidates, folder)
+        text = draft_config(args.path, args.clicks, args.candidates, folder, args.lists)
     if args.out:
         folder.mkdir(parents=True, exist_ok=True)
         args.out.write_text(text, encoding="utf-8")

@@ -53,7 +53,7 @@ def log_roles(log: Survey, others: list[Survey]) -> Roles:
 
 def joined_roles(table: Survey, log: Survey, of_log: Roles) -> Roles:
     """The roles in the clicks or the candidates, whose ids must be the log's."""
-    roles = _by_name(table, ("timestamp", "position", "click"))
+    roles = _by_name(table, ("timestamp", "position", "click", *["ranker"] * bool(table.rankers)))
     for role in ("item", "user", "slate_id"):
         free, theirs = unused(table, roles), of_log.get(role, [])
         same = [next((n for n in free if leaf(n) == leaf(name)), "") for name in theirs]

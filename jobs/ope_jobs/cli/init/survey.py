@@ -1,7 +1,7 @@
 """A sample of a table's rows, and what its columns' names suggest."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 from pyspark.sql import functions as F
@@ -31,11 +31,13 @@ NAMES = {
     "propensity": r"((neg_?)?log_?|inv(erse)?_?)?"
     r"(propensit(y|ies)(_\w+)?|p_?score|prob(s|ability|abilities)?(_pct|_percent)?|p|action_?prob)",
     "arm": r"arm|variant|treatment|experiment_(arm|group)|ab_group",
+    "ranker": r"(ranker|model|policy|strategy|algorithm|variant)(_?(name|id))?",
     "user": rf"(user|member|customer|visitor|client|account|user_pseudo)({_ID})?|uid",
     "click": r"clicks?|clicked|is_click(ed)?|click_bool",
     "event_id": rf"(event|message|msg|insert){_ID}",
 }
 _MOST_COLUMNS, _MOST_ROWS, _MOST_CELLS = 300, 20_000, 1_000_000
+_MOST_RANKERS = 20
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class Survey:
     is_dsjson: bool = False
     is_whole: bool = True
     """The sample is all of the table."""
+    rankers: tuple[str, ...] = ()
+    """In a table of lists, from all of its rows: each ranker may have its own files."""
 
     @classmethod
     def of(cls, location: str, section: str) -> "Survey":
@@ -78,7 +82,13 @@ class Survey:
         lists = {name: table[name].combine_chunks().flatten().to_pandas() for name in listed}
         rows = table.drop_columns(listed).to_pandas()
         top_level, complete = part.frame.columns, len(table) < size
-        return cls(str(source.path), rows, lists, list(texts), top_level, is_whole=complete)
+        survey = cls(str(source.path), rows, lists, list(texts), top_level, is_whole=complete)
+        # Candidates may name the model that scored them, so there only our own name counts.
+        named = [n for n in survey.named("ranker") if section == "lists" or fold(n) == "ranker"]
+        if not named or section not in ("lists", "candidates"):
+            return survey
+        names = whole.select(texts[named[0]]).dropna().distinct().limit(_MOST_RANKERS).collect()
+        return replace(survey, rankers=tuple(sorted(row[0] for row in names)))
 
     def values(self, name: str) -> pd.Series:
         return self.lists[name] if name in self.lists else self.rows[name]

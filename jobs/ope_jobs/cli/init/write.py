@@ -3,9 +3,10 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from ope_jobs.base.errors import InputError
 from ope_jobs.base.text import fold
 from ope_jobs.cli.init import structure
 from ope_jobs.cli.init.roles import Roles, context, joined_roles, log_roles, outcomes, unused
@@ -13,9 +14,12 @@ from ope_jobs.cli.init.survey import Survey, leaf
 from ope_jobs.spark.files import local_path
 
 _MOST_CONTEXT = 20
+_LIVE = "live|prod|control|logg|current"
 
 
-def draft_config(path: str, clicks: str | None, candidates: str | None, folder: Path) -> str:
+def draft_config(
+    path: str, clicks: str | None, candidates: str | None, folder: Path, lists: str | None = None
+) -> str:
     """YAML whose relative paths start at `folder`."""
     log = Survey.of(path, "impressions")
     name = re.sub(r"[^A-Za-z0-9]+", "_", Path(log.location).name.split(".")[0]).strip("_")[:60]
@@ -35,8 +39,11 @@ def draft_config(path: str, clicks: str | None, candidates: str | None, folder: 
     candidates = candidates or _neighbour(log, "candidate|catalog|items|scor")
     clicked = Survey.of(clicks, "clicks") if clicks else None
     pool = Survey.of(candidates, "candidates") if candidates else None
-    roles = log_roles(log, [table for table in (clicked, pool) if table])
-    lines += _impressions(log, roles, folder)
+    listed = _lists(log, lists)
+    if pool and pool.rankers:
+        listed, pool = listed or pool, None
+    roles = log_roles(log, [table for table in (clicked, pool, listed) if table])
+    lines += _impressions(log, roles, folder, has_lists=listed is not None)
     rewards, scores = outcomes(log, roles), []
     if clicked:
         of_clicks = joined_roles(clicked, log, roles)
@@ -51,36 +58,45 @@ def draft_config(path: str, clicks: str | None, candidates: str | None, folder: 
         lines += _source("candidates", pool, _only(of_pool, "slate_id", "item"), folder)
         features = [name for name in rest if name not in scores][:_MOST_CONTEXT]
         lines.append(f"  features: {_list(features)}  # for the reward model")
-    else:
+    elif not listed:
         lines.append(
             "# candidates: {path: ...}  # CHECK: required; what each slate was chosen from"
         )
     arms = sorted(set(log.values(roles["arm"][0]).dropna())) if "arm" in roles else []
-    lines += _policies(arms, scores)
+    if listed:
+        of_lists = _only(joined_roles(listed, log, roles), "slate_id", "ranker", "position", "item")
+        lines += _source("lists", listed, of_lists, folder)
+        lines += _lacking(of_lists, ("slate_id", "item"))
+    lines += _list_policies(listed.rankers) if listed else _policies(arms, scores)
     lines += ["metrics:  # the first is the primary one", "  clicks: {reward: click}"]
     lines += [f"  {_quote(name)}: {{reward: {_quote(name)}}}" for name in dict.fromkeys(rewards)]
     return "\n".join(lines) + "\n"
 
 
-def _impressions(log: Survey, roles: Roles, folder: Path) -> Iterator[str]:
+def _lists(log: Survey, given: str | None) -> Survey | None:
+    path = given or _neighbour(log, r"(\w+_)?lists|rankings|shadow")
+    table = Survey.of(path, "lists") if path else None
+    if given and table and not table.rankers:
+        raise InputError(f"{given}: no column names the ranker of each list. Call it `ranker`.")
+    return table if table and table.rankers else None
+
+
+def _impressions(log: Survey, roles: Roles, folder: Path, has_lists: bool) -> Iterator[str]:
     p, positions = (_numbers(log, roles.get(role, [])) for role in ("propensity", "position"))
     formula = _as_probability(leaf(roles["propensity"][0]), p) if p else None
     computed = {"propensity": _sql(log, roles["propensity"][0], formula)} if formula else {}
     yield from _source("impressions", log, roles, folder, computed)
     listed = roles.get("item", [""])[0] in log.lists
-    yield from _lacking(roles, ("timestamp", *["position"] * (not listed), "item", "propensity"))
+    yield from _lacking(roles, ("timestamp", *["position"] * (not listed), "item"))
     key = roles.get("slate_id")
     if not key:
         yield "  # CHECK: no column looks like the slate_id, so this drafts a slot-level log: each"
         yield "  # row stands alone, and values are per slot. If rows share a request, add its id"
         yield "  # to `columns`."
-    yield "  # CHECK: conditional is P(item | the items above), prefix their running product,"
-    yield "  # marginal P(item at this position), and slate P(the whole slate)."
-    yield f"  propensity: {'conditional' if key else 'marginal'}"
-    if p and not formula and min(p) >= 1 and max(p) > 1:
-        yield "  inverse: true  # CHECK: no value is below 1"
-    elif p and not formula and max(p) > 1:
-        yield "  # CHECK: some are above 1. Percentages and logarithms need `sql` in `columns`."
+    if has_lists:
+        yield "  propensity: recomputed  # from the lists, and the shares in `logging.policy`"
+    else:
+        yield from _propensity(roles, [] if formula else p)
     position = roles.get("position", [""])[0]
     if key and position in log.rows and structure.carries_on(log.rows, position, key):
         yield "  first_position: any  # CHECK: many slates start further down, as later pages do"
@@ -88,6 +104,17 @@ def _impressions(log: Survey, roles: Roles, folder: Path) -> Iterator[str]:
         yield f"  first_position: {0 if 0 in positions else 1}"
     names = _list(context(log, roles)[:_MOST_CONTEXT])
     yield f"  context: {names}  # CHECK: only what was known at the time"
+
+
+def _propensity(roles: Roles, p: list[float]) -> Iterator[str]:
+    yield from _lacking(roles, ["propensity"])
+    yield "  # CHECK: conditional is P(item | the items above), prefix their running product,"
+    yield "  # marginal P(item at this position), and slate P(the whole slate)."
+    yield f"  propensity: {'conditional' if 'slate_id' in roles else 'marginal'}"
+    if p and min(p) >= 1 and max(p) > 1:
+        yield "  inverse: true  # CHECK: no value is below 1"
+    elif p and max(p) > 1:
+        yield "  # CHECK: some are above 1. Percentages and logarithms need `sql` in `columns`."
 
 
 def _as_probability(name: str, p: list[float]) -> str | None:
@@ -117,8 +144,21 @@ def _clicks(table: Survey, roles: Roles, of_log: Roles, folder: Path) -> Iterato
     yield from _lacking(roles, (link, "timestamp"))
 
 
+def _list_policies(rankers: Sequence[str]) -> Iterator[str]:
+    live = next((name for name in rankers if re.search(_LIVE, name, re.I)), rankers[0])
+    yield "logging:\n  policy:\n    kind: mixture"
+    yield "    # CHECK: put in the share of requests that your server gives each list, and remove"
+    yield "    # those that it never serves. `ope check` counts what was shown."
+    yield "    of:"
+    for name in rankers:
+        yield f"      - {{kind: list, ranker: {_quote(name)}, weight: {1 / len(rankers):.3g}}}"
+    yield f"baseline: {_quote(live)}  # CHECK: the live ranker, which lifts are against"
+    yield "policies:"
+    yield from (f"  {_quote(name)}: {{kind: list, ranker: {_quote(name)}}}" for name in rankers)
+
+
 def _policies(arms: list[str], scores: list[str]) -> Iterator[str]:
-    live = next((s for s in scores if re.search(r"live|prod|control|logg|current", s, re.I)), None)
+    live = next((s for s in scores if re.search(_LIVE, s, re.I)), None)
     yield "logging:" if len(arms) > 1 else "# logging:"
     if len(arms) > 1:
         control = next((arm for arm in arms if re.match(r"control|base|live", arm, re.I)), arms[0])

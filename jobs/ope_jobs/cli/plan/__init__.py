@@ -1,6 +1,6 @@
 """Compare ways to explore within a budget, and print the best as a block of the config.
 
-The log may be fully deterministic. It needs the scores of the live ranker and of the candidates.
+The log may be fully deterministic. It needs each ranker's scores, or its lists.
 """
 
 import argparse

@@ -23,9 +23,14 @@ def live_name(config: Config) -> str:
     return name
 
 
+def shuffled(ranker: str) -> str:
+    """The name of the list that is the ranker's with its top shuffled."""
+    return f"{ranker}_shuffled"
+
+
 def config_block(config: Config, parts: Sequence[tuple[Part, float]]) -> str:
     """YAML of whole top-level keys, to stand in place of the config's own."""
-    live = config.targets[config.baseline] if config.baseline else config.logging.policy
+    live = config.targets[config.baseline] if config.baseline else config.logging.logger
     assert live is not None
     specs = [_source(config, live, part) for part, _ in parts]
     mixed = [
@@ -38,6 +43,8 @@ def config_block(config: Config, parts: Sequence[tuple[Part, float]]) -> str:
     logging = {**_written(config.logging), "policy": {"kind": "mixture", **named, "of": mixed}}
     if len(config.logging.arm) == 1:
         logging["arm"] = config.logging.arm[0]
+    if config.logging.split:  # the design takes the place of the arms
+        logging = {key: logging[key] for key in ("policy", "version") if key in logging}
     block: dict[str, object] = {"logging": logging}
     if not config.baseline:
         added = {**config.policies, live_name(config): live}
@@ -52,13 +59,15 @@ def _source(config: Config, live: PolicySpec, part: Part) -> PolicySpec:
     """The policy whose scores the part uses."""
     if part.candidate:
         return config.targets[part.candidate]
-    return config.logging.policy or live if part.kind == "logger" else live
+    return config.logging.logger or live if part.kind == "logger" else live
 
 
 def _as_part(spec: PolicySpec, part: Part) -> Settings:
     own = {k: v for k, v in _tidy(_written(spec)).items() if k not in ("arm", "series")}
     if part.kind in ("baseline", "candidate", "logger"):
         return own
+    if spec.ranker:
+        return {"kind": "list", "ranker": shuffled(spec.ranker)}
     found = {key: own[key] for key in _OF_SCORES if key in own}
     found |= {key: x for key in ("epsilon", "top_k") if (x := getattr(part.policy, key))}
     return {"kind": "swap" if part.kind == "swap" else "greedy", **found}

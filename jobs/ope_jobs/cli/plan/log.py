@@ -13,7 +13,7 @@ from ope_jobs.base.errors import BlockedError, EmptyDayError, InputError, Perman
 from ope_jobs.night.extract.step import stored_slates
 from ope_jobs.night.fit import fit_sample
 from ope_jobs.night.pipeline import NightRun
-from ope_jobs.night.prepared import LOGGER, Prepared, Preparer
+from ope_jobs.night.prepared import Prepared, Preparer
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.totals import Totals
 from ope_jobs.policies.roster import Roster
@@ -35,9 +35,7 @@ def read_log(roster: Roster, first: date, last: date) -> Log:
     samples = [fit_sample(night, max(SAMPLE // len(nights), 1)) for night in nights]
     rows = by_pinned(pa.Table.from_batches(samples).combine_chunks().to_batches()[0])[0]
     totals, preparer = Totals(), Preparer(nights[-1].shape, roster.targets, roster.resources)
-    sample = preparer.prepare(Batch(preparer.shape, rows), config.logging.policy, totals)
-    if sample is None:
-        raise InputError(f"{LOGGER} cannot be evaluated: {totals.failures[LOGGER]}")
+    sample = preparer.as_declared(Batch(preparer.shape, rows), config.logging.logger, totals)
 
     failures = dict(totals.failures)
     for name, built in sample.targets.items():

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
+from ope_core.explore.parts import SHUFFLED
 from ope_core.explore.planning import MOST_CANDIDATES, Design, Goal, Planner
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.progress import busy, progress
-from ope_jobs.cli.plan.block import config_block, live_name
+from ope_jobs.cli.plan.block import config_block, live_name, shuffled
 from ope_jobs.cli.plan.document import DesignRow, Plan
 from ope_jobs.cli.plan.log import read_log
 from ope_jobs.cli.run import named_targets
@@ -51,6 +52,12 @@ def make_plan(
     notes = log.notes + [f"The cost in {metric} cannot be foreseen." for metric in unpriced]
     if config.impressions.kind not in ("conditional", "recomputed"):
         notes.append("`draw` gives conditional propensities: set `impressions.propensity` to that.")
+    live = config.targets[config.baseline] if config.baseline else config.logging.logger
+    if live and live.ranker:
+        notes.append(
+            f"To shuffle the top, log one more list for every request, {shuffled(live.ranker)!r}: "
+            f"that of {live.ranker!r} with its first {SHUFFLED} items in random order."
+        )
     return Plan(
         FORMAT,
         config.name,
@@ -71,11 +78,12 @@ def make_plan(
 
 
 def _check(config: Config, names: Sequence[str]) -> None:
-    if config.logging.policies:
+    if config.logging.policies and not config.logging.split:
         raise InputError(
-            "A plan starts from one logger. Give one `logging.arm`, and its `logging.policy`."
+            "A plan starts from one logger. Give one `logging.arm`, and its `logging.policy`, or "
+            "else `logging.split`."
         )
-    if not (config.baseline or config.logging.policy):
+    if not (config.baseline or config.logging.logger):
         raise InputError(
             "A plan needs the live ranker. Add `logging: {policy: {kind: greedy, score: COLUMN}}`, "
             "with the candidates' column that holds its scores."

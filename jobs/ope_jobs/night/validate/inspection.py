@@ -20,7 +20,8 @@ from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.data_docs import Table, faulty_slots
 from ope_jobs.night.validate.own import Own
 from ope_jobs.night.validate.rows import row_findings
-from ope_jobs.night.validate.sanity import sample_ratio
+from ope_jobs.night.validate.sanity import split_findings
+from ope_jobs.night.validate.scan import Tallies, slate_count
 from ope_jobs.night.validate.slots import check_slots, examined_slots
 from ope_jobs.night.validate.suite import Suites
 from ope_jobs.store.checks import Check
@@ -43,13 +44,22 @@ class Inspection:
     """Those with few enough values to be estimated."""
 
 
-def inspect_log(work: Work, unlogged: int, suites: Suites, own: Own, folder: Folder) -> Inspection:
+def inspect_log(
+    work: Work, tallies: Tallies, suites: Suites, own: Own, folder: Folder
+) -> Inspection:
+    unlogged = slate_count(tallies, "unlogged")
+    needs = sorted(key[1] for key in tallies if key[0] == "unlogged" and len(key) > 1)
+    lacking = {need: count for need in needs if (count := slate_count(tallies, "unlogged", need))}
     digest = fingerprint(work.digests()[LOG], work.slates.config.gate, unlogged)
     found = work.reuse("validation", _stored)
     if found is None or found.digest != digest:
         slates, slots = work.slates, examined_slots(work.slates)
         sizes = _segment_sizes(slates)
-        findings = [*row_findings(slates, unlogged), *sample_ratio(slates), *_of_segments(sizes)]
+        findings = [
+            *row_findings(slates, unlogged, lacking),
+            *split_findings(slates),
+            *_of_segments(sizes),
+        ]
         checks = check_slots(suites, slates, slots, findings, unlogged) + own.check_slots(suites)
         findings = [f for f in findings if f.name not in {check.name for check in checks}]
         found = Inspection(

@@ -6,6 +6,7 @@ from pyspark.sql import functions as F
 
 from ope_core.diagnostics.findings import Finding
 from ope_jobs.base.layout import USED
+from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import REASONS
 from ope_jobs.night.extract.propensities import Census
 from ope_jobs.night.slates import StoredSlates
@@ -19,23 +20,25 @@ _GAPS = (
 )
 
 
-def row_findings(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
-    yield from _propensities(slates, unlogged)
+def row_findings(
+    slates: StoredSlates, unlogged: int, lacking: dict[str, int] | None = None
+) -> Iterator[Finding]:
+    """`lacking` counts those of the `unlogged` slates that lack a list or a score, by which."""
+    yield from _propensities(slates, unlogged, lacking or {})
     yield from _rejected(slates)
     yield from _malformed(slates)
     yield from reward_findings(slates.config, slates.summary, slates.layout)
     yield from trace_findings(slates.config, slates.summary)
 
 
-def _propensities(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
+def _propensities(
+    slates: StoredSlates, unlogged: int, lacking: dict[str, int]
+) -> Iterator[Finding]:
     config, summary = slates.config, slates.summary
     bad, total = summary.slates(config, UNUSABLE), summary.slates(config)
     causes = [_cause(slates)] if bad else []
     if unlogged:
-        causes.append(
-            f"For {unlogged:,} of them `logging.policy` has no scores, or could not have shown the "
-            "slate. Check its declaration and its score column."
-        )
+        causes.append(_why_unlogged(config, unlogged, lacking))
     message = (
         f"{bad + unlogged:,} of {total:,} slates have unusable propensities and were left out. "
         + " ".join(causes)
@@ -44,6 +47,28 @@ def _propensities(slates: StoredSlates, unlogged: int) -> Iterator[Finding]:
     yield Finding(UNUSABLE, share, None, config.gate.unusable_propensities, "block", message)
     if share <= config.gate.unusable_propensities:
         yield Finding(f"{UNUSABLE}_warning", share, None, 0, "warn", message)
+
+
+def _why_unlogged(config: Config, unlogged: int, lacking: dict[str, int]) -> str:
+    if not (config.lists or config.logging.split):
+        return (
+            f"For {unlogged:,} of them `logging.policy` has no scores, or could not have shown the "
+            "slate. Check its declaration and its score column."
+        )
+    if lacking:
+        listed = "; ".join(f"{count:,} lack {needs}" for needs, count in lacking.items())
+        return (
+            f"Of them, {listed}. Run every ranker of the logger on every request, whichever arm or "
+            "list serves it, and log each one's scores or final list under that slate_id. Log an "
+            "empty list as []."
+        )
+    if not config.lists:
+        return f"{unlogged:,} are not what their arm's policy shows. Check `logging.policies`."
+    return (
+        f"{unlogged:,} are none of the lists that the logger could have served. Log each list as "
+        "it would be shown, after every filter, advert and reordering and cut to the page, and "
+        "declare every list that is served."
+    )
 
 
 def _cause(slates: StoredSlates) -> str:

@@ -1,7 +1,7 @@
 """Is the night like the ones before it, and were the arms filled as planned?"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from statistics import median
 
@@ -18,6 +18,8 @@ from ope_jobs.store.series import Setup
 
 _LOOKBACK, _FEWEST_NIGHTS = 14, 3
 _MISMATCH_ALPHA = 1e-4
+_USER = "coalesce(`user`, slate_id)"  # a slate without one counts as its own
+_NAMELESS = 0.05  # the share of a split's slates that may lack a user
 _NOISE = 3  # standard errors
 
 
@@ -82,13 +84,33 @@ def _around(usual: float, factor: float, noise: float) -> tuple[float, float]:
     return low - noise, high + noise
 
 
-def sample_ratio(slates: StoredSlates) -> Iterator[Finding]:
-    """Arms are drawn for users, so users are counted; a slate without one counts as its own."""
-    if not (split := slates.config.gate.split):
+def split_findings(slates: StoredSlates) -> Iterator[Finding]:
+    """Every propensity rests on the shares of `logging.split`, so there a mismatch blocks."""
+    of_logger, of_gate = slates.config.logging.split, slates.config.gate.split
+    if of_gate and of_gate != of_logger:
+        yield _sample_ratio(slates, of_gate, _USER)
+    if not of_logger:
         return
+    # Arms may go by user or by request, and the counts of the other unit then need not fit.
+    tested = _sample_ratio(slates, of_logger, _USER)
+    if not tested.passed and (by_request := _sample_ratio(slates, of_logger, "slate_id")).passed:
+        tested = by_request
+    name = tested.name if of_gate in ({}, of_logger) else "logging_split"
+    message = f"{tested.message} No estimate can be made until `logging.split` has the true shares."
+    yield replace(tested, name=name, consequence="block", message=message)
+    message = (
+        "Some slates have no `user`, and each counts as assigned to its arm by itself. If arms go "
+        "by user, the intervals are too narrow: map `impressions.columns.user`."
+    )
+    nameless = slates.logged(slates.used).agg(F.avg(F.isnull("user").cast("int"))).collect()[0][0]
+    yield Finding("split_users", nameless or 0.0, None, _NAMELESS, "warn", message)
+
+
+def _sample_ratio(slates: StoredSlates, split: dict[str, float], unit: str) -> Finding:
+    """`unit` is SQL for what is drawn into an arm."""
     from scipy.stats import chisquare
 
-    units = F.count_distinct(F.coalesce("user", "slate_id"))
+    units = F.count_distinct(F.expr(unit))
     found = {row[0]: row[1] for row in slates.frame.groupBy("arm").agg(units).collect()}
     counts = np.array([found.get(arm, 0) for arm in split])
     planned = np.array(list(split.values())) / sum(split.values())
@@ -101,6 +123,6 @@ def sample_ratio(slates: StoredSlates) -> Iterator[Finding]:
         f"The arms are not filled as planned: {shares}. Their users may differ, so do not trust "
         "the A/B comparison. Check the assignment, and each arm's logging."
     )
-    yield Finding(
+    return Finding(
         "sample_ratio", p if len(split) > 1 else 1.0, _MISMATCH_ALPHA, None, "warn", message
     )

@@ -33,7 +33,9 @@ def scan(work: Work) -> Totals:
     for name in sorted(wanted):
         unscored = slate_count(totals.tallies, "unscored", name)
         if unscored and ("support", name) not in totals.tallies:
-            totals.failures.setdefault(name, _NEVER_SCORED)
+            spec = work.roster.targets[name]
+            why = f"No slate has {spec.needs}. Log it." if spec.ranker else _NEVER_SCORED
+            totals.failures.setdefault(name, why)
     return totals
 
 

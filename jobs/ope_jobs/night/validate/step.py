@@ -65,7 +65,7 @@ def _validate(work: Work, folder: Folder) -> Validation:
     tallies, roster = totals.tallies, survivors(work.roster, totals)
     folder.write("tallies.zip", dump_tallies(tallies))
     unlogged = slate_count(tallies, "unlogged")
-    inspection = inspect_log(work, unlogged, suites, own, folder)
+    inspection = inspect_log(work, tallies, suites, own, folder)
 
     support_limits, propensity_limits = config.gate.limits()
     weights = {name: w for name in roster.targets if (w := tallies.get(("support", name)))}
@@ -129,8 +129,13 @@ def _policy_findings(
         f"{unscored:,} of {size:,} slates lack this policy's scores or probabilities and were "
         "left out of its estimate. Fill them for every candidate; -inf means never show."
     )
+    if (spec := work.roster.targets[name]).ranker:
+        message = (
+            f"{unscored:,} of {size:,} slates lack {spec.needs}, and were left out of its "
+            "estimate. Log it for every request, and as [] where it is empty."
+        )
     yield Finding("missing_scores", unscored / size, None, limit, "unsupported", message)
     if 0 < unscored <= limit * size:
         yield Finding("missing_scores_warning", unscored / size, None, 0, "warn", message)
-    if arm := work.roster.targets[name].arm_on(work.night.day):
+    if arm := spec.arm_on(work.night.day):
         yield from arm_findings(slates, arm)
