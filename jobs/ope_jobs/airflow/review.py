@@ -11,7 +11,6 @@ from ope_jobs.base.redact import redact_text
 from ope_jobs.config import Config
 from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.names import safe_name
-from ope_jobs.night.track.runs import log, replacing_run
 from ope_jobs.review.decisions import Requirement
 from ope_jobs.review.step import make_review, write_review
 from ope_jobs.store.nights import Folder, Store
@@ -46,8 +45,8 @@ def publish_review(
 def _track(config: Config, name: str, files: str, required: Requirement | None) -> str:
     experiment = Experiment.of(config)
     client, key = experiment.client, experiment.key("review", name)
-    with replacing_run(experiment, key, f"review {name}") as run_id:
+    with experiment.replacing_run(key, f"review {name}") as run_id:
         client.log_artifacts(run_id, files)
         if required:
-            log(client, run_id, tags={"required": required.policy, "met": required.met})
+            experiment.log(run_id, tags={"required": required.policy, "met": required.met})
     return run_id

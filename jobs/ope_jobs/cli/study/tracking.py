@@ -6,7 +6,6 @@ from pathlib import Path
 
 from ope_jobs.cli.study.result import Study
 from ope_jobs.night.track.experiment import Experiment
-from ope_jobs.night.track.runs import log, log_metrics, replacing_run
 from ope_jobs.store.tracking import connect, experiment_id, is_databricks
 
 EXPERIMENT = "ope_study"
@@ -14,8 +13,6 @@ EXPERIMENT = "ope_study"
 
 def log_study(result: Study, files: list[Path]) -> str:
     """Log the figures as metrics and the files as artifacts, and return the run's id."""
-    from mlflow.entities import Metric
-
     client = connect()
     place = f"/Shared/{EXPERIMENT}" if is_databricks() else EXPERIMENT
     experiment = Experiment(client, experiment_id(client, place), EXPERIMENT, is_own=True)
@@ -34,10 +31,9 @@ def log_study(result: Study, files: list[Path]) -> str:
             "slates": result["production_slates"],
         }
     name, now = f"{result['generator']}, {result['seeds']} seeds", int(time.time() * 1000)
-    with replacing_run(experiment, experiment.key(params), name) as run_id:
-        log(client, run_id, params=params)
-        points = (Metric(label, value, now, step) for label, value, step in _metrics(result))
-        log_metrics(client, run_id, points)
+    with experiment.replacing_run(experiment.key(params), name) as run_id:
+        points = ((label, value, now, step) for label, value, step in _metrics(result))
+        experiment.log(run_id, params=params, points=points)
         for path in files:
             client.log_artifact(run_id, str(path))
     return run_id

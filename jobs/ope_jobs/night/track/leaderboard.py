@@ -10,17 +10,20 @@ from ope_jobs.base.documents import where
 from ope_jobs.config import Config
 from ope_jobs.night.track.experiment import Experiment
 from ope_jobs.night.track.names import safe_name
-from ope_jobs.results.guardrails import Guardrail
-from ope_jobs.review.decisions import ADVICE, Decision
+from ope_jobs.results.guardrails import Guardrail, guardrails
+from ope_jobs.results.pool import Pool
+from ope_jobs.review.decisions import ADVICE, Decision, decisions
 from ope_jobs.review.page import markdown_text
 from ope_jobs.review.page.sentences import check_in_brief
-from ope_jobs.review.page.words import lift_texts
+from ope_jobs.review.page.words import count, days, lift_texts
 
 if TYPE_CHECKING:
     from mlflow.entities import Experiment as MlflowExperiment
 
 Standings = Mapping[str, Mapping[str, str]]
 """By policy, the best first: its decision as tags."""
+STANDING = ("verdict", "advice", "window", "lift", "interval", "evidence", "guardrails", "check")
+"""Those tags, the most needed first, as Unity Catalog holds only 50 for a model's version."""
 
 _DESCRIPTION = "mlflow.note.content"
 _LEADERS, _BRIEF = 4, 60
@@ -56,14 +59,14 @@ def _view_path(experiment: str, key: str) -> str:
 def summary(decision: Decision) -> str:
     """A run's name, which is all that MLflow shows until someone picks columns."""
     lift = "" if decision.verdict == "unsupported" else lift_texts(decision.estimate)[0]
-    broken = ", breaks a guardrail" * (decision.advice == "guardrail_broken")
-    return " ".join(filter(None, [decision.policy[:_NAME_LIMIT], lift, decision.verdict])) + broken
+    name = " ".join(filter(None, [decision.policy[:_NAME_LIMIT], lift, decision.verdict]))
+    return f"{name}, breaks a guardrail" if decision.advice == "guardrail_broken" else name
 
 
-def standing(decision: Decision, guardrails: list[Guardrail]) -> dict[str, str]:
+def standing(decision: Decision, rails: list[Guardrail]) -> dict[str, str]:
     """A decision as tags."""
     lift, interval = lift_texts(decision.estimate)
-    own = where(guardrails, policy=decision.policy)
+    own = where(rails, policy=decision.policy)
     return {
         "verdict": decision.verdict,
         "advice": ADVICE[decision.advice],
@@ -73,6 +76,16 @@ def standing(decision: Decision, guardrails: list[Guardrail]) -> dict[str, str]:
         "evidence": decision.evidence or "none",
         "guardrails": ", ".join(f"{row.metric} {row.status}" for row in own) or "none",
     }
+
+
+def standings_of(pool: Pool) -> dict[str, dict[str, str]]:
+    rails, span = guardrails(pool), days(min(pool.nights), max(pool.nights))
+    ranking, standings = decisions(pool, rails), {}
+    for rank, row in enumerate(ranking, 1):
+        place = str(rank).zfill(len(str(len(ranking))))  # tags sort as text
+        window = f"{span}, {count(row.nights, 'night')}"
+        standings[row.policy] = standing(row, rails) | {"rank": place, "window": window}
+    return standings
 
 
 def publish_leaderboard(experiment: Experiment, config: Config, standings: Standings) -> None:
@@ -94,11 +107,12 @@ def publish_leaderboard(experiment: Experiment, config: Config, standings: Stand
 
 
 def _leaders(standings: Standings) -> str:
-    leaders = (
-        f"**{markdown_text(policy[:_BRIEF])}** {tags['advice']}"
-        + f" ({markdown_text(tags['lift'][:_BRIEF])})" * (tags["verdict"] != "unsupported")
-        for policy, tags in islice(standings.items(), _LEADERS)
-    )
+    leaders = []
+    for policy, tags in islice(standings.items(), _LEADERS):
+        lift = (
+            "" if tags["verdict"] == "unsupported" else f" ({markdown_text(tags['lift'][:_BRIEF])})"
+        )
+        leaders.append(f"**{markdown_text(policy[:_BRIEF])}** {tags['advice']}{lift}")
     return " · ".join(leaders) or "the latest nights are blocked."
 
 

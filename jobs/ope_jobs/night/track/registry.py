@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from ope_jobs.base.progress import log
 from ope_jobs.base.text import plain
-from ope_jobs.night.track.leaderboard import Standings
+from ope_jobs.night.track.leaderboard import STANDING, Standings
 from ope_jobs.night.track.names import catalog_name, safe_name
 from ope_jobs.results.policies import describe
 from ope_jobs.results.pool import Pool
@@ -13,8 +13,6 @@ from ope_jobs.results.pool import Pool
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-_FIELDS = ("verdict", "advice", "window", "lift", "interval", "evidence", "guardrails", "check")
-"""The most needed first, as Unity Catalog holds only 50 tags for a version."""
 _REFUSED = ("INVALID_PARAMETER_VALUE", "RESOURCE_LIMIT_EXCEEDED", "QUOTA_EXCEEDED")
 _GONE = ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND")
 
@@ -41,7 +39,7 @@ def tag_model_versions(client: "MlflowClient", pool: Pool, standings: Standings)
                 raise
             log.warning("%s has left the registry, so it is not tagged.", uri)
             continue
-        rows = [(p, field, standings[p][field]) for field in _FIELDS for p in policies]
+        rows = [(p, field, standings[p][field]) for field in STANDING for p in policies]
         prefix = f"ope__{catalog_name(surface)}"
         anywhere = {f"{prefix}__{catalog_name(p)}__{field}": text for p, field, text in rows}
         dotted = {f"ope.{surface}.{safe_name(p)}.{field}": text for p, field, text in rows}
