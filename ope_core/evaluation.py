@@ -27,14 +27,13 @@ from ope_core.model.requests import declared_curve
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.padding import padded
 from ope_core.policies.weights import (
-    importance_weights,
     logged_propensities,
     recompute_propensities,
     with_marginals,
 )
-from ope_core.q.fitted import Memo, fit_q, require_baseline
+from ope_core.q.fitted import FittedQ, fit_q, require_baseline
 from ope_core.report import Estimate, PolicyResult, on_policy, report
-from ope_core.scoring import needs_marginals, tally_policies
+from ope_core.scoring import Logs, tally_policies
 
 
 @dataclass(frozen=True)
@@ -185,42 +184,55 @@ def evaluate(
         accept,
         None if curve is None else tuple(curve.tolist()),
     )
-    size, audit, marginals = len(slates), "recommended" in wanted, needs_marginals(slates, wanted)
-    numbered = size < BUCKETS and not slates.has_users and (slates.keys == np.arange(size)).all()
+    is_small = len(slates) < BUCKETS and not slates.has_users
+    numbered = is_small and (slates.keys == np.arange(len(slates))).all()
     log = padded(slates, policies, logging)
-    slates, policies, logging, size = log.slates, log.policies, log.logging, len(log.slates)
-    if logging is not None and not kinds:
-        slates, possible = recompute_propensities(slates, logging)
-        if not possible.any():
-            raise InputError("`logging` could not have shown any of these slates. Correct it.")
-        if not possible.all():
-            rows = np.flatnonzero(possible)
-            slates, logging = slates.take(rows), logging.take(rows)
-            policies = {name: policy.take(rows) for name, policy in policies.items()}
-
-    complete, memo = with_marginals(slates, logging) if marginals else slates, Memo()
-    tallies: dict[tuple[str, ...], Tally] = {}
-    for name, policy in policies.items():
-        known = complete.remembering()
-        w = memo.weights[name] = importance_weights(known, policy, marginals=marginals)
-        tallies["support", name] = tally_support(known, policy, logging, weights=w, probes=audit)
-    tallies["propensities",] = tally_propensities(slates, logging) if audit else Tally()
-    given = complete, policies, metrics
+    logs = Logs(log.slates, log.policies, log.logging)
+    if not kinds:
+        logs = _with_recomputed_propensities(logs)
+    slates = logs.slates
     q = fit_q(
-        *given,
+        with_marginals(slates, logs.logging) if slates.propensities is None else slates,
+        logs.policies,
+        metrics,
         q_model,
-        logging,
+        logs.logging,
         seed,
         needs=needs(wanted),
-        memo=memo,
         baseline=baseline,
         position_bias=curve,
     )
-    scored = tally_policies(*given, q, logging, estimators=wanted, memo=memo, baseline=baseline)
-    tallies |= {("policy", *key): tally for key, tally in scored.items()}
-    sizes = {_fingerprint(slates): len(slates)}
-    totals = _Totals(setup, tallies, sizes, size - len(slates), len(slates) if numbered else 0)
+    tallies: dict[tuple[str, ...], Tally] = {}
+    for _, chunk in logs.chunks(q):
+        for key, tally in _tallies(chunk, q, setup).items():
+            tallies[key] = tallies[key] + tally if key in tallies else tally
+    sizes, impossible = {_fingerprint(slates): len(slates)}, len(log.slates) - len(slates)
+    totals = _Totals(setup, tallies, sizes, impossible, len(slates) if numbered else 0)
     return Evaluation(totals, q.diagnostics, None)
+
+
+def _with_recomputed_propensities(logs: Logs) -> Logs:
+    """Without the slates that the declared logger could not have shown."""
+    if logs.logging is None:
+        return logs
+    slates, possible = recompute_propensities(logs.slates, logs.logging)
+    if not possible.any():
+        raise InputError("`logging` could not have shown any of these slates. Correct it.")
+    logs = replace(logs, slates=slates)
+    return logs if possible.all() else logs.take(np.flatnonzero(possible))
+
+
+def _tallies(logs: Logs, q: FittedQ, setup: _Setup) -> dict[tuple[str, ...], Tally]:
+    """All from one chunk, so that each policy's probabilities are worked out once."""
+    slates, logging, audit = logs.slates, logs.logging, "recommended" in setup.estimators
+    tallies: dict[tuple[str, ...], Tally] = {
+        ("support", name): tally_support(slates, policy, logging, probes=audit)
+        for name, policy in logs.policies.items()
+    }
+    tallies["propensities",] = tally_propensities(slates, logging) if audit else Tally()
+    given = slates, logs.policies, setup.metrics, q, logging
+    scored = tally_policies(*given, estimators=setup.estimators, baseline=setup.baseline)
+    return tallies | {("policy", *key): tally for key, tally in scored.items()}
 
 
 def combine(evaluations: Iterable[Evaluation], horizon: int | None = None) -> Evaluation:

@@ -13,7 +13,8 @@ With u the down-sampling weight, and w each family of importance weights, the sh
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from ope_core.corrections.models import AT_ONCE
 from ope_core.corrections.scorer import Scorer
 from ope_core.data.arrays import Array, dot
 from ope_core.data.metrics import Metric, as_sums, at_level, ratios
-from ope_core.data.slates import Slates
+from ope_core.data.slates import Rows, Slates
 from ope_core.diagnostics.probes import slot_distribution
 from ope_core.errors import InputError
 from ope_core.estimators import needs, selected
@@ -35,7 +36,7 @@ from ope_core.policies.pairs import PseudoInverse
 from ope_core.policies.served import as_served
 from ope_core.policies.weights import Weights, importance_weights, with_marginals
 from ope_core.q.chain import chain_values
-from ope_core.q.fitted import FittedQ, Memo, require_baseline
+from ope_core.q.fitted import FittedQ, require_baseline
 
 CHUNK = 2**16  # slots scored at once
 CELLS = 2**21  # and slates times candidates, which bounds the memory
@@ -59,15 +60,16 @@ def tally_policies(
     logging: Policy | None = None,
     *,
     estimators: Collection[str] | None = None,
-    memo: Memo | None = None,
     baseline: str | None = None,
+    score_baseline: bool = True,
 ) -> Tallies:
     """A tally for each (policy, metric), for `report`. Tallies of batches and nights add.
 
     With a `baseline`, which `q` must have been fitted for, each tally holds the baseline's too.
+    `score_baseline=False` neither scores the baseline nor adds it, for a caller who has its tally.
     """
-    given = np.zeros(len(slates), dtype=np.int64), slates, policies, metrics, q, logging
-    found = tally_policies_by(*given, estimators=estimators, memo=memo, baseline=baseline)
+    scoring = Scoring(metrics, q, estimators, baseline, score_baseline)
+    found = scoring.by_code(np.zeros(len(slates), np.int64), Logs(slates, policies, logging))
     return found.get(0) or {(policy, metric): Tally() for policy in policies for metric in metrics}
 
 
@@ -78,101 +80,112 @@ def tally_policies_by(
     metrics: Mapping[str, Metric],
     q: FittedQ,
     logging: Policy | None = None,
-    *,
-    estimators: Collection[str] | None = None,
-    memo: Memo | None = None,
-    baseline: str | None = None,
-    score_baseline: bool = True,
+    **options: Any,
 ) -> dict[int, Tallies]:
-    """`tally_policies` of the slates with each of `codes` (n,), scored in one pass.
-
-    score_baseline: False leaves out the baseline's own sums, for a caller who has them already.
-    """
-    require_baseline(baseline, policies)
-    if q.models and q.models.baseline != baseline:
-        raise InputError(f"The Q model was fitted for the baseline {q.models.baseline!r}")
-    slates, memo = sized(slates, *policies.values(), logging), memo or Memo()
-    slates, sums = as_sums(slates, metrics)
-    cells = AT_ONCE if q.models else CELLS
-    size = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
-    order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
-    found: dict[int, Tallies] = {}
-    names = [name for name in policies if score_baseline or name != baseline]
-    for start in range(0, len(slates), size):
-        rows = slice(start, start + size) if order is None else order[start : start + size]
-        given, known = (slates, policies, sums, q, logging), memo
-        if len(slates) > size or order is not None:  # else keep what these very objects remember
-            part = {name: policy.take(rows) for name, policy in policies.items()}
-            given = slates.take(rows), part, sums, q, logging and logging.take(rows)
-            known = memo.take(rows)
-        for key, by_code in _tallies(*given, estimators, known, codes[rows], names):
-            for code, tally in by_code.items():
-                own = found.setdefault(code, {})
-                own[key] = own[key] + tally if key in own else tally
-    held = baseline if score_baseline else None
-    return {code: _joined(own, names, metrics, held) for code, own in found.items()}
+    """`tally_policies` of the slates with each of `codes` (n,), scored in one pass."""
+    return Scoring(metrics, q, **options).by_code(codes, Logs(slates, policies, logging))
 
 
-def _joined(
-    sums: Tallies, policies: Collection[str], metrics: Mapping[str, Metric], baseline: str | None
-) -> Tallies:
-    """With the ratios' tallies, and the baseline's inside each."""
-    for label, (top, bottom) in ratios(metrics).items():
-        sums = sums | {(p, label): joined(sums[p, top], sums[p, bottom]) for p in policies}
-    tallies = {(policy, metric): sums[policy, metric] for policy in policies for metric in metrics}
-    if baseline is None:
-        return tallies
-    return {key: own.holding("baseline", tallies[baseline, key[1]]) for key, own in tallies.items()}
+@dataclass(frozen=True)
+class Logs:
+    """Slates, with the policies on those very rows."""
+
+    slates: Slates
+    policies: Mapping[str, Policy]
+    logging: Policy | None
+
+    def take(self, rows: Rows) -> "Logs":
+        policies = {name: policy.take(rows) for name, policy in self.policies.items()}
+        return Logs(self.slates.take(rows), policies, self.logging and self.logging.take(rows))
+
+    def chunks(self, q: FittedQ, order: Array | None = None) -> Iterator[tuple[Rows, "Logs"]]:
+        """The rows that are scored at once, and their logs, whose slates are `remembering`."""
+        slates = sized(self.slates, *self.policies.values(), self.logging)
+        cells = AT_ONCE if q.models else CELLS
+        size = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
+        for start in range(0, len(slates), size):
+            rows = slice(start, start + size) if order is None else order[start : start + size]
+            part = replace(self, slates=slates)
+            if len(slates) > size or order is not None:  # else keep what these objects remember
+                part = part.take(rows)
+            yield rows, replace(part, slates=part.slates.remembering())
 
 
-def _tallies(
-    slates: Slates,
-    policies: Mapping[str, Policy],
-    metrics: Mapping[str, Metric],
-    q: FittedQ,
-    logging: Policy | None,
-    estimators: Collection[str] | None,
-    memo: Memo,
-    codes: Array,
-    names: Collection[str],
-) -> Iterator[tuple[tuple[str, str], dict[int, Tally]]]:
-    wanted, slates = selected(estimators).values(), slates.remembering()
-    about = {key: value for estimator in wanted for key, value in estimator.about.items()}
-    about["viewed_only"] = str(slates.viewed_only and slates.n_slots)
-    marginals = needs_marginals(slates, estimators)
-    slates = with_marginals(slates, logging) if marginals else slates
-    rewards = {label: _Rewards(slates, metric) for label, metric in metrics.items()}
-    every = {
-        name: memo.weights.get(name) or importance_weights(slates, policy, marginals=marginals)
-        for name, policy in policies.items()
-    }
-    scorer = q.models and Scorer(q.models, slates, policies, logging, every)
-    served = as_served(slates, logging) if at_level(metrics, "slate") else None
-    inverse = None
-    if logging and served and "pseudo_inverse" in needs(estimators):
-        inverse = PseudoInverse(served, logging)
-    for name in names:
-        policy = policies[name]
-        lifts = "recommended" in selected(estimators)
-        scored = dict(scorer.score(name, metrics, lifts)) if scorer else {}
-        certainty = _certainty(slates, policy) if scorer else {}
-        by_pairs = inverse.weights(policy) if inverse else NO_LOGGER
-        for label, metric in metrics.items():
-            usable, own = _weights_for(metric, every[name], slates), rewards[label]
-            reasons = {**usable.reasons, "exposure": _why_no_exposure(slates, logging, q)}
-            batch = Batch(
-                slates, policy, logging, metric, usable, own.r, own.alpha, scored.get(label)
-            )
-            if isinstance(by_pairs, str):
-                reasons["pseudo_inverse"] = by_pairs
-            elif metric.level == "slate":
-                batch = replace(batch, pseudo_inverse=by_pairs)
-            if q.kind != "default":
-                batch = replace(batch, q_model=q.kind, chain=_chain(q, memo, (name, label), batch))
-            terms = certainty | _weight_terms(batch)
-            for estimator in wanted:
-                terms |= estimator.sums(batch)
-            yield (name, label), own.beside(terms, about, reasons, codes)
+@dataclass(frozen=True)
+class Scoring:
+    """What is summed, with the arguments of `tally_policies`."""
+
+    metrics: Mapping[str, Metric]
+    q: FittedQ
+    estimators: Collection[str] | None = None
+    baseline: str | None = None
+    score_baseline: bool = True
+
+    def by_code(self, codes: Array, logs: Logs) -> dict[int, Tallies]:
+        require_baseline(self.baseline, logs.policies)
+        if self.q.models and self.q.models.baseline != self.baseline:
+            raise InputError(f"The Q model was fitted for the baseline {self.q.models.baseline!r}")
+        names = [name for name in logs.policies if self.score_baseline or name != self.baseline]
+        order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
+        found: dict[int, Tallies] = {}
+        for rows, chunk in logs.chunks(self.q, order):
+            for key, by_code in self._tallies(chunk, names, codes[rows]):
+                for code, tally in by_code.items():
+                    own = found.setdefault(code, {})
+                    own[key] = own[key] + tally if key in own else tally
+        return {code: self._joined(own, names) for code, own in found.items()}
+
+    def _joined(self, sums: Tallies, policies: Collection[str]) -> Tallies:
+        """With the ratios' tallies, and the baseline's inside each."""
+        for label, (top, bottom) in ratios(self.metrics).items():
+            sums = sums | {(p, label): joined(sums[p, top], sums[p, bottom]) for p in policies}
+        tallies = {(p, metric): sums[p, metric] for p in policies for metric in self.metrics}
+        if self.baseline is None or not self.score_baseline:
+            return tallies
+        return {
+            key: own.holding("baseline", tallies[self.baseline, key[1]])
+            for key, own in tallies.items()
+        }
+
+    def _tallies(
+        self, chunk: Logs, names: Collection[str], codes: Array
+    ) -> Iterator[tuple[tuple[str, str], dict[int, Tally]]]:
+        policies, logging, q = chunk.policies, chunk.logging, self.q
+        slates, metrics = as_sums(chunk.slates, self.metrics)
+        wanted = selected(self.estimators)
+        about = {k: value for estimator in wanted.values() for k, value in estimator.about.items()}
+        about["viewed_only"] = str(slates.viewed_only and slates.n_slots)
+        # Marginal weights are the dearest to work out.
+        marginals = slates.propensities is None or "marginals" in needs(wanted)
+        slates = with_marginals(slates, logging) if marginals else slates
+        rewards = {label: _Rewards(slates, metric) for label, metric in metrics.items()}
+        every = {k: importance_weights(slates, p, marginals=marginals) for k, p in policies.items()}
+        scorer = q.models and Scorer(q.models, slates, policies, logging, every)
+        served = as_served(slates, logging) if at_level(metrics, "slate") else None
+        inverse = None
+        if logging and served and "pseudo_inverse" in needs(wanted):
+            inverse = PseudoInverse(served, logging)
+        for name in names:
+            policy = policies[name]
+            scored = dict(scorer.score(name, metrics, "recommended" in wanted)) if scorer else {}
+            certainty = _certainty(slates, policy) if scorer else {}
+            by_pairs = inverse.weights(policy) if inverse else NO_LOGGER
+            for label, metric in metrics.items():
+                usable, own = _weights_for(metric, every[name], slates), rewards[label]
+                reasons = {**usable.reasons, "exposure": _why_no_exposure(slates, logging, q)}
+                batch = Batch(
+                    slates, policy, logging, metric, usable, own.r, own.alpha, scored.get(label)
+                )
+                if isinstance(by_pairs, str):
+                    reasons["pseudo_inverse"] = by_pairs
+                elif metric.level == "slate":
+                    batch = replace(batch, pseudo_inverse=by_pairs)
+                if q.kind != "default":
+                    batch = replace(batch, q_model=q.kind, chain=_chain(q, name, label, batch))
+                terms = certainty | _weight_terms(batch)
+                for estimator in wanted.values():
+                    terms |= estimator.sums(batch)
+                yield (name, label), own.beside(terms, about, reasons, codes)
 
 
 def _weights_for(metric: Metric, weights: Weights, slates: Slates) -> Weights:
@@ -209,11 +222,6 @@ def _certainty(slates: Slates, policy: Policy) -> Terms:
     u = slates.weights * slates.free[:, slot]
     columns = np.column_stack([u, u * dot(own, own), u * logged[:, slot]])
     return {"certainty": Along(columns, Axis("of", ("all", "policy", "logger")))}
-
-
-def needs_marginals(slates: Slates, estimators: Collection[str] | None) -> bool:
-    """Whether marginal weights, the dearest to work out, are of use."""
-    return slates.propensities is None or "marginals" in needs(estimators)
 
 
 class _Rewards:
@@ -260,14 +268,13 @@ def _weight_terms(batch: Batch) -> Terms:
     return terms
 
 
-def _chain(q: FittedQ, memo: Memo, key: tuple[str, str], batch: Batch) -> Chain | None:
-    """`key` is the policy's name and the metric's."""
-    slates, weights, (name, label) = batch.slates, batch.weights, key
+def _chain(q: FittedQ, policy: str, metric: str, batch: Batch) -> Chain | None:
+    slates, weights = batch.slates, batch.weights
     if (weights.prefix if slates.positions is None else weights.marginal) is None:
         return None
-    values: tuple[Array, Array] | None = memo.chain_values.get(key)
     if q.kind == "zero":
-        values = np.zeros(slates.items.shape), np.zeros(slates.items.shape)
-    elif values is None and (links := q.chains.get(name, {}).get(label)) is not None:
-        values = chain_values(links, q.for_chain(slates, batch.policy, batch.logging), batch.policy)
-    return None if values is None else Chain(*values, in_sample=q.kind == "paper")
+        return Chain(np.zeros(slates.items.shape), np.zeros(slates.items.shape), in_sample=False)
+    if (links := q.chains.get(policy, {}).get(metric)) is None:
+        return None
+    values = chain_values(links, q.for_chain(slates, batch.policy, batch.logging), batch.policy)
+    return Chain(*values, in_sample=q.kind == "paper")

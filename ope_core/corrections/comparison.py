@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ope_core.corrections.families import CAP, Family, families
+from ope_core.corrections.families import CAP, CAPS, families
 from ope_core.corrections.sides import Side
 from ope_core.corrections.totals import Totals
-from ope_core.corrections.unseen import Valued, valued
+from ope_core.corrections.unseen import ModelValue, model_value
 from ope_core.data.arrays import Array, dot
 from ope_core.data.metrics import Metric
 from ope_core.inference.tally import Along, Axis, Terms
@@ -27,28 +27,21 @@ NOISE = Axis("of", ("slots", "slate", "expected"))
 
 
 @dataclass(frozen=True)
-class Step:
-    """What one more step of the fit, on all the night's slates, adds to some estimates.
-
-    slopes: by head, (k, p) for the gradient of a slate's log likelihood. offset: (k,) the prior's
-    pull. doubt: (k,) the sd of what the prior leaves open.
-    """
-
-    slopes: dict[str, Array]
-    offset: Array
-    doubt: Array
-
-
-@dataclass(frozen=True)
 class Balance:
-    """What a comparison needs of the fit. See `balance`.
+    """What one more step of the fit, on all the night's slates, adds to k estimates. See `balance`.
 
+    rows: by the name of an estimate, which of the k are its own: one for each cap.
+    slopes: by head, (k, p) for the gradient of a slate's log likelihood.
+    offset: (k,) the prior's pull. prior_sd: (k,) of the error that the log cannot tell.
     changed: the share of the requests that the policy changes.
     error: the posterior sd of the model's own lift over the logged slates.
     totals, unvaried: as `Totals.slopes` gives them, if the logger randomises.
     """
 
-    steps: dict[str, Step]
+    rows: dict[str, list[int]]
+    slopes: dict[str, Array]
+    offset: Array
+    prior_sd: Array
     changed: float
     error: float
     totals: Array | None
@@ -79,16 +72,15 @@ class Modelled:
     @cached_property
     def gradients(self) -> dict[str, Array]:
         """By head, (p, n) that of each slate's log likelihood."""
-        return {
-            head: self.logged.matrix.sums(x) for head, x in self.logged.scores(self.rewards).items()
-        }
+        scores = self.logged.scores(self.rewards)
+        return {head: self.logged.design.sums(score) for head, score in scores.items()}
 
 
 class Comparison:
     def __init__(self, modelled: Modelled, metric: Metric, ours: Side, theirs: Side | None) -> None:
         self.modelled, self.metric, self.ours, self.theirs = modelled, metric, ours, theirs
-        self.log, self.alpha = ours.log, metric.alpha(ours.log.slates)
-        self.families: dict[str, Family] = families(ours, theirs, metric, self.alpha)
+        self.log, self.alpha = ours.log, ours.under(metric).alpha
+        self.families = families(ours.under(metric), theirs and theirs.under(metric))
         self.residuals = modelled.rewards - modelled.logged.q
 
     @cached_property
@@ -109,50 +101,53 @@ class Comparison:
         return None if log.logging.is_fixed else Totals(log, self.modelled.predictor)
 
     @cached_property
-    def value(self) -> Valued:
-        return self._valued(self.ours)
+    def value(self) -> ModelValue:
+        return self._value_of(self.ours)
 
     def terms(self, balance: Balance) -> Terms:
         alpha, q, u = self.alpha, self.modelled.logged.q, self.log.slates.weights
-        base, sizes = self._valued(self.theirs), np.abs(q) + 1e-12
+        base, sizes, squared = self._value_of(self.theirs), np.abs(q) + 1e-12, alpha**2
         direct, surprise = self.value.direct - base.direct, dot(alpha, self.residuals)
         # Without a baseline, the model alone is held against the logged rewards.
         direct_alone = direct - surprise if self.theirs is None else direct
-        expected = dot(alpha**2, sizes)
-        noise = [dot(alpha**2, self.residuals**2), surprise**2, expected]
+        steps, expected = self._steps(balance), dot(squared, sizes)
+        noise = np.array([dot(squared, self.residuals**2), surprise**2, expected])
+        (model,) = balance.rows["model"]
         terms: Terms = {
-            "model/value": u * (direct_alone + self._stepped(balance, "model")[:, 0]),
-            "model/doubt": u * balance.steps["model"].doubt[0],
-            "noise": Along(u[:, None] ** 2 * np.column_stack(noise), NOISE),
+            "model/value": u * (direct_alone + steps[model]),
+            "model/doubt": u * balance.prior_sd[model],
+            "noise": Along((u**2 * noise).T, NOISE),
             "blind": u * self.modelled.is_blind,
             "randomised": self.log.randomised,
-            "stake": u * np.abs(self.value.stake - base.stake),
+            "stake": u * np.abs(self.value.bound - base.bound),
         }
         for name, family in self.families.items():
             reached = family.reached(self.log.view.theta, self.residuals, sizes)
-            step = name if name in balance.steps else "model"
+            rows, changed = balance.rows.get(name, [model] * len(CAPS)), u * self.differs
             by_cap = {
-                "value": direct[:, None] + reached.correction + self._stepped(balance, step),
-                "square": reached.square * u[:, None],
-                "moved": reached.moved * self.differs[:, None],
-                "left": reached.left * self.differs[:, None],
-                "base_left": reached.base_left * self.differs[:, None],
-                "doubt": balance.steps[step].doubt * np.ones(reached.left.shape),
+                "value": u * (direct + reached.correction + steps[rows]),
+                "square": u**2 * reached.square,
+                "moved": changed * reached.moved,
+                "left": changed * reached.left,
+                "base_left": changed * reached.base_left,
+                "doubt": np.outer(balance.prior_sd[rows], u),
             }
-            terms |= {f"{name}/{key}": Along(u[:, None] * x, CAP) for key, x in by_cap.items()}
+            terms |= {f"{name}/{key}": Along(x.T, CAP) for key, x in by_cap.items()}
             terms[f"{name}/attention"] = u * dot(family.alpha, self.log.view.theta)
         if self.totals and balance.totals is not None:
             w = self.differs * self.totals.weights(balance.totals)
-            terms["totals/value"] = u * (w * surprise + self._stepped(balance, "totals")[:, 0])
+            terms["totals/value"] = u * (w * surprise + steps[balance.rows["totals"][0]])
             terms["totals/square"] = (u * w) ** 2 * expected
             terms["totals/left"] = u * balance.unvaried
         return {f"lift/{name}": values for name, values in terms.items()}
 
-    def _valued(self, side: Side | None) -> Valued:
-        return valued(self.modelled.predictor, side, self.modelled.offered(side), self.metric)
+    def _value_of(self, side: Side | None) -> ModelValue:
+        """Without a side, of the logged slates."""
+        unseen = side.under(self.metric).unseen if side else []
+        return model_value(self.modelled.predictor, self.modelled.offered(side), self.alpha, unseen)
 
-    def _stepped(self, balance: Balance, name: str) -> Array:
-        """(n, k) each slate's part in the step."""
-        step, gradients = balance.steps[name], self.modelled.gradients
-        moves = sum((slopes @ gradients[head]).T for head, slopes in step.slopes.items())
-        return (moves - step.offset) * self.differs[:, None] / balance.changed
+    def _steps(self, balance: Balance) -> Array:
+        """(k, n) each slate's part in the step of the fit."""
+        gradients = self.modelled.gradients
+        moves = sum(slopes @ gradients[head] for head, slopes in balance.slopes.items())
+        return (moves - balance.offset[:, None]) * (self.differs / balance.changed)

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.corrections.sides import Side
-from ope_core.data.arrays import Array, dot
-from ope_core.data.metrics import Metric
+from ope_core.corrections.sides import SlotWeights
+from ope_core.data.arrays import Array
+from ope_core.data.compiled import compiled
 from ope_core.inference.tally import Axis
 
 CAPS = (4.0, 16.0, 64.0, 512.0, 16384.0)
@@ -23,7 +23,7 @@ CAP = Axis("cap", tuple(map(str, CAPS)))
 
 @dataclass(frozen=True)
 class Reached:
-    """Each slate's terms at each cap, all (n, caps).
+    """Each slate's terms at each cap, all (caps, n).
 
     correction: Σ W (r − q̂). square: Σ W² |q̂|, to which its variance is in proportion.
     moved: Σ |W| θ, the attention that the weights see change hands.
@@ -51,56 +51,47 @@ class Family:
         return np.minimum(self.ours, caps) - np.minimum(self.theirs, caps)
 
     def reached(self, theta: Array, residuals: Array, sizes: Array) -> Reached:
-        """`sizes` are |q̂|. A higher cap is worked out only for the slates that it changes."""
-        heaviest = np.maximum(self.ours, self.theirs).max(axis=1)
-        sums, rows = np.empty((5, len(CAPS), len(theta))), np.arange(len(theta))
-        arrays = [self.ours, self.theirs, self.alpha, theta, residuals, sizes]
-        for k, cap in enumerate(self._caps):
-            ours, theirs, alpha, attention, residual, size = arrays
-            ours, theirs = np.minimum(ours, cap), np.minimum(theirs, cap)
-            w = ours - theirs
-            sums[:, k] = sums[:, k - 1]
-            sums[:, k, rows] = (
-                dot(w, residual),
-                dot(w * w, size),
-                dot(np.abs(w), attention),
-                dot(alpha - ours, attention),
-                dot(alpha - theirs, attention),
-            )
-            cut = heaviest[rows] > cap
-            rows, arrays = rows[cut], [values[cut] for values in arrays]
-        return Reached(*sums.swapaxes(1, 2))
+        """`sizes` are |q̂|."""
+        sums = np.empty((5, len(CAPS), len(theta)))
+        by_slot = self.ours, self.theirs, self.alpha, theta, residuals, sizes
+        _reach(by_slot, self._caps, sums)
+        return Reached(*sums)
 
     @property
     def _caps(self) -> Array:
         return np.array(CAPS) * self.alpha.max()
 
 
-def families(ours: Side, theirs: Side | None, metric: Metric, alpha: Array) -> dict[str, Family]:
+@compiled
+def _reach(by_slot: tuple, caps: Array, out: Array) -> None:
+    """A higher cap is worked out only for the slates that it changes."""
+    ours, theirs, alpha, theta, residuals, sizes = by_slot
+    for i in range(len(ours)):
+        is_cut = True
+        correction = square = moved = left = base_left = 0.0
+        for k in range(len(caps)):
+            if is_cut:
+                is_cut = False
+                correction = square = moved = left = base_left = 0.0
+                for slot in range(ours.shape[1]):
+                    own, other = min(ours[i, slot], caps[k]), min(theirs[i, slot], caps[k])
+                    is_cut |= max(ours[i, slot], theirs[i, slot]) > caps[k]
+                    correction += (own - other) * residuals[i, slot]
+                    square += (own - other) ** 2 * sizes[i, slot]
+                    moved += abs(own - other) * theta[i, slot]
+                    left += (alpha[i, slot] - own) * theta[i, slot]
+                    base_left += (alpha[i, slot] - other) * theta[i, slot]
+            out[0, k, i], out[1, k, i], out[2, k, i] = correction, square, moved
+            out[3, k, i], out[4, k, i] = left, base_left
+
+
+def families(ours: SlotWeights, theirs: SlotWeights | None) -> dict[str, Family]:
     """Those that both sides have. Without a baseline, the logged rewards stand for it."""
-    own = _weights(ours, metric, alpha)
-    other = None if theirs is None else _weights(theirs, metric, alpha)
     found = {}
-    for name, w in own.items():
-        base = (
-            1.0 * ours.log.slates.shown if name == "exposure" and metric.kind == "slate" else alpha
-        )
-        if other is None or name in other:
-            found[name] = Family(base, w, base if other is None else other[name])
+    for name, w in ours.families.items():
+        alpha = ours.counted if name == "exposure" else ours.alpha
+        if theirs is None or name in theirs.families:
+            found[name] = Family(alpha, w, alpha if theirs is None else theirs.families[name])
     if "slate" in found:
         found.pop("marginal", None)
     return found
-
-
-def _weights(side: Side, metric: Metric, alpha: Array) -> dict[str, Array]:
-    w, slates = side.weights, side.log.slates
-    found = {
-        "exposure": side.by_exposure(slates.shown if metric.kind == "slate" else alpha),
-        "slate": None if w.slate is None else w.slate[:, None] * alpha,
-    }
-    if metric.kind != "slate" and w.prefix is not None:
-        found["prefix"] = w.prefix * alpha
-    # With `first_only` a reward above hides one below, which marginal weights ignore.
-    if w.marginal is not None and (metric.kind == "slots" or slates.n_slots == 1):
-        found["marginal"] = w.marginal * alpha
-    return {name: weights for name, weights in found.items() if weights is not None}

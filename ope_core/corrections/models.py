@@ -87,18 +87,19 @@ class Fitting:
         self._probe = Sample.of(slates, at_once) if len(self._parts) > 1 else self._parts[0]
         self._logs: dict[Sample, Log] = {}
         self._fitted: dict[str, _Fitted] = {}
+        self._first_fit: _Fitted | None = None  # of those that read the items
 
     def fit(self, declared: Array | None, seed: int) -> tuple[Models, Diagnostics]:
         setting, measured = self._where_people_look(declared, seed)
-        self._read(setting)
-        policies = {name: self._of_policy(name) for name in self._policies}
-        return Models(setting, self._baseline, measured, policies), self._diagnostics()
+        models = self.extend(Models(setting, self._baseline, measured, {}))
+        return models, self._diagnostics()
 
     def extend(self, known: Models) -> Models:
-        """With the policies that `known` lacks. It must come from these slates and metrics."""
-        self._read(known.setting)
-        new = {name: self._of_policy(name) for name in self._policies if name not in known.policies}
-        return replace(known, policies=known.policies | new)
+        """With a model for each policy that `known` lacks. It was fitted on these very slates."""
+        new = [name for name in self._policies if name not in known.policies]
+        if new:
+            self._read(known.setting)
+        return replace(known, policies=known.policies | {x: self._of_policy(x) for x in new})
 
     def _where_people_look(self, declared: Array | None, seed: int) -> tuple[Setting, Array | None]:
         """From a first stage on the reward that slots earn most often."""
@@ -155,11 +156,14 @@ class Fitting:
             fitted[reward] = stages, Modelled(predictor, metric.rewards(probe.slates))
         if key:
             self._fitted[key] = fitted
+        if scores is not None and self._first_fit is None:
+            self._first_fit = fitted
         return fitted
 
     def _diagnostics(self) -> Diagnostics:
-        """Of the model that reads no scores but the logger's and the baseline's."""
-        fitted, size = self._fit(self._scores(None), None), float(len(self._sample.rows))
+        """Of the baseline's model or, without one, of the first that reads the items."""
+        fitted = self._fitted.get("shared") or self._first_fit
+        fitted, size = fitted or self._fit(self._scores(None), None), float(len(self._sample.rows))
         return {
             label: {"slates": size, **_held_out_fit(fitted[model_of(metric)][1])}
             for label, metric in at_level(self._metrics, "slot").items()

@@ -1,10 +1,14 @@
 """The log and each policy on one batch, with what every metric needs of them."""
 
+from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from ope_core.corrections.unseen import unseen_share
 from ope_core.data.arrays import Array, pick
+from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
 from ope_core.model.views import Setting, View
 from ope_core.policies import Policy
@@ -31,6 +35,12 @@ class Log:
         if self.logging is None or self.slates.positions is not None or not self.is_whole:
             return None
         return exposures(self.slates, self.logging, self.view.theta)
+
+    @cached_property
+    def trait_exposure(self) -> Array:
+        """(t, n) Σ e₀ × each trait."""
+        assert self.exposure is not None
+        return by_exposure(self.view.requests.traits(), self.exposure)
 
     @cached_property
     def inverse_exposure(self) -> Array:
@@ -63,25 +73,60 @@ class Side:
         self.offered = log.view.offered(policy) if log.is_whole else []
         if self.offered and log.as_logged.viewed_only:  # which have now been filled in
             self.weights = importance_weights(log.slates, policy, marginals=False)
-        self._exposures: list[tuple[Array, Array | None]] = []  # by α
+        self._by_metric: dict[Hashable, SlotWeights] = {}
 
-    def exposure(self, alpha: Array) -> Array | None:
+    def under(self, metric: Metric) -> "SlotWeights":
+        """Metrics that differ only in their reward share one."""
+        if (key := (metric.kind, metric.position_weights)) not in self._by_metric:
+            self._by_metric[key] = self._slot_weights(metric)
+        return self._by_metric[key]
+
+    def _slot_weights(self, metric: Metric) -> "SlotWeights":
+        log, w, slates = self.log, self.weights, self.log.slates
+        alpha = metric.alpha(slates)
+        counted = 1.0 * slates.shown if metric.kind == "slate" else alpha
+        families, unseen = {}, []
+        if (exposure := self._exposure(counted)) is not None:
+            assert log.exposure is not None
+            families["exposure"] = pick(exposure, slates.items) * log.inverse_exposure
+            for share, slate in self.offered:
+                beyond = unseen_share(slate.items, exposure, log.exposure)
+                unseen.append(share[:, None] * counted * beyond)
+        if w.slate is not None:
+            families["slate"] = w.slate[:, None] * alpha
+        if metric.kind != "slate" and w.prefix is not None:
+            families["prefix"] = w.prefix * alpha
+        # With `first_only` a reward above hides one below, which marginal weights ignore.
+        if w.marginal is not None and (metric.kind == "slots" or slates.n_slots == 1):
+            families["marginal"] = w.marginal * alpha
+        return SlotWeights(alpha, counted, families, unseen)
+
+    def _exposure(self, alpha: Array) -> Array | None:
         """(n, A) e = Σ_k α_k θ_k P(a at k), if it and the logger's are known."""
-        for known, found in self._exposures:
-            if np.array_equal(known, alpha):
-                return found
         log, attention = self.log, alpha * self.log.view.theta
         if log.exposure is None or not self.offered:
-            found = None
-        elif self.policy.is_fixed and log.slates.empty_item is None:
-            found = of_slates(self.offered[0][1].items, attention, log.exposure.shape[1])
-        else:
-            found = exposures(log.slates, self.policy, attention)
-        self._exposures.append((alpha, found))
-        return found
-
-    def by_exposure(self, alpha: Array) -> Array | None:
-        """(n, L) e / e₀ of the shown items. One that the logger cannot show weighs nothing."""
-        if (exposure := self.exposure(alpha)) is None:
             return None
-        return pick(exposure, self.log.slates.items) * self.log.inverse_exposure
+        if self.policy.is_fixed and log.slates.empty_item is None:
+            return of_slates(self.offered[0][1].items, attention, log.exposure.shape[1])
+        return exposures(log.slates, self.policy, attention)
+
+
+def by_exposure(table: Array, exposure: Array) -> Array:
+    """(f, n) the sums over the candidates of `table` (f, n or 1, A) times `exposure` (n, A)."""
+    return np.einsum("fna,na->fn", table, exposure.astype(table.dtype, copy=False))
+
+
+@dataclass(frozen=True)
+class SlotWeights:
+    """One side under one metric's position weights. All arrays are (n, L).
+
+    counted: α in the exposures. For a reward of the whole slate it is 1 in every slot.
+    families: by name, α w of the logged slots. An item that the logger cannot show weighs nothing.
+    unseen: for each slate that the side offers, the part of each slot that is unseen. It is empty
+        without exposures.
+    """
+
+    alpha: Array
+    counted: Array
+    families: dict[str, Array]
+    unseen: list[Array]

@@ -14,11 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ope_core.corrections.sides import Log
+from ope_core.corrections.sides import Log, by_exposure
 from ope_core.data.arrays import Array, divide
-from ope_core.model.blocks import Block, at_slots, turned
+from ope_core.model.blocks import REAL, at_slots
 from ope_core.model.reward import Predictor
-from ope_core.model.rivals import Lineup, Lineups
+from ope_core.model.rivals import Lineup, Lineups, mean_of
 
 RIDGE = 1e-5  # of the policy's own variation: a summary that the logger varies less is left out
 
@@ -30,10 +30,8 @@ class Totals:
         self._log, self._view = log, log.view
         described, appeal = predictor.candidates.described, predictor.appeal
         assert described is not None
-        self._chance = appeal[1:2]
-        scores = described.promotions * self._chance
-        self._tables = appeal[:2], scores, self._view.requests.traits
-        self._theta = turned(self._view.theta)
+        self._appeal, self._promotions = appeal[:2], described.promotions
+        self._theta = self._view.theta_by_slot
 
     def weights(self, slopes: Array) -> Array:
         """(n,) W."""
@@ -46,7 +44,7 @@ class Totals:
         The logger's variation is taken from its own draws and not from the log, so a logger that
         seldom explores is known as well as one that always does.
         """
-        value = (self._view.rivals.mean(self._chance)[0] * self._theta).sum(axis=0)
+        value = (self._view.rivals.mean(self._appeal[1:])[0] * self._theta).sum(axis=0)
         u = self._log.slates.weights * differs * value
         change = self._mean(ours) - self._mean(theirs)
         # Two independent means, so that the noise of a sampled one does not count as variation.
@@ -73,14 +71,18 @@ class Totals:
         """(k, n) E_logger[φ]: exact for the sums by exposure, and else from the slates `drawn`."""
         if (exposure := self._log.exposure) is None:
             return self._mean(drawn)
-        exact = [Block(table, ()).sums(turned(exposure)) for table in self._tables]
-        return np.vstack([*exact, sum(share * x.summary for share, x in drawn)], dtype=float)
+        exposure = exposure.astype(REAL)
+        appeal = by_exposure(self._appeal, exposure)
+        scores = by_exposure(self._promotions, exposure * self._appeal[1])
+        summary = mean_of((share, slate.summary) for share, slate in drawn)
+        return np.vstack([appeal, scores, self._log.trait_exposure, summary], dtype=float)
 
     def _mean(self, drawn: Lineups) -> Array:
-        return sum(share * self._of(slate) for share, slate in drawn)
+        return mean_of((share, self._of(slate)) for share, slate in drawn)
 
     def _of(self, slate: Lineup) -> Array:
         """(k, n) φ."""
-        own = [at_slots(table, slate.items) for table in self._tables[:2]] + [slate.traits]
-        by_exposure = [np.einsum("kln,ln->kn", values, self._theta) for values in own]
-        return np.vstack([*by_exposure, slate.summary], dtype=float)
+        appeal = at_slots(self._appeal, slate.items)
+        own = appeal, at_slots(self._promotions, slate.items) * appeal[1], slate.traits
+        by_attention = [np.einsum("kln,ln->kn", values, self._theta) for values in own]
+        return np.vstack([*by_attention, slate.summary], dtype=float)

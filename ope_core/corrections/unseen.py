@@ -10,9 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ope_core.corrections.sides import Side
 from ope_core.data.arrays import Array, divide, dot, pick
-from ope_core.data.metrics import Metric
 from ope_core.model.requests import along
 from ope_core.model.reward import Predicted, Predictor
 
@@ -21,53 +19,52 @@ UNKNOWN = 0.75  # the middle of that range
 
 
 @dataclass(frozen=True)
-class Valued:
+class ModelValue:
     """Each is (n,).
 
     direct: the model's value. unseen, unknown: the attention on such items.
-    unseen_worth: what they are credited. stake: how far either way the unknown ones may move it.
+    unseen_value: what they are credited. bound: how far either way the unknown ones may move it.
     """
 
     direct: Array
     unseen: Array
     unknown: Array
-    unseen_worth: Array
-    stake: Array
+    unseen_value: Array
+    bound: Array
 
 
-def valued(
+def unseen_share(items: Array, exposure: Array, of_logger: Array) -> Array:
+    """(n, L) the part of each slot that is unseen. Both exposures are (n, A)."""
+    cover = divide(pick(of_logger, items), pick(exposure, items))
+    return np.maximum(1 - UNSEEN * cover, 0) * (items >= 0)
+
+
+def model_value(
     predictor: Predictor,
-    side: Side | None,
     offered: Sequence[tuple[Array, Predicted]],
-    metric: Metric,
-) -> Valued:
-    view, described, typical = (
-        predictor.view,
-        predictor.candidates.described,
-        predictor.model.typical,
-    )
-    alpha, whole = metric.alpha(view.slates), metric.kind == "slate"
-    counted = 1.0 * view.slates.shown if whole else alpha
-    exposure = side.exposure(counted) if side and described else None
-    sums = np.zeros((5, len(alpha)))
-    for share, slate in offered:
-        sums[0] += share * dot(alpha, slate.q)
-        if side is None or described is None or exposure is None:
-            continue
-        assert side.log.exposure is not None
-        cover = divide(pick(side.log.exposure, slate.items), pick(exposure, slate.items))
-        unseen = share[:, None] * counted * np.maximum(1 - UNSEEN * cover, 0) * (slate.items >= 0)
-        unknown = unseen * pick(described.outside, slate.items)
-        q, usual = slate.q, along(typical, view.slates.slot_positions)
-        if whole:  # its reward is shared among the slots by their attention
-            shares = divide(view.theta, view.theta.sum(axis=1, keepdims=True))
-            q, usual = q[:, :1] * shares, typical[0] * shares
+    alpha: Array,
+    unseen_slots: Sequence[Array],
+) -> ModelValue:
+    """`unseen_slots` are as `SlotWeights.unseen`."""
+    view, model, described = predictor.view, predictor.model, predictor.candidates.described
+    sums = np.zeros((5, len(view.slates)))
+    sums[0] = sum(share * dot(alpha, slate.q) for share, slate in offered)
+    if described is None:
+        return ModelValue(*sums)
+    for (_, slate), unseen in zip(offered, unseen_slots, strict=False):
+        rows = np.flatnonzero(dot(unseen, unseen))  # few, for most policies
+        unseen, q, theta = unseen[rows], slate.q[rows], view.theta[rows]
+        unknown = unseen * described.outside[rows[:, None], slate.items[rows]]
+        usual = along(model.typical, view.slates.slot_positions[rows])
+        if model.kind == "slate":  # its reward is shared among the slots by their attention
+            shares = divide(theta, theta.sum(axis=1, keepdims=True))
+            q, usual = q[:, :1] * shares, model.typical[0] * shares
         guess = UNKNOWN * dot(unknown, usual)
-        sums += [
+        sums[:, rows] += [
             guess - dot(unknown, q),
-            dot(unseen, view.theta),
-            dot(unknown, view.theta),
+            dot(unseen, theta),
+            dot(unknown, theta),
             guess + dot(unseen - unknown, q),
             np.abs(guess),
         ]
-    return Valued(*sums)
+    return ModelValue(*sums)

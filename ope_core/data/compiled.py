@@ -1,4 +1,4 @@
-"""Compilation of hot loops. Import it only where one is about to run: numba is slow to load.
+"""Compilation of hot loops. Numba is slow to load, so `compiled` imports it on the first call.
 
 Compiled code allocates nothing, and so counts no references, which would cost more than the work
 on one slate. Its caller passes the results' arrays and any work space.
@@ -12,9 +12,7 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
 # Sums may be reordered, which vectorises them. Infinities keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -32,22 +30,29 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     Arrays that are strided or read-only are copied, as each such kind would be compiled anew. So
     an array for results must be neither.
     """
-    # Numba watches only the function's own file, and names its cache after the function.
-    function.__qualname__ += f"_{_source_digest(function.__module__)}"
-    try:
-        kernel = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable folder at all
-        kernel = numba.njit(**_OPTIONS)(function)
+
+    @cache
+    def kernel() -> Callable[..., Any]:
+        import numba
+
+        # Numba watches only the function's own file, and names its cache after the function.
+        function.__qualname__ = f"{function.__name__}_{_source_digest(function.__module__)}"
+        try:
+            return numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # no writable folder at all
+            return numba.njit(**_OPTIONS)(function)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return kernel(*map(_plain, arguments))
+        return kernel()(*map(_plain, arguments))
 
     return call
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a `compiled` function."""
+    """A part of a `compiled` function. This imports numba at once."""
+    from numba.extending import register_jitable
+
     return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 

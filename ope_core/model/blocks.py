@@ -1,18 +1,23 @@
-"""A design matrix on a grid of requests by slots, or by candidates, that is seldom spelt out.
+"""A design matrix that is kept as blocks of columns, and seldom spelt out.
 
-Throughout this package the n requests are the last axis, as numpy is quick only along a long one.
-Each has its own coefficients, (p, n), because it is scored by the fit of its own fold.
+The p columns of a block lie on one of two grids, for n requests:
+
+    candidates    (p, n, A). `at` gathers them into the slots of some slates
+    slots         (p, L, n). The requests come last, as loops are quick only along a long axis
+
+An axis has length 1 where the values are the same all along it. Coefficients are (p, n), because
+each request is scored by the fit of its own fold.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
 from ope_core.data.arrays import Array
+from ope_core.model import kernels
 
 REAL = np.float32  # of the columns: it halves their cost, and sums over slates are doubles
 
@@ -27,64 +32,68 @@ class Reach(IntEnum):
 
 @dataclass(frozen=True)
 class Block:
-    """Some columns, and for each the name of the group whose prior it shares.
-
-    values: (p, m, n), where m or n is 1 for what the slots or the requests share.
-    """
+    """Some columns, and for each the name of the group whose prior it shares."""
 
     values: Array
     groups: Sequence[str]
     reach: Reach = Reach.SLOT
 
-    def times(self, beta: Array) -> Array:
-        """(m, n) X β."""
-        if self.values.shape[2] == 1:
-            return self.values[:, :, 0].T @ beta
-        return np.einsum("pmn,pn->mn", self.values, beta)
+    def at(self, items: Array) -> "Block":
+        """From the candidates to the slots that hold `items` (n, L)."""
+        if self.values.shape[2] == 1 and self.values.dtype == REAL:  # of the request alone
+            return Block(self.values.swapaxes(1, 2), self.groups)
+        return type(self)(at_slots(self.values, items), self.groups)
 
-    def sums(self, weights: Array) -> Array:
-        """(p, n) each request's Σ w x, for `weights` (m, n)."""
-        if self.values.shape[1] == 1:
-            return self.values[:, 0] * weights.sum(axis=0)
+    def add_over_candidates(self, beta: Array, out: Array) -> None:
+        """Add X β to `out` (n, A)."""
         if self.values.shape[2] == 1:
-            return self.values[:, :, 0] @ weights
-        return np.einsum("pmn,mn->pn", self.values, weights)
+            out += (self.values[:, :, 0] * beta).sum(axis=0)[:, None]
+        else:
+            kernels.add_candidate_products(self.values, beta, out)
 
-    def cells(self, places: Array, requests: Array) -> Array:
+    def add_over_slots(self, beta: Array, out: Array) -> None:
+        """Add X β to `out` (L, n)."""
+        if self.values.shape[1:] == out.shape:
+            kernels.add_products(self.values, beta, out)
+        elif self.values.shape[2] == 1:
+            out += self.values[:, :, 0].T @ beta
+        else:
+            out += np.einsum("pn,pn->n", self.values[:, 0], beta)
+
+    def add_sums(self, weights: Array, out: Array) -> None:
+        """Add each request's Σ w x to `out` (p, n), for `weights` (L, n)."""
+        if self.values.shape[1:] == weights.shape:
+            kernels.add_weighted(self.values, weights, out)
+        elif self.values.shape[2] == 1 and self.values.shape[1] > 1:
+            out += self.values[:, :, 0] @ weights
+        else:
+            out += self.values[:, 0] * weights.sum(axis=0)
+
+    def cells(self, requests: Array, slots: Array) -> Array:
         """(p, cells) spelt out."""
-        depth, m, n = self.values.shape
-        at = places * n * (m > 1) + requests * (n > 1)
-        return self.values.reshape(depth, m * n).take(at, axis=1, mode="wrap")
+        depth, length, n = self.values.shape
+        at = slots * n * (length > 1) + requests * (n > 1)
+        return self.values.reshape(depth, length * n).take(at, axis=1, mode="wrap")
 
 
 class OneHot(Block):
-    """values: (c, m, n) codes, each of which sets one column to 1. Code -1 sets none."""
+    """values: on the same grids, int32 codes that each set one column to 1. Code -1 sets none."""
 
-    def times(self, beta: Array) -> Array:
-        padded = np.vstack([beta, np.zeros_like(beta[:1])])  # code -1 reads the last row
-        if self.values.shape[2] == 1:
-            return padded[self.values[:, :, 0]].sum(axis=0)
-        return padded.take(self._places, mode="wrap").sum(axis=0)
+    def add_over_candidates(self, beta: Array, out: Array) -> None:
+        kernels.add_coded_candidates(self.values, _below_zeros(beta), out)
 
-    def sums(self, weights: Array) -> Array:
-        n, depth = weights.shape[1], len(self.groups) + 1
-        places, requests = np.nonzero(weights)  # most candidates are in no slate
-        cells = (super().cells(places, requests) + 1) * n + requests
-        total = np.bincount(
-            cells.ravel(), np.tile(weights[places, requests], len(cells)), depth * n
-        )
-        return total.reshape(depth, n)[1:].astype(REAL)
+    def add_over_slots(self, beta: Array, out: Array) -> None:
+        kernels.add_coded(self.values, _below_zeros(beta), out)
 
-    def cells(self, places: Array, requests: Array) -> Array:
-        hot = np.zeros((len(self.groups) + 1, len(places)), REAL)
-        np.put_along_axis(hot, super().cells(places, requests), 1.0, axis=0)
+    def add_sums(self, weights: Array, out: Array) -> None:
+        sums = np.zeros((len(out) + 1, out.shape[1]), REAL)
+        kernels.add_weights_by_code(self.values, weights, sums)
+        out += sums[1:]
+
+    def cells(self, requests: Array, slots: Array) -> Array:
+        hot = np.zeros((len(self.groups) + 1, len(slots)), REAL)
+        np.put_along_axis(hot, super().cells(requests, slots), 1.0, axis=0)
         return hot[:-1]
-
-    @cached_property
-    def _places(self) -> Array:
-        """Each code's place in a (p + 1, n) table."""
-        n = self.values.shape[2]
-        return self.values * n + np.arange(n)
 
 
 class Crossed(Block):
@@ -92,42 +101,69 @@ class Crossed(Block):
 
     def __init__(self, block: Block, by: Array, group: str) -> None:
         super().__init__(block.values, [f"{name} × {group}" for name in block.groups for _ in by])
-        self._block, self._by = block, by
+        self._block, self._by, self._group = block, by, group
 
-    def times(self, beta: Array) -> Array:
-        table = beta.reshape(-1, *self._by.shape)
-        return self._block.times(np.einsum("pcn,cn->pn", table, self._by))
+    def at(self, items: Array) -> Block:
+        return Crossed(self._block.at(items), self._by, self._group)
 
-    def sums(self, weights: Array) -> Array:
-        return outer(self._block.sums(weights), self._by)
+    def add_over_candidates(self, beta: Array, out: Array) -> None:
+        self._block.add_over_candidates(self._given_request(beta), out)
 
-    def cells(self, places: Array, requests: Array) -> Array:
-        return outer(self._block.cells(places, requests), self._by.take(requests, axis=1))
+    def add_over_slots(self, beta: Array, out: Array) -> None:
+        self._block.add_over_slots(self._given_request(beta), out)
+
+    def add_sums(self, weights: Array, out: Array) -> None:
+        sums = np.zeros((len(self._block.groups), out.shape[1]), REAL)
+        self._block.add_sums(weights, sums)
+        out += outer(sums, self._by)
+
+    def cells(self, requests: Array, slots: Array) -> Array:
+        return outer(self._block.cells(requests, slots), self._by.take(requests, axis=1))
+
+    def _given_request(self, beta: Array) -> Array:
+        """The coefficients of the block's own columns."""
+        return np.einsum("pcn,cn->pn", beta.reshape(-1, *self._by.shape), self._by)
 
 
 class Design:
-    """Blocks, one below the other."""
+    """Blocks on one grid, one below the other."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = [block for block in blocks if block.groups]
-        self.groups = [name for block in self.blocks for name in block.groups]
-        ends = accumulate((len(block.groups) for block in self.blocks), initial=0)
-        self._columns = [slice(*edges) for edges in pairwise(ends)]
+        ends = list(accumulate((len(block.groups) for block in self.blocks), initial=0))
+        self._columns, self.width = [slice(*edges) for edges in pairwise(ends)], ends[-1]
 
-    def times(self, beta: Array) -> list[Array]:
-        """X β of the columns of each `Reach`."""
-        totals = [np.zeros((1, beta.shape[1]), REAL) for _ in Reach]
+    @property
+    def groups(self) -> list[str]:
+        return [name for block in self.blocks for name in block.groups]
+
+    def over_candidates(self, beta: Array, candidates: int) -> Array:
+        """(n, A) X β."""
+        total = np.zeros((beta.shape[1], candidates), REAL)
         for block, own in zip(self.blocks, self._columns, strict=True):
-            totals[block.reach] = totals[block.reach] + block.times(beta[own])
+            block.add_over_candidates(beta[own], total)
+        return total
+
+    def over_slots(self, beta: Array, slots: int) -> Array:
+        """(3, L, n) X β of the columns of each `Reach`."""
+        totals = np.zeros((len(Reach), slots, beta.shape[1]), REAL)
+        for block, own in zip(self.blocks, self._columns, strict=True):
+            block.add_over_slots(beta[own], totals[block.reach])
         return totals
 
-    def sums(self, weights: Array) -> list[Array]:
-        """A part for each block, as for `cells`."""
-        weights = np.ascontiguousarray(weights, REAL)
-        return [block.sums(weights) for block in self.blocks]
+    def sums(self, weights: Array) -> Array:
+        """(p, n) each request's Σ w x, for `weights` (n, L)."""
+        sums, weights = np.zeros((self.width, len(weights)), REAL), turned(weights)
+        for block, own in zip(self.blocks, self._columns, strict=True):
+            block.add_sums(weights, sums[own])
+        return sums
 
-    def cells(self, places: Array, requests: Array) -> list[Array]:
-        return [block.cells(places, requests) for block in self.blocks]
+    def cells(self, requests: Array, slots: Array, out: Array | None = None) -> Array:
+        """(p, cells) spelt out."""
+        out = np.empty((self.width, len(slots)), REAL) if out is None else out
+        for block, own in zip(self.blocks, self._columns, strict=True):
+            out[own] = block.cells(requests, slots)
+        return out
 
 
 def outer(left: Array, right: Array) -> Array:
@@ -143,13 +179,17 @@ def stacked(*columns: Array) -> Array:
 
 
 def turned(table: Array, kind: type = REAL) -> Array:
-    """With its axes in reverse, so that the requests come last."""
+    """With its axes in reverse."""
     return np.ascontiguousarray(table.T, kind)
 
 
 def at_slots(table: Array, items: Array) -> Array:
-    """(f, L, n) of `table` (f, A, n or 1) for `items` (n, L), and 0 where a slot is empty."""
-    count, width, n = table.shape
-    places = turned(np.maximum(items, 0), np.intp) * n + np.arange(n)
-    found = table.reshape(count, width * n).take(places, axis=1, mode="wrap")
-    return found * (items.T >= 0) if items.min() < 0 else found
+    """(f, L, n) of `table` (f, n, A) for `items` (n, L). An empty slot reads 0, or the code -1."""
+    out = np.empty((len(table), *items.shape[::-1]), table.dtype)
+    empty = table.dtype.type(0 if table.dtype == REAL else -1)
+    kernels.gather(table, items.astype(np.int64, copy=False), empty, out)
+    return out
+
+
+def _below_zeros(beta: Array) -> Array:
+    return np.vstack([np.zeros_like(beta[:1]), beta])

@@ -9,11 +9,11 @@ import numpy as np
 from ope_core.data.arrays import Array, divide, pick, sigmoid
 from ope_core.data.encoding import candidate_mask
 from ope_core.data.metrics import Metric, at_risk
-from ope_core.model.blocks import REAL, Design, Reach, turned
+from ope_core.model.blocks import REAL, Design, turned
 from ope_core.model.priors import prior_sd
 from ope_core.model.reward import AMOUNT, CHANCE, Predictor, RewardModel
 from ope_core.model.solver import Fit, Regression
-from ope_core.model.views import Candidates, Matrix
+from ope_core.model.views import Candidates
 from ope_core.policies.sampling import folds, uniforms
 
 ROWS = 36_000  # the most slots with a reward that are fitted on, and the most without
@@ -63,8 +63,11 @@ class Fitter:
         self._offset = self._encoding.offset(positions[self._cells])
 
     def first_stage(self) -> Fitted:
-        model, count = self._constant(), len(self._parts[0].design.groups)
-        x, groups = self._matrix(lambda part: Design([part.view.requests.position_block]))
+        def design(part: Candidates) -> Design:
+            return Design([*part.at(part.view.logged), part.view.requests.position_block])
+
+        model, count = self._constant(), self._parts[0].design.width
+        x, groups = self._matrix(design)
         fits = self._heads(Fitted(model, {}), x, groups, prior_sd)
         first = {head: turned(fit.by_fold[:, :count]) for head, fit in fits.items()}
         level, top_odds = 0.0, 0.0
@@ -77,11 +80,7 @@ class Fitter:
         return Fitted(replace(model, first=first, level=level, top_odds=top_odds), fits)
 
     def second_stage(self, first: Fitted) -> Fitted:
-        def of_slots(part: Candidates) -> Design:
-            predictor = Predictor(first.model, part)
-            return Design(predictor.common.blocks + predictor.columns(part.view.logged).blocks)
-
-        x, groups = self._matrix(of_slots)
+        x, groups = self._matrix(lambda part: Predictor(first.model, part).design(part.view.logged))
         slopes = _appeal_by_trait(Predictor(first.model, self._parts[0]))
         fits = self._heads(first, x, groups, partial(prior_sd, appeal_by_trait=slopes))
         second = {head: turned(fit.by_fold) for head, fit in fits.items()}
@@ -95,11 +94,10 @@ class Fitter:
         part, model, own = self._parts[0], first.model, slice(-terms.shape[1], None)
         slates, eta, variance = part.view.slates, {}, np.zeros(len(terms))
         for head, fit in first.fits.items():
-            table = part.design.times(model.first[head][:, folds(slates)])[Reach.SLOT].T
-            table = np.broadcast_to(table, (len(slates), part.view.requests.width))
-            eta[head] = (
-                pick(table, slates.items)[slates.filled][:2000, None] + terms @ fit.beta[own]
-            )
+            beta = model.first[head][:, folds(slates)]
+            table = part.design.over_candidates(beta, part.view.requests.width)
+            shown = pick(table, slates.items)[slates.filled][:2000, None]
+            eta[head] = shown + terms @ fit.beta[own]
             if head == CHANCE or CHANCE not in first.fits:
                 gaps = terms - terms[0]
                 variance = np.einsum("lp,pq,lq->l", gaps, fit.covariance()[own, own], gaps)
@@ -156,27 +154,27 @@ class Fitter:
             fits[AMOUNT] = amount.fit(priors, earlier.get(AMOUNT))
         return fits
 
-    def _matrix(self, of_slots: Callable[[Candidates], Design]) -> tuple[Array, list[str]]:
-        """(p, rows) the candidates' columns and then the slots', and their groups."""
+    def _matrix(self, design_of: Callable[[Candidates], Design]) -> tuple[Array, list[str]]:
+        """(p, rows) the columns of the logged slots that are fitted on, and their groups."""
         x = np.empty((0, 0), REAL)
         for k, part in enumerate(self._parts):
-            matrix = Matrix(part, of_slots(part), part.view.slates.items)
+            design = design_of(part)
             if not k:
-                x = np.empty((len(matrix.groups), len(self._folds)), REAL)
+                x = np.empty((design.width, len(self._folds)), REAL)
             own = slice(self._edges[k], self._edges[k + 1])
             requests, slots = self._cells[0][own] - self._starts[k], self._cells[1][own]
             if self._kind == "slate":
-                x[:, own] = matrix.sums(part.view.theta)[:, requests]
+                x[:, own] = design.sums(part.view.theta * part.view.slates.filled)[:, requests]
             else:
-                matrix.cells(requests, slots, out=x[:, own])
-        return x, matrix.groups
+                design.cells(requests, slots, out=x[:, own])
+        return x, design.groups
 
 
 def _appeal_by_trait(predictor: Predictor) -> list[float]:
     """The slope of the log appeal in each trait, among a request's candidates."""
-    exists = candidate_mask(predictor.view.slates).T
-    traits = predictor.view.requests.traits * exists
-    gaps = (traits - traits.sum(axis=1, keepdims=True) / exists.sum(axis=0)) * exists
+    exists = candidate_mask(predictor.view.slates).astype(REAL)
+    traits = predictor.view.requests.traits() * exists
+    gaps = (traits - traits.sum(axis=2, keepdims=True) / exists.sum(axis=1)[:, None]) * exists
     products = (gaps * predictor.appeal[0]).sum(axis=(1, 2))
     return divide(products, (gaps**2).sum(axis=(1, 2))).tolist()
 

@@ -1,53 +1,75 @@
-"""Compiled loops behind the reward model's columns. Importing this module imports numba.
-
-The callers in `scores` say what each column means.
-"""
+"""The compiled loops behind `blocks` and `scores`, which say what the arrays mean."""
 
 import math
 
-import numpy as np
-
 from ope_core.data.arrays import Array
 from ope_core.data.compiled import compiled
-from ope_core.data.lanes import LANES, get, least, most, put, table
-
-
-def best_items(scores: Array, count: int) -> Array:
-    """(n, count) the columns of each row's best finite scores, ties to the smaller; then -1.
-
-    A score's last bits give way to its column, so those that agree to ten digits may count as tied.
-    """
-    width, out = scores.shape[1], np.empty((len(scores), count), dtype=np.int64)
-    keys, mask = table(width + count), 2 ** max(width.bit_length(), 16) - 1
-    _best_items(scores, mask, keys, keys.view(np.int64), out)
-    return out
 
 
 @compiled
-def _best_items(scores: Array, mask: int, keys: Array, bits: Array, out: Array) -> None:
-    """An insertion sort without branches, with a row in each lane. `bits` is a view of `keys`."""
-    width, count = scores.shape[1], out.shape[1]
-    for start in range(0, len(scores), LANES):
-        rows = min(LANES, len(scores) - start)
-        for lane in range(rows):
-            for a in range(width):
-                score = scores[start + lane, a] + 0.0  # not -0.0
-                keys[a, lane] = score if math.isfinite(score) else -math.inf
-                if math.isfinite(score):
-                    bits[a, lane] = bits[a, lane] & ~mask | (a if score < 0 else mask - a)
-        for at in range(width, width + count):
-            put(keys, at, -math.inf)
-        for a in range(width):
-            key = get(keys, a)
-            for at in range(width, width + min(count, a + 1)):
-                held = get(keys, at)
-                put(keys, at, most(held, key))
-                key = least(held, key)
-        for lane in range(rows):
-            for at in range(count):
-                key_bits = bits[width + at, lane]
-                a = key_bits & mask if key_bits < 0 else mask - (key_bits & mask)
-                out[start + lane, at] = a if keys[width + at, lane] > -math.inf else -1
+def gather(table: Array, items: Array, empty: float, out: Array) -> None:
+    """out[f, l, i] = table[f, i, items[i, l]], or `empty` for item -1."""
+    is_own = table.shape[1] > 1
+    for f in range(len(table)):
+        for i in range(len(items)):
+            row = table[f, i * is_own]
+            for slot in range(items.shape[1]):
+                out[f, slot, i] = row[items[i, slot]] if items[i, slot] >= 0 else empty
+
+
+@compiled
+def add_products(values: Array, beta: Array, out: Array) -> None:
+    for p in range(len(values)):
+        for slot in range(values.shape[1]):
+            for i in range(values.shape[2]):
+                out[slot, i] += values[p, slot, i] * beta[p, i]
+
+
+@compiled
+def add_weighted(values: Array, weights: Array, out: Array) -> None:
+    for p in range(len(values)):
+        for slot in range(values.shape[1]):
+            for i in range(values.shape[2]):
+                out[p, i] += values[p, slot, i] * weights[slot, i]
+
+
+@compiled
+def add_candidate_products(values: Array, beta: Array, out: Array) -> None:
+    is_own = values.shape[1] > 1
+    for p in range(len(values)):
+        for i in range(len(out)):
+            row, coefficient = values[p, i * is_own], beta[p, i]
+            for a in range(len(row)):
+                out[i, a] += row[a] * coefficient
+
+
+@compiled
+def add_coded(codes: Array, beta: Array, out: Array) -> None:
+    """`beta` has a first row of zeros, for code -1."""
+    for c in range(len(codes)):
+        for slot in range(codes.shape[1]):
+            for i in range(codes.shape[2]):
+                out[slot, i] += beta[codes[c, slot, i] + 1, i]
+
+
+@compiled
+def add_weights_by_code(codes: Array, weights: Array, out: Array) -> None:
+    """`out` has a first row for code -1."""
+    for c in range(len(codes)):
+        for slot in range(codes.shape[1]):
+            for i in range(codes.shape[2]):
+                out[codes[c, slot, i] + 1, i] += weights[slot, i]
+
+
+@compiled
+def add_coded_candidates(codes: Array, beta: Array, out: Array) -> None:
+    """`beta` has a first row of zeros, for code -1."""
+    is_own = codes.shape[1] > 1
+    for c in range(len(codes)):
+        for i in range(len(out)):
+            row = codes[c, i * is_own]
+            for a in range(len(row)):
+                out[i, a] += beta[row[a] + 1, i]
 
 
 @compiled

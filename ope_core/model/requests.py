@@ -11,7 +11,7 @@ from ope_core.data.encoding import Encoder, Levels, candidate_mask, item_codes, 
 from ope_core.data.hashing import mix
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
-from ope_core.model.blocks import REAL, Block, Crossed, OneHot, stacked, turned
+from ope_core.model.blocks import REAL, Block, Crossed, OneHot, at_slots, stacked, turned
 from ope_core.model.scores import Table
 
 LEVELS = 96  # the most item ids and categories that get a coefficient each
@@ -72,8 +72,7 @@ class Encoding:
 class Requests:
     """A batch of requests, encoded once for every slate that might be shown to them.
 
-    traits: (t, A, n), where n is 1 if all requests have the same candidates.
-    kinds: likewise a hash of each candidate's id and of its categories.
+    kinds: (c, n, A) a hash of each candidate's id and of its categories.
     """
 
     def __init__(self, encoding: Encoding, slates: Slates, logger_scores: Table | None) -> None:
@@ -81,35 +80,56 @@ class Requests:
         self.width = candidate_mask(slates).shape[1]
         self.positions = slates.slot_positions[: 1 if slates.positions is None else None]
         self.position_block = encoding.position_block(self.positions)
+        self.offset = turned(encoding.offset(self.positions))
         self.depth = turned(np.log((self.positions + 1) / encoding.positions**0.5))
 
         encoded = _with_logarithms(slates, encoding.skewed)
         self._context, self._context_levels = map(turned, encoding.encoder.context(encoded))
         numbers, levels = encoding.encoder.items(encoded)
-        self._numbers, self._levels = turned(numbers), turned(levels, np.int32)
-        self.kinds = turned(mix(item_codes(slates)) >> np.uint64(32), np.uint32)
+        self._numbers, self._levels = _by_column(numbers, REAL), _by_column(levels, np.int32)
+        self.kinds = _by_column(mix(item_codes(slates)) >> np.uint64(33), np.int32)
+
+        # Traits that are categories or ids are kept as codes, which number them from 0.
+        coded = np.concatenate([encoding.categories, encoding.ids])
+        trait_of_level = np.full(len(encoding.encoder.item_levels) + 1, -1, np.int32)
+        trait_of_level[coded] = np.arange(len(coded))
+        columns, self._column_of_trait = np.unique(
+            encoding.encoder.item_levels.columns[coded], return_inverse=True
+        )
+        self._trait_codes = OneHot(
+            trait_of_level.take(self._levels[columns], mode="wrap"),
+            ["category"] * len(encoding.categories) + ["id"] * len(encoding.ids),
+        )
         numbers = self._numbers[-TRAIT_NUMBERS:]
-        self.traits = stacked(numbers, self._hot(encoding.categories), self._hot(encoding.ids))
-        self.trait_groups = ["number"] * len(numbers)
-        self.trait_groups += ["category"] * len(encoding.categories) + ["id"] * len(encoding.ids)
+        self._trait_numbers = Block(numbers, ["number"] * len(numbers))
+        self.trait_groups = [*self._trait_numbers.groups, *self._trait_codes.groups]
         # Numbers come first, and then the commonest categories.
         context = np.vstack([self._context[::-1], self._context_levels])
         self.crossed_context = context[: CROSSED // max(len(self.trait_groups), 8)]
+
+    def traits(self, items: Array | None = None) -> Array:
+        """(t, L, n) of the slates `items`, or (t, n, A) of all candidates."""
+        numbers, codes = self._trait_numbers.values, self._trait_codes.values
+        if items is not None:
+            numbers, codes = at_slots(numbers, items), at_slots(codes, items)
+        hot = (codes[column, None] == k for k, column in enumerate(self._column_of_trait))
+        return stacked(numbers, *hot)
 
     @cached_property
     def blocks(self) -> list[Block]:
         """What an item and the request say of the reward, wherever the item stands."""
         context = stacked(self._context, np.abs(self._context), self._context_levels)
         is_id = self.encoding.encoder.item_levels.columns == 0
+        groups = ["number"] * len(self._numbers) + ["number bend"] * len(self._numbers)
         return [
-            Block(self._numbers, ["number"] * len(self._numbers)),
-            Block(np.abs(self._numbers), ["number bend"] * len(self._numbers)),
-            Block(context[:, None], ["context"] * len(context)),
+            Block(stacked(self._numbers, np.abs(self._numbers)), groups),
+            Block(context[:, :, None], ["context"] * len(context)),
             OneHot(
                 self._levels[np.unique(self.encoding.encoder.item_levels.columns)],
                 np.where(is_id, "id", "category").tolist(),
             ),
-            Crossed(Block(self.traits, self.trait_groups), self.crossed_context, "context"),
+            Crossed(self._trait_numbers, self.crossed_context, "context"),
+            Crossed(self._trait_codes, self.crossed_context, "context"),
             *self._ranks(),
         ]
 
@@ -118,24 +138,22 @@ class Requests:
         the model, the position terms are measured by the logger's departures from its ranking."""
         if self._logger_scores is None or self.slates.positions is not None:
             return []
-        from ope_core.model import kernels
-
         slots = self.encoding.positions
         deepest = 2 * slots  # further ranks, and none, are all alike
-        ranks = np.full((len(self.slates), self.width + 1), deepest)
-        best = kernels.best_items(self._logger_scores.values, deepest)
+        best = self._logger_scores.best(deepest)
+        ranks = np.full((len(self.slates), self.width + 1), deepest, np.int32)
         np.put_along_axis(ranks, best, np.arange(deepest), axis=1)  # -1 is the spare column
-        ranks = turned(ranks[:, :-1], np.int32)[None]
-        logs = np.log(np.arange(deepest + 1) + 1, dtype=REAL)
-        trend = stacked(logs[ranks], ranks >= self.slates.lengths)
+        ranks = ranks[None, :, :-1]
+        trend = stacked(np.log(ranks + 1, dtype=REAL), ranks >= self.slates.lengths[:, None])
         return [
             Block(trend, ["rank trend", "below the cut"]),
             OneHot(np.where(ranks < slots, ranks, -1), ["rank"] * slots),
         ]
 
-    def _hot(self, levels: Array) -> Array:
-        columns = self.encoding.encoder.item_levels.columns[levels]
-        return self._levels[columns] == levels.astype(np.int32)[:, None, None]
+
+def _by_column(table: Array, kind: type) -> Array:
+    """(f, n, A) from (n, A, f)."""
+    return np.ascontiguousarray(np.moveaxis(table, 2, 0), kind)
 
 
 def along(by_position: Array, positions: Array) -> Array:

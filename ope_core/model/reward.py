@@ -14,11 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ope_core.data.arrays import Array, dot, sigmoid
+from ope_core.data.arrays import Array, sigmoid
 from ope_core.data.metrics import at_risk, survival
 from ope_core.model.blocks import REAL, Block, Design, Reach, at_slots, stacked, turned
 from ope_core.model.rivals import as_usual, less
-from ope_core.model.views import Candidates, Matrix, Slate
+from ope_core.model.views import Candidates, Slate
 from ope_core.policies.sampling import FOLDS, folds
 
 CHANCE, AMOUNT = "chance", "amount"
@@ -31,7 +31,7 @@ Heads = dict[str, Array]  # by CHANCE and AMOUNT, without one that is constant i
 class RewardModel:
     kind: str  # of the metric
     first: Heads  # (p, FOLDS) the first stage's coefficients of the candidates' columns
-    second: Heads  # (p, FOLDS) of those, of `Predictor.common`, and of `Predictor.columns`
+    second: Heads  # (p, FOLDS) the second stage's, of `Predictor.design`
     centre: float
     scale: float
     bounds: Array  # (2,) the least and the greatest amount
@@ -51,18 +51,34 @@ class Predictor:
 
     @cached_property
     def appeal(self) -> Array:
-        """(3, A, n) each candidate's log odds, chance and odds, over those of an average one."""
-        model = self.model
-        logs = np.full((self.view.requests.width, len(self.view.slates)), -model.level, REAL)
+        """(3, n, A) each candidate's log odds, chance and odds, over those of an average one."""
+        model, width = self.model, self.view.requests.width
+        logs, chance, odds = appeal = np.empty((3, len(self.view.slates), width), REAL)
+        logs[:] = -model.level
         for head, by_fold in model.first.items():
             share = 1.0 if head == CHANCE else model.paying
-            logs += share * self.candidates.design.times(self._each(by_fold))[Reach.SLOT]
-        logs = np.clip(logs, -WIDEST, WIDEST)
-        odds, usual = np.exp(logs), float(np.exp(model.top_odds))
-        return np.stack([logs, odds * (1 + usual) / (1 + odds * usual), odds])
+            logs += self.candidates.design.over_candidates(self._each(share * by_fold), width)
+        np.exp(np.clip(logs, -WIDEST, WIDEST, out=logs), out=odds)
+        usual = float(np.exp(model.top_odds))
+        np.divide(odds * (1 + usual), 1 + odds * usual, out=chance)
+        return appeal
+
+    def design(self, slate: Slate) -> Design:
+        """All columns of the second stage."""
+        return Design(self.candidates.at(slate) + self._common.blocks + self._columns(slate))
+
+    def predict(self, slate: Slate) -> "Predicted":
+        of_items, columns, eta = self.candidates.at(slate), self._columns(slate), {}
+        varying = Design(of_items + columns)
+        for head, (beta, common) in self._second.items():
+            eta[head] = by_reach = varying.over_slots(beta, len(common))
+            by_reach[Reach.SLOT] += common
+            by_reach[Reach.ABOVE] += by_reach[Reach.SLOT]
+            by_reach[Reach.SLATE] += by_reach[Reach.ABOVE]
+        return Predicted(self, slate.items, Design(of_items + self._common.blocks + columns), eta)
 
     @cached_property
-    def common(self) -> Design:
+    def _common(self) -> Design:
         """The second stage's columns of the slots that are the same whatever fills them."""
         blocks = [self.view.requests.position_block]
         if self.candidates.described:
@@ -72,25 +88,17 @@ class Predictor:
             blocks += as_usual(rivals.of_usual_appeal(self._usual_appeal) + rivals.usual_blocks)
         return Design(blocks)
 
-    def columns(self, slate: Slate) -> Design:
+    def _columns(self, slate: Slate) -> list[Block]:
         """And those that depend on the slate."""
         if self.candidates.described is None:
-            return Design([])
+            return []
         requests, appeal = self.view.requests, at_slots(self.appeal, slate.items)
-        own, looked_at = appeal[:1], turned(self.view.theta / self.view.setting.curve.max())
+        own, looked_at = appeal[:1], self.view.theta_by_slot / REAL(self.view.setting.curve.max())
         response = stacked(own * requests.depth, appeal[:2] * looked_at, own**2)
         blocks = [Block(response, ["appeal × depth"] * 3 + ["saturation"]), *slate.blocks]
         if self.view.setting.has_rivals:
             blocks += less(self.view.rivals.of_appeal(appeal), self._usual_rivals)
-        return Design(blocks)
-
-    def predict(self, slate: Slate) -> "Predicted":
-        columns, eta = self.columns(slate), {}
-        for head, (by_candidate, common, beta) in self._second.items():
-            own, above, others = columns.times(beta)
-            own = own + common + at_slots(by_candidate[None], slate.items)[0]
-            eta[head] = [own, own + above, own + above + others]
-        return Predicted(self, slate.items, columns, eta)
+        return blocks
 
     @cached_property
     def _usual_appeal(self) -> Array:
@@ -104,15 +112,13 @@ class Predictor:
         return self.view.rivals.of_appeal(self._usual_appeal)
 
     @cached_property
-    def _second(self) -> dict[str, tuple[Array, Array, Array]]:
-        """By head, X β of the candidates and of the common columns, and the other coefficients."""
-        designs, found = (self.candidates.design, self.common), {}
-        grid = self.view.requests.width, len(self.view.slates)
+    def _second(self) -> dict[str, tuple[Array, Array]]:
+        """By head, the coefficients of the columns that are not common, and X β of those."""
+        start, found = self.candidates.design.width, {}
+        own = slice(start, start + self._common.width)
         for head, by_fold in self.model.second.items():
-            edges = np.cumsum([len(design.groups) for design in designs])
-            *betas, rest = np.split(self._each(by_fold), edges)
-            table, common = (x.times(b)[Reach.SLOT] for x, b in zip(designs, betas, strict=True))
-            found[head] = np.broadcast_to(table, grid), common, rest
+            common = self._common.over_slots(self._each(by_fold[own]), self.view.slates.n_slots)
+            found[head] = self._each(np.delete(by_fold, own, axis=0)), common[Reach.SLOT]
         return found
 
     def _each(self, by_fold: Array) -> Array:
@@ -123,18 +129,18 @@ class Predictor:
 class Predicted:
     """One slate for each request. `q` (n, L) is what each slot is expected to earn."""
 
-    def __init__(
-        self, predictor: Predictor, items: Array, columns: Design, eta: dict[str, list[Array]]
-    ) -> None:
-        self.items = items
+    def __init__(self, predictor: Predictor, items: Array, design: Design, eta: Heads) -> None:
+        """`eta` (3, L, n) is X β of the columns within each `Reach`."""
+        self.items, self.design = items, design
         self._model, self._view, self._eta = predictor.model, predictor.view, eta
-        slots = Design(predictor.common.blocks + columns.blocks)
-        self.matrix = Matrix(predictor.candidates, slots, items)
         self.q, self.chance, self._amount = self._parts(Reach.SLATE)
+        self._readings = {Reach.SLATE: self.q}
 
     def reading(self, reach: Reach) -> Array:
         """`q` with the rest of the slate as the logger usually has it."""
-        return self._parts(reach)[0]
+        if reach not in self._readings:
+            self._readings[reach] = self._parts(reach)[0]
+        return self._readings[reach]
 
     def slopes(self, weights: Array) -> Heads:
         """(n, L) how Σ `weights` q moves with each slot's X β."""
@@ -157,11 +163,10 @@ class Predicted:
         if model.kind == "slate":
             return dict.fromkeys(self._eta, (rewards - self.q)[:, :1] / unit * self._attention)
         counted = at_risk(rewards) if model.kind == "first_only" else True
-        both = {
-            CHANCE: (paid - self.chance) * counted,
-            AMOUNT: paid * (rewards - self._amount) / unit,
-        }
-        return {head: both[head] for head in self._eta}
+        found = {CHANCE: (paid - self.chance) * counted} if CHANCE in self._eta else {}
+        if AMOUNT in self._eta:
+            found[AMOUNT] = paid * (rewards - self._amount) / unit
+        return found
 
     @property
     def _attention(self) -> Array:
@@ -170,16 +175,17 @@ class Predicted:
     def _parts(self, reach: Reach) -> tuple[Array, Array, Array]:
         """q, the chance and the amount."""
         model, filled = self._model, self.items >= 0
-        eta = {head: turned(by_reach[reach], float) for head, by_reach in self._eta.items()}
-        linear = eta.get(AMOUNT, np.zeros(filled.shape))
+        linear = (
+            turned(self._eta[AMOUNT][reach], float) if AMOUNT in self._eta else np.zeros((1, 1))
+        )
         if model.kind == "slate":
             q = np.zeros(filled.shape)
-            q[:, 0] = model.centre + model.scale * dot(self._attention, linear)
+            summed = (self._attention * linear).sum(axis=1)
+            q[:, 0] = model.centre * filled[:, 0] + model.scale * summed
             return q, filled, q
         chance = 1.0 * filled
-        if CHANCE in eta:
-            requests = self._view.requests
-            chance *= sigmoid(eta[CHANCE] + requests.encoding.offset(requests.positions))
+        if CHANCE in self._eta:
+            chance *= sigmoid(self._eta[CHANCE][reach] + self._view.requests.offset).T
         amount = np.clip(model.centre + model.scale * linear, *model.bounds)
-        reached = survival(chance) if model.kind == "first_only" else 1.0
-        return reached * chance * amount, chance, amount
+        first = survival(chance) * chance if model.kind == "first_only" else chance
+        return first * amount, chance, amount

@@ -5,14 +5,15 @@ column counts from its mean under the logger for that request, and is learnt fro
 randomisation alone. That mean is a column too, which takes up whatever else sets requests apart.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.model.blocks import REAL, Block, Reach, at_slots, outer, stacked
+from ope_core.model.blocks import REAL, Block, Reach, at_slots, outer, stacked, turned
 from ope_core.model.priors import of_the_page
 from ope_core.model.requests import Requests, along
 
@@ -28,19 +29,20 @@ class Lineup:
 
     @cached_property
     def traits(self) -> Array:
-        return at_slots(self.requests.traits, self.items)
+        return self.requests.traits(self.items)
 
     @cached_property
     def repeats(self) -> list[Block]:
         """For the id and each category, how often it recurs above and below, and how far the
         slate is crowded by one category."""
-        kinds, filled = at_slots(self.requests.kinds, self.items), self.items.T >= 0
-        above, adjacent, below = np.zeros((3, *kinds.shape), np.int16)
-        for gap in range(kinds.shape[1] - 1, 0, -1):
-            same = (kinds[:, gap:] == kinds[:, :-gap]) & filled[gap:]
+        kinds, filled = at_slots(self.requests.kinds, self.items), turned(self.items >= 0, bool)
+        above, adjacent, below = np.zeros((3, *kinds.shape), np.min_scalar_type(len(filled)))
+        for gap in range(1, len(filled)):
+            same = ((kinds[:, gap:] == kinds[:, :-gap]) & filled[gap:]).view(np.uint8)
             above[:, gap:] += same
             below[:, :-gap] += same
-            adjacent[:, gap:] = same  # the last gap, of 1, stays
+            if gap == 1:
+                adjacent[:, 1:] = same
         first = stacked(np.sqrt(above, dtype=REAL), above[1:], adjacent[1:])
         largest = 1 + above[1:].max(axis=1, keepdims=True)
         crowded = stacked(*(largest >= size for size in CROWDS))
@@ -77,8 +79,8 @@ class Rivals:
         self._share = 1 / len(curve)
 
     def mean(self, table: Array) -> Array:
-        """(f, L, n) the logger's mean of `table` (f, A, n) in each slot."""
-        return sum(share * at_slots(table, slate.items) for share, slate in self.usual)
+        """(f, L, n) the logger's mean of `table` (f, n, A) in each slot."""
+        return mean_of((share, at_slots(table, slate.items)) for share, slate in self.usual)
 
     def of_appeal(self, appeal: Array) -> list[Block]:
         """From each slot's appeal (3, L, n): as log odds, as a chance, and as odds.
@@ -114,14 +116,14 @@ class Rivals:
         if not self.usual:
             return []
         repeats = [
-            replace(block, values=sum(share * x.repeats[k].values for share, x in self.usual))
+            replace(block, values=mean_of((share, x.repeats[k].values) for share, x in self.usual))
             for k, block in enumerate(self.usual[0][1].repeats)
         ]
         return [*self._of_traits(self._usual_traits), *repeats]
 
     @cached_property
     def _usual_traits(self) -> Array:
-        return sum(share * slate.traits for share, slate in self.usual)
+        return mean_of((share, slate.traits) for share, slate in self.usual)
 
     def _of_traits(self, traits: Array) -> list[Block]:
         groups = self.requests.trait_groups
@@ -141,12 +143,17 @@ class Rivals:
         ]
 
 
+def mean_of(drawn: Iterable[tuple[Array, Array]]) -> Array:
+    """Σ share × values."""
+    return reduce(iadd, (share * values for share, values in drawn))
+
+
 def _log_odds(odds: Array) -> Block:
     return Block(np.log(np.abs(odds) + 0.1), ["appeal of the page"], Reach.SLATE)
 
 
 def less(own: list[Block], usual: list[Block]) -> list[Block]:
-    return [replace(a, values=a.values - b.values) for a, b in zip(own, usual, strict=True)]
+    return [Block(a.values - b.values, a.groups, a.reach) for a, b in zip(own, usual, strict=True)]
 
 
 def as_usual(blocks: list[Block]) -> list[Block]:

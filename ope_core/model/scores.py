@@ -13,11 +13,12 @@ import numpy as np
 from ope_core.data.arrays import Array, divide, dot, pick
 from ope_core.data.encoding import candidate_mask
 from ope_core.data.slates import Slates
+from ope_core.model import kernels
 from ope_core.model.blocks import REAL, Block, Crossed
 from ope_core.policies import Mixture, Policy, Uniform
 from ope_core.policies.exposures import exposures
 from ope_core.policies.padding import Padded
-from ope_core.policies.scored import Scored
+from ope_core.policies.scored import Scored, ranking
 
 BENDS = (0.2, 0.8)  # quantiles of a shown score at which its slope may change
 TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
@@ -59,9 +60,8 @@ class Scale:
     reach: Array
 
     @classmethod
-    def fit(cls, table: Array, slots: int) -> "Scale":
-        from ope_core.model import kernels
-
+    def fit(cls, table: Array, best: Array) -> "Scale":
+        """`best` are each row's first few items, as `Table.best` has them."""
         values = table[np.isfinite(table)]
         inner = values[(values > 0) & (values != 1)]
         scale = cls("plain", np.array([-np.inf, np.inf]), np.array(np.inf))
@@ -71,19 +71,18 @@ class Scale:
                 scale = replace(scale, kind="odds", bounds=bounds)
             elif np.mean((values - values.mean()) ** 3) > values.std() ** 3:
                 scale = replace(scale, kind="amount", bounds=bounds)
-        best = kernels.best_items(table := scale.of(table), max(slots, 5))
         few = np.count_nonzero(best >= 0, axis=1, keepdims=True)
-        ranked = np.where(best >= 0, pick(table, best), 0.0)
+        ranked = np.where(best >= 0, pick(scale.of(table), best), 0.0)
         gap = np.median(pick(ranked, few // 4) - pick(ranked, few - 1))
         return replace(scale, reach=np.array(REACH * gap)) if gap > 0 else scale
 
     def of(self, table: Array) -> Array:
         """The scores on this scale, and -inf for any that is not finite."""
-        known = np.isfinite(table)
-        if self.kind != "plain":
-            table = np.clip(table, *self.bounds)
-            table = np.log(table / (1 - table) if self.kind == "odds" else table)
-        return table if known.all() else np.where(known, table, -np.inf)
+        if self.kind == "plain":
+            return _finite(table)
+        inside = np.clip(table, *self.bounds)
+        scaled = np.log(inside / (1 - inside) if self.kind == "odds" else inside)
+        return np.where(np.isfinite(table), scaled, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -101,16 +100,24 @@ class Table:
         self.values, self._slates = values, slates
         self._readings: dict[tuple[str | float, ...], Reading] = {}
 
+    def best(self, count: int) -> Array:
+        """(n, count) the best items with a finite score; then -1."""
+        found = np.full((len(self.values), count), -1)
+        found[:, : self.values.shape[1]] = self._ranking[:, :count]
+        return found
+
+    @cached_property
+    def _ranking(self) -> Array:
+        return ranking(_finite(self.values))
+
     @cached_property
     def scale(self) -> Scale:
-        return Scale.fit(self.values, self._slates.n_slots)
+        return Scale.fit(self.values, self.best(max(self._slates.n_slots, 5)))
 
     def read(self, scale: Scale) -> Reading:
-        from ope_core.model import kernels
-
         if (key := (scale.kind, *scale.bounds, float(scale.reach))) not in self._readings:
             table, slates = scale.of(self.values), self._slates
-            best = kernels.best_items(table, slates.n_slots)
+            best = self.best(slates.n_slots)
             centred, summary = np.empty(table.shape), np.empty((3, len(table)))
             kernels.centre(table, best, slates.lengths, float(scale.reach), centred, summary)
             buried = centred <= summary[2, :, None]
@@ -187,12 +194,12 @@ class Scores:
         mean, sd, low, high = self.requests[:, :, None]
         about = ((np.clip(_summaries(read, slates.lengths), low, high) - mean) / sd).astype(REAL)
 
-        k, shape = len(read), read[0].centred.shape[::-1]
-        z = np.array([reading.centred.T for reading in read], REAL, order="C").reshape(k, -1)
+        k, shape = len(read), read[0].centred.shape
+        z = np.array([reading.centred for reading in read], REAL).reshape(k, -1)
         np.clip(z, *self.limits.T[:, :, None].astype(REAL), out=z)
         z -= self.standard[0, :, None].astype(REAL)
         z /= self.standard[1, :, None].astype(REAL)
-        buried = np.array([reading.buried.T for reading in read], order="C")[1:]
+        buried = np.array([reading.buried for reading in read])[1:]
         root, promotions = self.root.astype(REAL), z
         for j in range(k):  # in place
             promotions[j] = (z[j] - root[j, :j] @ promotions[:j]) / root[j, j]
@@ -200,7 +207,7 @@ class Scores:
         columns = np.empty(((1 + len(BENDS)) * k + len(TAILS) * (k - 1), z.shape[1]), REAL)
         inside, bends, tails = np.split(columns, [k, (1 + len(BENDS)) * k])
         np.clip(promotions, *self.known[:, :, None].astype(REAL), out=inside)
-        outside = np.minimum(np.abs(promotions - inside).max(axis=0), 1.0).reshape(shape).T
+        outside = np.minimum(np.abs(promotions - inside).max(axis=0), 1.0).reshape(shape)
         outside[np.isneginf(read[0].centred)] = 1.0  # barred, for a reason that no score tells
         _hinges(root @ inside, self.bends, bends)
         _hinges(inside[1:], self.tails[:, 1:], tails)
@@ -214,7 +221,7 @@ class Scores:
             Crossed(Block(by_candidate[:k], groups[:k]), about[:2], "request"),
             marks,
             Crossed(marks, about[: 2 * k : 2], "request"),
-            Block(about[:, None], ["request"] * (2 * k) + ["best scores"] * k),
+            Block(about[:, :, None], ["request"] * (2 * k) + ["best scores"] * k),
         ]
         summaries = np.vstack([promotions.reshape(k, *shape), marks.values])
         return Described(blocks, about[:2], summaries, outside)
@@ -226,8 +233,14 @@ class Described:
 
     blocks: list[Block]
     request: Array  # (2, n) the level of the first score, and the lead of its best items
-    promotions: Array  # (2 k - 1, A, n) of the scores, and the marks of buried ones
+    promotions: Array  # (2 k - 1, n, A) of the scores, and the marks of buried ones
     outside: Array  # (n, A) from 0 to 1, how far each lies outside the known range
+
+
+def _finite(scores: Array) -> Array:
+    """With -inf for any that is not finite."""
+    known = np.isfinite(scores)
+    return scores if known.all() else np.where(known, scores, -np.inf)
 
 
 def _hinges(values: Array, knots: Array, out: Array) -> None:

@@ -105,7 +105,7 @@ class Regression:
 
         def loss(share: float) -> float:
             at = eta + share * moved
-            cumulant = np.logaddexp(0, at) if self.logistic else at**2 / 2
+            cumulant = _softplus(at) if self.logistic else at**2 / 2
             misfit = self.weights @ (cumulant - self.y * at) / noise
             return float(misfit + prior.precision @ (beta + share * move - prior.mean) ** 2 / 2)
 
@@ -152,6 +152,11 @@ class Regression:
 
     def _slope(self, mean: Array) -> Array | float:
         return mean * (1 - mean) if self.logistic else 1.0
+
+
+def _softplus(x: Array) -> Array:
+    """log(1 + exp x), several times as fast as `np.logaddexp`."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
 def _inverse(information: Array, precision: Array) -> Array:

@@ -7,15 +7,15 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.data.slates import Slates
-from ope_core.model.blocks import REAL, Block, Design
+from ope_core.model.blocks import REAL, Block, Design, turned
 from ope_core.model.requests import Encoding, Requests, along
 from ope_core.model.rivals import Lineup, Lineups, Rivals
-from ope_core.model.scores import Described, Scores, Table, scores_of
+from ope_core.model.scores import Scores, Table, scores_of
 from ope_core.policies import Policy
-from ope_core.policies.exposures import of_slates
 from ope_core.policies.sampling import draws
 
 USUAL_DRAWS = 4, 8  # the fewest and the most of the logger's slates for each request
+_LEVEL = Block(np.ones((1, 1, 1), REAL), ["level"])
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,11 @@ class View:
     def theta(self) -> Array:
         """(n, L) 0 past a slate's end."""
         return along(self.setting.curve, self.slates.slot_positions) * self.slates.shown
+
+    @cached_property
+    def theta_by_slot(self) -> Array:
+        """(L, n) the same, on the grid of the slots."""
+        return turned(self.theta)
 
     @cached_property
     def rivals(self) -> Rivals:
@@ -102,6 +107,10 @@ class Slate(Lineup):
         self._rivals = view.rivals if view.setting.has_rivals else None
 
     @cached_property
+    def item_blocks(self) -> list[Block]:
+        return [block.at(self.items) for block in self.requests.blocks if block.groups]
+
+    @cached_property
     def blocks(self) -> list[Block]:
         """Some items are noticed wherever they stand, so each trait has its own slope in depth."""
         requests = self.requests
@@ -114,13 +123,20 @@ class Candidates:
     """The columns of a batch's candidates. Without `scores` they tell nothing of the items."""
 
     def __init__(self, view: View, scores: Scores | None, policy: Policy | None) -> None:
-        self.view, requests = view, view.requests
-        level = Block(np.ones((1, 1, 1), REAL), ["level"])
-        self.described: Described | None = None
-        self.design = Design([level])
+        self.view, self.described, self.design = view, None, Design([_LEVEL])
+        self._at: dict[Slate, list[Block]] = {}
         if scores is not None:
             self.described = scores.describe(view.slates, view.tables(policy))
-            self.design = Design([level, *requests.blocks, *self.described.blocks])
+            self.design = Design([_LEVEL, *view.requests.blocks, *self.described.blocks])
+
+    def at(self, slate: Slate) -> list[Block]:
+        """`design` in the slots of `slate`."""
+        if self.described is None:
+            return [_LEVEL]
+        if slate not in self._at:
+            scores = [block.at(slate.items) for block in self.described.blocks if block.groups]
+            self._at[slate] = [_LEVEL, *slate.item_blocks, *scores]
+        return self._at[slate]
 
     @cached_property
     def who_looks_how_far(self) -> Block:
@@ -130,26 +146,3 @@ class Candidates:
         requests = self.view.requests
         about = np.vstack([self.described.request, requests.crossed_context[:6]])
         return Block(about[:, None] * requests.depth, ["request × depth"] * len(about))
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """All columns of some slates `items` (n, L): the candidates', and then those of the slots."""
-
-    candidates: Candidates
-    slots: Design
-    items: Array
-
-    @property
-    def groups(self) -> list[str]:
-        return self.candidates.design.groups + self.slots.groups
-
-    def sums(self, weights: Array) -> Array:
-        """(p, n) each request's Σ w x, for `weights` (n, L)."""
-        by_candidate = of_slates(self.items, weights, self.candidates.view.requests.width)
-        return np.vstack(self.candidates.design.sums(by_candidate.T) + self.slots.sums(weights.T))
-
-    def cells(self, requests: Array, slots: Array, out: Array | None = None) -> Array:
-        """(p, cells) spelt out."""
-        own = self.candidates.design.cells(self.items[requests, slots], requests)
-        return np.concatenate(own + self.slots.cells(slots, requests), out=out)

@@ -26,17 +26,18 @@ Values = tuple[Array, Array]  # (n, L) Q̂_l and E_a'[Q̂_l], 0 past a slate's e
 
 def fit_chain(
     slates: Slates, policy: Policy, gains: Array, weights: Array, fit_link: FitLink
-) -> tuple[list[Link], Values]:
-    """The links for `gains` α r (n, L) and `weights` w_1:l (n, L), and their values here."""
+) -> list[Link]:
+    """The links for `gains` α r (n, L) and `weights` w_1:l (n, L)."""
     links: list[Link] = []
-    shown, expected = np.zeros((2, slates.n_slots + 1, len(slates)))
+    below = np.zeros(len(slates))  # E_a'[Q̂_l+1]
     for slot in reversed(range(int(slates.lengths.max()))):
         rows = _reaching(slates, slot)
         part, target = _at(rows, slates, policy)
-        targets = gains[rows, slot] + expected[slot + 1, rows]
+        targets = gains[rows, slot] + below[rows]
         links.insert(0, fit_link(part, slot, targets, weights[rows, slot] * part.weights))
-        shown[slot, rows], expected[slot, rows] = links[0].values(part, target, slot)
-    return links, (shown[:-1].T, expected[:-1].T)
+        if slot:
+            below[rows] = links[0].values(part, target, slot)[1]
+    return links
 
 
 def chain_values(links: list[Link], slates: Slates, policy: Policy) -> Values:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.corrections.comparison import Balance, Step
+from ope_core.corrections.comparison import Balance
 from ope_core.corrections.models import SAMPLE, Diagnostics, Fitting, Models, PolicyModel
 from ope_core.data.encoding import Encoder, Levels, Numbers
 from ope_core.data.metrics import Metric, as_sums, at_level
-from ope_core.data.slates import Rows, Slates
+from ope_core.data.slates import Slates
 from ope_core.errors import InputError, nearest
 from ope_core.model.requests import Encoding, declared_curve
 from ope_core.model.reward import RewardModel
@@ -20,9 +20,9 @@ from ope_core.model.scores import Scale, Scores, scores_of
 from ope_core.model.views import Setting
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
-from ope_core.policies.weights import Weights, importance_weights
+from ope_core.policies.weights import importance_weights
 from ope_core.q import storage
-from ope_core.q.chain import FitLink, Link, Values, fit_chain, next_items
+from ope_core.q.chain import FitLink, Link, fit_chain, next_items
 from ope_core.q.paper_tree import PaperTree
 from ope_core.q.regressor import RegressorLink
 
@@ -46,18 +46,20 @@ class FittedQ:
     @classmethod
     def from_bytes(cls, data: bytes) -> "FittedQ":
         chains = Encoder, Numbers, Levels, PaperTree, RegressorLink
-        models = Models, PolicyModel, Setting, Encoding, Scores, Scale, RewardModel, Balance, Step
+        models = Models, PolicyModel, Setting, Encoding, Scores, Scale, RewardModel, Balance
         number, found = storage.loads(data, (cls, *chains, *models), lasting=chains)
         if number == storage.FORMAT:
             return found
         return cls(found["kind"], None, found["chains"], found["diagnostics"], earlier=found)
 
-    def only(self, policies: Collection[str]) -> "FittedQ":
-        def of(fitted: dict[str, Any]) -> dict[str, Any]:
-            return {name: own for name, own in fitted.items() if name in policies}
-
-        models = self.models and replace(self.models, policies=of(self.models.policies))
-        return replace(self, models=models, chains=of(self.chains))
+    def only(self, names: Collection[str]) -> "FittedQ":
+        """Without the models and chains of other policies."""
+        models = self.models
+        if models:
+            kept = {name: own for name, own in models.policies.items() if name in names}
+            models = replace(models, policies=kept)
+        chains = {name: own for name, own in self.chains.items() if name in names}
+        return replace(self, models=models, chains=chains)
 
     def for_chain(self, slates: Slates, policy: Policy, logging: Policy | None) -> Slates:
         """A regressor also reads the scores of the logger and of its own policy."""
@@ -66,22 +68,6 @@ class FittedQ:
         rankers = [logging, policy] if logging and self.chains_read_logger else [policy]
         tables = [table.values for ranker in rankers for table in scores_of(slates, ranker)]
         return slates.with_features([np.where(np.isinf(x), np.nan, x) for x in tables])
-
-
-@dataclass
-class Memo:
-    """Work that fitting and scoring share when the sample is the whole log."""
-
-    weights: dict[str, Weights] = field(default_factory=dict)
-    chain_values: dict[tuple[str, str], Values] = field(default_factory=dict)
-
-    def take(self, rows: Rows) -> "Memo":
-        def cut(weights: Weights) -> Weights:
-            arrays = {k: w[rows] for k, w in vars(weights).items() if isinstance(w, np.ndarray)}
-            return replace(weights, **arrays)  # type: ignore[arg-type]
-
-        chains = {key: (a[rows], b[rows]) for key, (a, b) in self.chain_values.items()}
-        return Memo({name: cut(weights) for name, weights in self.weights.items()}, chains)
 
 
 def sample_size(q_model: Any) -> int:
@@ -98,7 +84,6 @@ def fit_q(
     seed: int = 0,
     *,
     needs: Collection[str] = ("q_model", "reward_model"),
-    memo: Memo | None = None,
     baseline: str | None = None,
     position_bias: ArrayLike | None = None,
     night: int | None = None,
@@ -110,7 +95,7 @@ def fit_q(
     scored by a model that has not seen its user. A model that is not in `needs` is skipped.
 
     night: the number of slates that will be scored, if `sample` is only some of them.
-    known: a fit with the same arguments but for `policies`. What it holds is not fitted again.
+    known: a fit with the same arguments but for `policies`. Only those that it lacks are fitted.
     """
     kind = _kind(q_model)
     if not (isinstance(seed, int | np.integer) and 0 <= seed < 2**32):
@@ -121,8 +106,7 @@ def fit_q(
     require_baseline(baseline, policies)
     declared = None if position_bias is None else declared_curve(position_bias, sample)
     by_slot = at_level(metrics, "slot")
-    q = FittedQ(kind, None, {}, {name: {} for name in by_slot}, logging is not None)
-    q = replace(known, chains=dict(known.chains)) if known else q
+    q = known or FittedQ(kind, None, {}, {name: {} for name in by_slot}, logging is not None)
     if "reward_model" in needs or ("q_model" in needs and kind == "default"):
         fitting = Fitting(sample, policies, metrics, logging, baseline, night or len(sample))
         if q.models:
@@ -133,12 +117,11 @@ def fit_q(
     if "q_model" not in needs or kind not in ("paper", "regressor"):
         return q
 
-    memo, slot_level, first = memo or Memo(), sample.positions is not None, np.arange(1)
+    chains, slot_level, first = dict(q.chains), sample.positions is not None, np.arange(1)
     for name, policy in policies.items():
-        if name in q.chains:
+        if name in chains:
             continue
-        weights = memo.weights.get(name)
-        weights = weights or importance_weights(sample, policy, logging, marginals=slot_level)
+        weights = importance_weights(sample, policy, logging, marginals=slot_level)
         w = weights.marginal if slot_level else weights.prefix
         if w is None or next_items(sample.take(first), policy.take(first), 0) is None:
             continue
@@ -146,12 +129,11 @@ def fit_q(
         fit_link: FitLink = PaperTree.fit
         if kind == "regressor":
             fit_link = partial(RegressorLink.fit, q_model, Encoder.fit(seen), seed)
-        q.chains[name] = {}
-        for label, metric in by_slot.items():
-            gains = metric.alpha(sample) * metric.rewards(sample)
-            fitted = fit_chain(seen, policy, gains, w, fit_link)
-            q.chains[name][label], memo.chain_values[name, label] = fitted
-    return q
+        chains[name] = {
+            label: fit_chain(seen, policy, m.alpha(sample) * m.rewards(sample), w, fit_link)
+            for label, m in by_slot.items()
+        }
+    return replace(q, chains=chains)
 
 
 def require_baseline(baseline: str | None, policies: Mapping[str, Policy]) -> None:

@@ -72,7 +72,7 @@ def test_each_cap_is_its_formula():
         a, b = np.minimum(ours[row], cap), np.minimum(theirs[row], cap)
         expected = [(a - b) @ residuals[row], (a - b) ** 2 @ sizes[row]]
         expected += [np.abs(a - b) @ theta[row], (1 - a) @ theta[row], (1 - b) @ theta[row]]
-        assert [x[row, k] for x in vars(found).values()] == pytest.approx(expected)
+        assert [x[k, row] for x in vars(found).values()] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_the_gradients_are_those_of_finite_differences(metric):
     for head, beta in model.second.items():
         step = np.float32(1e-3) * rng.normal(size=(len(beta), 1)).astype(np.float32)
         up, down = (logged(model.second | {head: beta + x * step}).q for x in (1, -1))
-        gradient = here.matrix.sums(here.slopes(weights)[head]).sum(axis=1)
+        gradient = here.design.sums(here.slopes(weights)[head]).sum(axis=1)
         assert 2 * gradient @ step[:, 0] == pytest.approx(np.sum(weights * (up - down)), rel=0.01)
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from ope_core import Slates, Softmax
-from ope_core.model import kernels
 from ope_core.model.blocks import Block, Crossed, Design, OneHot
 from ope_core.model.requests import Encoding, Requests
 from ope_core.model.rivals import CROWDS, Lineup, Rivals
@@ -21,7 +20,7 @@ def test_the_best_items_are_those_of_a_stable_sort(count):
     order[np.take_along_axis(scores, order, axis=1) == -np.inf] = -1
     expected = np.pad(order, [(0, 0), (0, 3)], constant_values=-1)[:, :count]
     scores[scores == -np.inf] = rng.choice([-np.inf, np.nan, np.inf], np.sum(scores == -np.inf))
-    np.testing.assert_array_equal(kernels.best_items(scores, count), expected)
+    np.testing.assert_array_equal(Table(scores, blank(np.ones(203))).best(count), expected)
 
 
 def test_scores_are_centred_within_reach_of_the_best():
@@ -32,21 +31,31 @@ def test_scores_are_centred_within_reach_of_the_best():
     np.testing.assert_allclose(found.summary, [[3, 2.5, 0], [2 / 3, 1.5, 0]])
 
 
-def test_blocks_act_as_the_matrix_that_they_spell_out():
-    rng, m, n = np.random.default_rng(0), 3, 7
-    numbers, of_request, of_slot = (rng.normal(size=s) for s in ((2, m, n), (1, 1, n), (1, m, 1)))
-    codes, by = rng.integers(-1, 2, size=(1, m, n)), rng.normal(size=(2, n))
-    dense = Block(numbers, ["a"] * 2)
-    blocks = [dense, Block(of_request, ["b"]), Block(of_slot, ["c"]), OneHot(codes, ["d"] * 2)]
-    design = Design([*blocks, OneHot(codes[..., :1], ["e"] * 2), Crossed(dense, by, "f")])
-    columns = [*numbers, of_request[0], of_slot[0], codes[0] == 0, codes[0] == 1]
-    columns += [codes[0, :, :1] == 0, codes[0, :, :1] == 1, *(x * y for x in numbers for y in by)]
-    x = np.array([np.broadcast_to(column, (m, n)) for column in columns])
-    beta, weights = rng.normal(size=(len(x), n)), rng.normal(size=(m, n))
-    np.testing.assert_allclose(sum(design.times(beta)), (x * beta[:, None]).sum(axis=0), atol=1e-5)
-    np.testing.assert_allclose(np.vstack(design.sums(weights)), (x * weights).sum(1), atol=1e-5)
-    places, requests = np.nonzero(weights > 0)
-    np.testing.assert_allclose(np.vstack(design.cells(places, requests)), x[:, places, requests])
+@pytest.mark.parametrize("rows", [1, 7], ids=["one catalogue", "own candidates"])
+def test_blocks_act_as_the_matrix_that_they_spell_out(rows):
+    rng, n, width, slots = np.random.default_rng(0), 7, 4, 3
+    numbers, of_request, of_slot, by = (
+        rng.normal(size=shape).astype(np.float32)
+        for shape in ((2, rows, width), (1, n, 1), (1, slots, 1), (2, n))
+    )
+    codes = rng.integers(-1, 2, size=(1, rows, width), dtype=np.int32)
+    dense, hot = Block(numbers, ["a"] * 2), OneHot(codes, ["b"] * 2)
+    blocks = [dense, hot, Crossed(dense, by, "c"), Crossed(hot, by, "c"), Block(of_request, ["d"])]
+    columns = [*numbers, codes[0] == 0, codes[0] == 1]
+    columns += [*(x * y[:, None] for x in columns for y in by), of_request[0]]
+    x = np.array([np.broadcast_to(column, (n, width)) for column in columns])
+    beta = rng.normal(size=(len(x) + 1, n)).astype(np.float32)
+    found = Design(blocks).over_candidates(beta[:-1], width)
+    np.testing.assert_allclose(found, (x * beta[:-1, :, None]).sum(axis=0), atol=1e-5)
+
+    items, weights = rng.integers(width, size=(n, slots)), rng.normal(size=(n, slots))
+    design = Design([*(block.at(items) for block in blocks), Block(of_slot, ["e"])])
+    x = np.take_along_axis(x, items[None], axis=2)
+    x = np.vstack([x, np.broadcast_to(of_slot[:, None, :, 0], (1, n, slots))])
+    found = design.over_slots(beta, slots).sum(axis=0).T
+    np.testing.assert_allclose(found, (x * beta[:, :, None]).sum(axis=0), atol=1e-5)
+    np.testing.assert_allclose(design.sums(weights), (x * weights).sum(axis=2), atol=1e-5)
+    np.testing.assert_allclose(design.cells(*np.nonzero(weights > 0)), x[:, weights > 0])
 
 
 def requests_with_categories(n, rng):

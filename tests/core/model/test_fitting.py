@@ -120,7 +120,7 @@ def test_a_log_that_never_randomised_teaches_nothing_about_the_other_items():
     own, log = models.policies["live"], Log(models.setting, slates, live, None)
     (model,) = own.rewards.values()
     predictor = Predictor(model, Candidates(log.view, own.scores, live))
-    blocks = predictor.columns(log.view.logged).blocks
+    blocks = predictor.design(log.view.logged).blocks
     of_others = [block for block in blocks if block.reach != Reach.SLOT]
     assert len(of_others) >= 6
     assert max(np.abs(block.values).max(initial=0) for block in of_others) < 1e-5
