@@ -184,7 +184,7 @@ def main() -> None:
     print(f"Logs are in {root}, which is removed if all goes well.", flush=True)
     stack = Stack(root)
     now = datetime.now(UTC)
-    config = write_demo(root / "data", now.date() - timedelta(days=1), 1, 2000)
+    config = write_demo(root / "data", [now.date() - timedelta(days=1)], 2000)
     # Just after midnight, yesterday's click window has closed only further east.
     zone = f"timezone: {'UTC' if now.hour else 'Etc/GMT-1'}\n"
     config.write_text(config.read_text() + stack.local("airflow-scheduler", ON_THE_CLUSTER) + zone)

@@ -29,7 +29,7 @@ class Errors(TypedDict):
     width: NotRequired[Figure]
 
 
-class Summary(TypedDict, total=False):
+class Accuracy(TypedDict, total=False):
     """A rate is None where no run counts for it."""
 
     seeds: int
@@ -55,37 +55,37 @@ class VerdictCounts(TypedDict):
     error: float | None  # |estimate − truth| of the lift, as a share of the baseline's value
 
 
-def summarise(runs: Sequence[Row]) -> Summary:
+def summarise(rows: Sequence[Row]) -> Accuracy:
     """By estimator, and for the verdicts where `recommended` was run.
 
     relative_mse is against the value on the logged contexts, over that of the paper's Cascade-DR.
     coverage is of the population's value, and width is the mean half-width over Z times the
-    root MSE against that value. false_better is among the runs whose true lift is at most 0.
+    root MSE against that value. false_better is among the rows whose true lift is at most 0.
     """
-    seeds = len(runs)
+    seeds = len(rows)
     counts = np.random.default_rng(0).multinomial(seeds, np.full(seeds, 1 / seeds), RESAMPLES)
-    shares = np.vstack([np.ones(seeds), counts]) / seeds  # the sample itself, then its bootstrap
+    resamples = np.vstack([np.ones(seeds), counts]) / seeds  # the sample, then its bootstrap
 
     def column(field: str) -> Array:
-        return np.array([getattr(run, field) for run in runs])
+        return np.array([getattr(row, field) for row in rows])
 
     # A self-normalised estimator is undefined where no slate matches: such a one is left out.
-    names = [name for name in runs[0].estimates if all(name in r.estimates for r in runs)]
-    table = {name: np.array([run.estimates[name] for run in runs]).T for name in names}
-    mse = {name: shares @ (table[name][0] - column("truth")) ** 2 for name in names}
+    names = [name for name in rows[0].estimates if all(name in r.estimates for r in rows)]
+    table = {name: np.array([row.estimates[name] for row in rows]).T for name in names}
+    mse = {name: resamples @ (table[name][0] - column("truth")) ** 2 for name in names}
     estimators: dict[str, Errors] = {
         name: {"mse": float(mse[name][0]), "relative_mse": _figure(divide(mse[name], mse["cdr"]))}
         for name in names
     }
-    summary: Summary = {"seeds": seeds, "estimators": estimators}
+    summary: Accuracy = {"seeds": seeds, "estimators": estimators}
     if "recommended" not in names:
         return summary
 
     population, verdicts = column("population"), column("verdict")
     for name, (value, low, high) in table.items():
-        rmse = np.sqrt(shares @ (value - population) ** 2)
+        rmse = np.sqrt(resamples @ (value - population) ** 2)
         estimators[name]["coverage"] = _rate((low <= population) & (population <= high))
-        estimators[name]["width"] = _figure(divide(shares @ (high - low) / 2, Z * rmse))
+        estimators[name]["width"] = _figure(divide(resamples @ (high - low) / 2, Z * rmse))
     better = column("true_lift") > 0
     return {
         **summary,

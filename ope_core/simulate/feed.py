@@ -52,9 +52,8 @@ class Feed:
 
         def population() -> tuple[float, float]:
             everyone = self._requests(POPULATION, slots, rng)
-            return self._value(*everyone, ranker, 1, rng), self._value(
-                *everyone, self._live, 1, rng
-            )
+            target, logger = (self._value(*everyone, v, 1, rng) for v in (ranker, self._live))
+            return target, logger
 
         return Trial(slates, target, logging, value, population)
 

@@ -127,10 +127,10 @@ def code_world(
     reward = rng.uniform(-1, 1, shape) + rng.uniform(-1, 1, (2, shape[0], 1)).sum(axis=0)
     reward[0] += rng.uniform(-1, 1, ITEMS)
     reward[0] -= reward[0].mean()
-    reward *= (structure != "independent") / np.sqrt((reward**2).sum(axis=0).mean())
+    reward *= 0 if structure == "independent" else 1 / np.sqrt((reward**2).sum(axis=0).mean())
     logger = np.zeros(shape)
     logger[0] = rng.random(ITEMS)
-    decay = -1 / (_distance(slots) + 1) * (structure == "standard")
+    decay = -1 / (_distance(slots) + 1) if structure == "standard" else np.zeros((slots, slots))
     return PaperWorld(
         reward, logger, 5 * _symmetric(rng), *_interactions(structure, interaction, decay)
     )
@@ -147,9 +147,11 @@ def null_world(
 
 
 def _interactions(structure: str, interaction: str, decay: Array) -> tuple[Array, Array]:
+    """`PaperWorld.additive` and `.decay`: one is 0, and the structure says which slots interact."""
     k, slot = np.indices(decay.shape)
-    bears = {"standard": k != slot, "cascade": k < slot, "independent": k < 0}[structure]
-    return bears * (interaction == "additive"), decay * bears * (interaction == "decay")
+    affects = {"standard": k != slot, "cascade": k < slot, "independent": k < 0}[structure]
+    none = np.zeros(decay.shape)
+    return (affects, none) if interaction == "additive" else (none, decay * affects)
 
 
 def _linear(requests: Slates, coefficients: Array) -> Array:

@@ -5,7 +5,7 @@ so their values on the logged requests are exact. Some worlds break what exposur
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class Production:
     revenue: a click pays the item's price, and cheap items are clicked more.
     """
 
-    user: User = field(default=scanning)
+    user: User = scanning
     logger: str = "softmax"
     n: int = 50_000
     slots: int = 10
@@ -142,13 +142,14 @@ class Production:
             scores = {name: sigmoid(self.base + table) for name, table in scores.items()}
 
         popularity = quality + 0.6 * rng.standard_normal(self.catalogue)[ids]
-        features = [popularity, *[topics] * self.topics_logged, *[prices] * self.revenue]
+        features = [popularity, topics] if self.topics_logged else [popularity]
+        features += [prices] if self.revenue else []
         requests = blank(
             np.full(self.n, self.slots),
             context=taste[:, :-1],
             item_ids=ids,
             item_features=np.stack(features, axis=2),
-            categorical_features=[1] * self.topics_logged,
+            categorical_features=[1] if self.topics_logged else [],
         )
         logging = LOGGERS[self.logger](scores["live"])
         slates = serve(requests, logging, rng)

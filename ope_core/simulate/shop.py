@@ -70,11 +70,11 @@ class Shop:
         """The value on these requests, from exact click rates over some 100,000 rollouts."""
         slates = _blank(requests)
         ones = np.ones(requests.prices.shape)
-        worth = {"click": ones, "revenue": requests.prices}[metric.reward]
+        payoff = {"click": ones, "revenue": requests.prices}[metric.reward]
         alpha = metric.alpha(slates)
 
         def expected(items: Array) -> Array:
-            return alpha * BROWSING.click_rates(pick(requests.appeal, items)) * pick(worth, items)
+            return alpha * BROWSING.click_rates(pick(requests.appeal, items)) * pick(payoff, items)
 
         draws = int(2 ** np.clip(round(np.log2(100_000 / len(requests))), 0, 6))
         return float(mean_reward(slates, policy, expected, draws, np.random.default_rng(0)).mean())

@@ -21,7 +21,7 @@ from ope_jobs.config import load_config
 _PYTHON = (sys.executable, "-P", "-m")
 
 
-def environment(home: Path, configs: Path) -> dict[str, str]:
+def airflow_variables(home: Path, configs: Path) -> dict[str, str]:
     """The user's own Airflow settings are left out: they may name a production database."""
     if find_spec("airflow") is None:
         raise InputError("Airflow is not installed. Install slate-ope with its extra `airflow`.")
@@ -40,13 +40,13 @@ def environment(home: Path, configs: Path) -> dict[str, str]:
     }
 
 
-def start_airflow(services: Services, port: int, settings: dict[str, str]) -> tuple[str, Path]:
+def start_airflow(services: Services, port: int, variables: dict[str, str]) -> tuple[str, Path]:
     """Returns its address once it is up, and the file that holds its password."""
-    url, passwords = f"http://127.0.0.1:{port}", Path(settings["AIRFLOW_HOME"], "passwords.json")
+    url, passwords = f"http://127.0.0.1:{port}", Path(variables["AIRFLOW_HOME"], "passwords.json")
     if not passwords.exists():  # Airflow would make one up, and print it into its log
         passwords.touch(mode=0o600)
         passwords.write_text(json.dumps({"admin": secrets.token_urlsafe(12)}))
-    settings = settings | {
+    variables = variables | {
         "AIRFLOW__API__PORT": str(port),
         "AIRFLOW__API__BASE_URL": url,
         "AIRFLOW__CORE__EXECUTION_API_SERVER_URL": f"{url}/execution/",
@@ -54,10 +54,10 @@ def start_airflow(services: Services, port: int, settings: dict[str, str]) -> tu
         "AIRFLOW__CORE__SIMPLE_AUTH_MANAGER_PASSWORDS_FILE": str(passwords),
         "AIRFLOW__DAG_PROCESSOR__PARSING_PROCESSES": "1",
     }
-    _run([*_PYTHON, "airflow", "db", "migrate"], settings, services.logs / "migrate.log")
+    _run([*_PYTHON, "airflow", "db", "migrate"], variables, services.logs / "migrate.log")
     # `airflow standalone` would serve task logs on every interface.
     for part in (["api-server"], ["dag-processor"], ["scheduler", "--skip-serve-logs"]):
-        services.start(part[0], [*_PYTHON, "airflow", *part], settings)
+        services.start(part[0], [*_PYTHON, "airflow", *part], variables)
     services.wait_until("Airflow", lambda: _healthy(url))
     return url, passwords
 
@@ -65,15 +65,15 @@ def start_airflow(services: Services, port: int, settings: dict[str, str]) -> tu
 def run_nightly(config_path: Path, day: date) -> None:
     """The real nightly DAG, once, with no scheduler or server. Nothing waits or is retried."""
     dag_id, home = f"ope_nightly_{load_config(config_path).name}", ope_home() / "airflow-once"
-    settings = environment(home, config_path)
+    variables = airflow_variables(home, config_path)
     with FileLock(home / "run.lock"):
         # Airflow reads its settings on import, so it gets a process of its own.
-        _run([*_PYTHON, __name__, dag_id, day.isoformat()], settings, home / "run.log")
+        _run([*_PYTHON, __name__, dag_id, day.isoformat()], variables, home / "run.log")
 
 
-def _run(command: list[str], settings: dict[str, str], output: Path) -> None:
+def _run(command: list[str], variables: dict[str, str], output: Path) -> None:
     with output.open("w", buffering=1, encoding="utf-8") as file:
-        run_command("Airflow", command, settings, lambda line: print(line, file=file), str(output))
+        run_command("Airflow", command, variables, lambda line: print(line, file=file), str(output))
 
 
 def _healthy(url: str) -> bool:

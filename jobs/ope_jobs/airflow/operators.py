@@ -23,7 +23,7 @@ from airflow.sdk.exceptions import (
 )
 
 from ope_jobs.airflow.readiness import awaited, changed_nights
-from ope_jobs.airflow.surfaces import Surface, off_cluster
+from ope_jobs.airflow.surfaces import Surface
 from ope_jobs.base.days import day_bounds
 from ope_jobs.base.errors import BlockedError, InputError, PermanentError
 from ope_jobs.base.progress import log
@@ -43,17 +43,17 @@ def run_day(config: Config, context: Context) -> date:
     if run.run_type in ("scheduled", "backfill") and start and end:
         # The middle, since some zones have no midnight on the day the clocks change.
         return (start + (end - start) / 2).astimezone(zone).date()
-    day, taken = day_parameter(context, "day"), _taken_day(config, run)
-    if taken and day not in (None, taken):
+    day, displaced = day_parameter(context, "day"), _displaced_day(config, run)
+    if displaced and day not in (None, displaced):
         raise InputError(
-            f"This run is dated midnight of {taken}, so Airflow would skip that day's own run. "
+            f"This run is dated midnight of {displaced}, so Airflow would skip that day's own run. "
             "Delete it, and trigger another with no logical date."
         )
-    asked = (run.logical_date or run.run_after).astimezone(zone).date()
-    return day or taken or asked - timedelta(days=1)
+    triggered = (run.logical_date or run.run_after).astimezone(zone).date()
+    return day or displaced or triggered - timedelta(days=1)
 
 
-def _taken_day(config: Config, run: Any) -> date | None:
+def _displaced_day(config: Config, run: Any) -> date | None:
     """The day whose scheduled run a manual one replaces: Airflow allows one run a logical date."""
     if run.logical_date is None:
         return None
@@ -95,32 +95,32 @@ def _as_task() -> Iterator[None]:
 
 
 class WaitForLogs(BaseSensorOperator):
-    """Gives its worker back between looks."""
+    """Waits for the day's input, and gives its worker back between pokes."""
 
     def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
         schedule = surface.config.schedule
         timeout = surface.config.settling_time + schedule.timeout
         super().__init__(mode="reschedule", poke_interval=schedule.poll, timeout=timeout, **kwargs)
         self.surface = surface
-        self._waiting = ""
+        self._waits_for = ""
 
     def poke(self, context: Context) -> bool:
-        config = off_cluster(self.surface.config)
+        config = self.surface.off_cluster
         with _as_task():
             day = run_day(config, context)
             missing = awaited(config, day, datetime.now(UTC))
-        self._waiting = redact_text(f"{day} waits for {'; '.join(missing)}")
-        log.info("%s", self._waiting if missing else f"{day} is ready")
+        self._waits_for = redact_text(f"{day} waits for {'; '.join(missing)}")
+        log.info("%s", self._waits_for if missing else f"{day} is ready")
         return not missing
 
     def execute(self, context: Context) -> None:
         config, run = self.surface.config, context["dag_run"]
-        if day := _taken_day(config, run):  # its wait begins when the scheduled run's would have
+        if day := _displaced_day(config, run):  # wait as long as the scheduled run would have
             self.timeout += (day_bounds(day, config.timezone)[1] - run.run_after).total_seconds()
         try:
             super().execute(context)
         except AirflowSensorTimeout:
-            raise AirflowSensorTimeout(f"Timed out: {self._waiting}") from None
+            raise AirflowSensorTimeout(f"Timed out: {self._waits_for}") from None
 
 
 class WaitForTurn(BaseSensorOperator):
@@ -138,7 +138,7 @@ class WaitForTurn(BaseSensorOperator):
     def poke(self, context: Context) -> bool:
         if context["dag_run"].run_type != "scheduled":
             return True
-        config = off_cluster(self.surface.config)
+        config = self.surface.off_cluster
         with _as_task():
             day = run_day(config, context)
             for back in range(1, self.dag.max_active_runs):
@@ -160,6 +160,8 @@ class MlflowLink(BaseOperatorLink):
 
 
 class SurfaceOperator(BaseOperator):
+    """A subclass does its `work`, and may set `mlflow_url` for the task's link."""
+
     def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.surface = surface
@@ -206,6 +208,8 @@ class NightStep(SurfaceOperator):
 
 
 class LateData(SurfaceOperator):
+    """Evaluates earlier nights again if their input has changed, and returns their days."""
+
     def __init__(self, *, surface: Surface, **kwargs: Any) -> None:
         # An Asset as outlet gets an event on every success; through an alias, only when told.
         self._alias = AssetAlias(f"ope_{surface.config.name}_late")
@@ -229,7 +233,7 @@ class ExpireSlates(SurfaceOperator):
     def work(self, config: Config, context: Context) -> int:
         from ope_jobs.store.retention import expire
 
-        return len(expire(off_cluster(config), run_day(config, context)))
+        return len(expire(self.surface.off_cluster, run_day(config, context)))
 
 
 class WriteReview(SurfaceOperator):
@@ -242,7 +246,7 @@ class WriteReview(SurfaceOperator):
         if day and (first or last):
             raise InputError("Give either `day`, or `from` and `to`.")
         policy = parameter(context, "policy")
-        review = publish_review(off_cluster(config), first or day, last or day, policy)
+        review = publish_review(self.surface.off_cluster, first or day, last or day, policy)
         self.mlflow_url = review["mlflow_url"]
         required = review["required"]
         if required and not required["met"]:

@@ -16,9 +16,21 @@ class Surface:
     config: Config
 
     @property
+    def off_cluster(self) -> Config:
+        """For work that only lists and reads files. Some need a JVM, but none needs executors.
+
+        It reaches them as the submitted steps do, with spark-submit's jars and Hadoop settings.
+        """
+        config = self.config
+        settings = {k: value for k, value in config.spark.settings.items() if k != "spark.master"}
+        settings |= file_settings(config.schedule.spark_submit[1:])
+        spark = config.spark.model_copy(update={"master": None, "settings": settings})
+        return config.model_copy(update={"spark": spark})
+
+    @property
     def in_process(self) -> Config:
-        """The config for a step's own process, which beside spark-submit only handles files."""
-        return off_cluster(self.config) if self.config.schedule.spark_submit else self.config
+        """For a step's own task, which only handles files if it submits the step."""
+        return self.off_cluster if self.config.schedule.spark_submit else self.config
 
 
 def find_surfaces(location: str | None = None) -> tuple[list[Surface], list[str]]:
@@ -40,17 +52,6 @@ def find_surfaces(location: str | None = None) -> tuple[list[Surface], list[str]
         if first.path.resolve() != path.resolve():
             problems.append(f"{path}: {first.path} has the name {config.name!r} too. Rename one.")
     return list(surfaces.values()), problems
-
-
-def off_cluster(config: Config) -> Config:
-    """For work that only lists and reads files. Some need a JVM, but none needs executors.
-
-    It reaches them as the submitted steps do, with spark-submit's jars and Hadoop settings.
-    """
-    settings = {key: value for key, value in config.spark.settings.items() if key != "spark.master"}
-    settings |= file_settings(config.schedule.spark_submit[1:])
-    spark = config.spark.model_copy(update={"master": None, "settings": settings})
-    return config.model_copy(update={"spark": spark})
 
 
 def _config_files(location: Path) -> list[Path]:

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     from filelock import FileLock, Timeout
 
-    from ope_jobs.airflow.embedded import environment, start_airflow
+    from ope_jobs.airflow.embedded import airflow_variables, start_airflow
     from ope_jobs.airflow.surfaces import find_surfaces
     from ope_jobs.base.services import Services, require_free
     from ope_jobs.store.tracking import is_server, tracking_uri
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     for problem in problems:
         log.warning("%s", problem)
     home = ope_home() / "airflow"
-    settings = environment(home, configs)
+    variables = airflow_variables(home, configs)
     try:
         alone = FileLock(home / "up.lock").acquire(timeout=0)
     except Timeout:
@@ -61,8 +61,8 @@ def run(args: argparse.Namespace) -> int:
         mlflow = tracking_uri()
         if not is_server():
             mlflow = start_mlflow(services, args.mlflow_port, "--mlflow-port")
-            settings["OPE_MLFLOW_URL"] = mlflow
-        airflow, passwords = start_airflow(services, args.port, settings)
+            variables["OPE_MLFLOW_URL"] = mlflow
+        airflow, passwords = start_airflow(services, args.port, variables)
         dags = [f"ope_{kind}_{s.config.name}" for s in surfaces for kind in ("nightly", "review")]
         print(f"Airflow  {airflow}  (user admin; password in {passwords})")
         print(f"MLflow   {redact_text(mlflow)}")
@@ -76,5 +76,6 @@ def _demo() -> Path:
     """The demo's week up to yesterday, so that a scheduled run has its day."""
     from ope_jobs.cli.demo.logs import write_demo
 
-    first = datetime.now(UTC).date() - timedelta(days=_DEMO_NIGHTS)
-    return write_demo(ope_home() / "airflow-demo", first, _DEMO_NIGHTS, _DEMO_SLATES)
+    today = datetime.now(UTC).date()
+    days = [today - timedelta(days=back) for back in range(_DEMO_NIGHTS, 0, -1)]
+    return write_demo(ope_home() / "airflow-demo", days, _DEMO_SLATES)

@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     first, last = day_range(args)
     config = load_config(args.config)
     only = [target for name in args.policy for target in named_targets(config, name)]
-    result, blocked = evaluate(config, first, last, only, args.stored)
+    result, blocked = evaluate_range(config, first, last, only, args.stored)
 
     from ope_jobs.cli.table import result_table
 
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     return BlockedError.exit_status if blocked else 0
 
 
-def evaluate(
+def evaluate_range(
     config: "Config", first: date, last: date, only: list[str], stored: bool = False
 ) -> "tuple[Result, bool]":
     """The nights, pooled, and whether the gate blocked any."""

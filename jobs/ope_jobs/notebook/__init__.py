@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.cli.arguments import LONGEST_RANGE, iso_day
-from ope_jobs.cli.run import evaluate
+from ope_jobs.cli.run import evaluate_range
 from ope_jobs.config import load_config
 from ope_jobs.notebook.document import Document
 from ope_jobs.notebook.host import as_guest
@@ -54,7 +54,7 @@ def run(
     if spark is not None and not hasattr(type(spark), "readStream"):
         raise InputError(f"`spark` is a SparkSession, not a {type(spark).__name__}.")
     with _one_at_a_time, as_guest(), spark_scope(spark, hosted=True):
-        result, _ = evaluate(load_config(Path(config)), first, last, [])
+        result, _ = evaluate_range(load_config(Path(config)), first, last, [])
     return Document.of(result)
 
 

@@ -2,12 +2,11 @@
 
 import hashlib
 import io
-import os
 import re
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ import numpy as np
 from ope_core.data.arrays import Array
 from ope_core.q.trust import sort_types
 from ope_jobs.base.errors import InputError, nearest
-from ope_jobs.base.home import quiet_libraries
+from ope_jobs.base.home import environment, quiet_libraries
 from ope_jobs.base.redact import redact_uri
 from ope_jobs.config import Config
 from ope_jobs.config.policies import PolicySpec
@@ -64,7 +63,7 @@ def fetch_model(spec: PolicySpec, config: Config) -> Resource:
             uri = f"models:/{name}/{number}"
             identity = {"uri": uri, "name": name, "version": str(number)}
         # MLflow resolves `models:/` against its global store, not against a client's.
-        store = _environment("MLFLOW_TRACKING_URI", tracking_uri())
+        store = environment({"MLFLOW_TRACKING_URI": tracking_uri()})
         with tempfile.TemporaryDirectory() as scratch, store:
             folder = Path(download_artifacts(uri, dst_path=scratch, tracking_uri=tracking_uri()))
             files = {
@@ -225,14 +224,3 @@ def _load_data_only(folder: Path, flavors: dict[str, Any], method: str) -> Any:
         f"loading the model would run its code or a pickle. {remedy}, or set `allow_code: true` "
         "if you trust it."
     )
-
-
-@contextmanager
-def _environment(name: str, value: str) -> Iterator[None]:
-    before = os.environ.get(name)
-    os.environ[name] = value
-    try:
-        yield
-    finally:
-        del os.environ[name]
-        os.environ.update({} if before is None else {name: before})

@@ -17,9 +17,12 @@ def test_the_demo_lands_near_the_truth_and_a_rerun_recomputes_nothing(ope, home)
     page = Path(found["page"])
     review = json.loads(page.with_suffix(".json").read_text())
     assert (review["baseline"], review["status"]) == ("live", "warning")
-    # So small a log checks the model for only some of the policies, and the rest get no verdict.
-    outcomes = {(row["evidence"], row["verdict"] == "unsupported") for row in review["decisions"]}
-    assert outcomes == {("exposure", False), ("model", True)}
+    for one in found["results"]:
+        assert one["verdict"] != ("worse" if one["true_lift"] > 0 else "better")
+    # A verdict is withheld just where so small a log cannot check the model.
+    for decision in review["decisions"]:
+        assert (decision["verdict"] == "unsupported") == (decision["evidence"] == "model")
+    assert any(decision["verdict"] != "unsupported" for decision in review["decisions"])
     assert "live" not in {row["policy"] for row in review["decisions"]}
     assert [row["agrees"] for row in review["forecasts"]] == [True, True]
     assumed = row(review, "verdicts", policy="new_ranker", metric="clicks")["assumed"]

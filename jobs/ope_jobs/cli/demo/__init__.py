@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         from ope_jobs.config import load_config
         from ope_jobs.review.step import default_page, make_review, write_review
 
-        path = write_demo(ope_home() / "demo", _FIRST, args.nights, args.slates)
+        path = write_demo(ope_home() / "demo", days, args.slates)
         config = load_config(path)
     log.info("Simulated %s to %s. The config is %s", _FIRST, days[-1], path)
     _evaluate(path, config, days, not args.no_airflow)

@@ -1,9 +1,9 @@
 """The shop's logs, as a team would have them: three tables in a folder for each day."""
 
 import io
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import date
 from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
@@ -28,81 +28,75 @@ _EXPLORING = 0.05  # the epsilon of ope.yaml
 _shop = cache(partial(Shop, catalogue=200, candidates=30, slots=range(10, 11)))
 
 
-@dataclass(frozen=True)
-class Traffic:
-    """A day's requests. They depend only on the day and their number."""
-
-    day: date
-    requests: Requests
-
-    @classmethod
-    def of(cls, day: date, slates: int) -> "Traffic":
-        rng = np.random.default_rng([day.toordinal(), 0])
-        requests = _shop().requests(slates, rng)
-        old, better = requests.scores["live"], requests.scores["better"]
-        live = old + better  # a ranker that is good already
-        scores = {
-            "score_live": live,
-            "score_new": live + 1.5 * (better - 0.7 * old),
-            "score_bargains": live + 1.2 * (better - 0.7 * old) - 0.9 * np.log(requests.prices),
-            "score_smaller": live + 0.7 * rng.standard_normal(live.shape),
-        }
-        return cls(day, replace(requests, scores=scores))
-
-    def tables(self, testing: bool) -> dict[str, pa.Table]:
-        """While `testing`, an A/B arm serves the new ranker."""
-        requests, rng = self.requests, np.random.default_rng([self.day.toordinal(), 1])
-        treated, scores = testing & (requests.users % _TREATED == 0), requests.scores
-        logged = _shop().serve(requests, Greedy(scores["score_live"], _EXPLORING), rng)
-        tested = _shop().serve(requests, Greedy(scores["score_new"]), rng)
-
-        def served(of: Callable[[Slates], Any]) -> Array:
-            return np.where(treated[:, None], of(tested), of(logged))
-
-        ids = self.day.toordinal() * 10**9 + np.arange(len(requests))
-        seconds = np.sort(rng.integers(86400 - _CLICK_DELAY, size=len(requests)))
-        times = np.datetime64(self.day, "s") + seconds
-        items = pick(requests.item_ids, served(lambda slates: slates.items))
-
-        row, slot = np.nonzero(logged.shown)
-        impressions = {
-            "slate_id": ids[row],
-            "timestamp": _utc(times[row]),
-            "user": requests.users[row],
-            "arm": np.where(treated[row], "treatment", "control"),
-            "position": slot + 1,
-            "item": items[row, slot],
-            "propensity": served(lambda slates: slates.propensities)[row, slot],
-            "taste_1": requests.context[row, 0],
-            "taste_2": requests.context[row, 1],
-            "device": _DEVICES[requests.context[row, 2].astype(int)],
-        }
-        revenue = served(Metric("revenue").rewards)
-        row, slot = np.nonzero(revenue)
-        clicks = {
-            "slate_id": ids[row],
-            "timestamp": _utc(times[row] + rng.integers(1, _CLICK_DELAY, size=len(row))),
-            "item": items[row, slot],
-            "revenue": revenue[row, slot],
-        }
-        candidates = {
-            "slate_id": ids.repeat(requests.item_ids.shape[1]),
-            "item": requests.item_ids.ravel(),
-            "price": requests.prices.ravel(),
-            **{name: values.ravel() for name, values in scores.items()},
-        }
-        tables = {"impressions": impressions, "clicks": clicks, "candidates": candidates}
-        return {name: pa.table(columns) for name, columns in tables.items()}
+def _requests(day: date, slates: int) -> Requests:
+    """With each ranker's scores. They depend only on the day and their number."""
+    rng = np.random.default_rng([day.toordinal(), 0])
+    requests = _shop().requests(slates, rng)
+    old, better = requests.scores["live"], requests.scores["better"]
+    live = old + better  # a ranker that is good already
+    scores = {
+        "score_live": live,
+        "score_new": live + 1.5 * (better - 0.7 * old),
+        "score_bargains": live + 1.2 * (better - 0.7 * old) - 0.9 * np.log(requests.prices),
+        "score_smaller": live + 0.7 * rng.standard_normal(live.shape),
+    }
+    return replace(requests, scores=scores)
 
 
-def write_demo(folder: Path, first: date, nights: int, slates: int) -> Path:
+def _tables(day: date, slates: int, testing: bool) -> dict[str, pa.Table]:
+    """While `testing`, an A/B arm serves the new ranker."""
+    requests, rng = _requests(day, slates), np.random.default_rng([day.toordinal(), 1])
+    treated, scores = testing & (requests.users % _TREATED == 0), requests.scores
+    logged = _shop().serve(requests, Greedy(scores["score_live"], _EXPLORING), rng)
+    tested = _shop().serve(requests, Greedy(scores["score_new"]), rng)
+
+    def served(of: Callable[[Slates], Any]) -> Array:
+        return np.where(treated[:, None], of(tested), of(logged))
+
+    ids = day.toordinal() * 10**9 + np.arange(len(requests))
+    seconds = np.sort(rng.integers(86400 - _CLICK_DELAY, size=len(requests)))
+    times = np.datetime64(day, "s") + seconds
+    items = pick(requests.item_ids, served(lambda slates: slates.items))
+
+    row, slot = np.nonzero(logged.shown)
+    impressions = {
+        "slate_id": ids[row],
+        "timestamp": _utc(times[row]),
+        "user": requests.users[row],
+        "arm": np.where(treated[row], "treatment", "control"),
+        "position": slot + 1,
+        "item": items[row, slot],
+        "propensity": served(lambda slates: slates.propensities)[row, slot],
+        "taste_1": requests.context[row, 0],
+        "taste_2": requests.context[row, 1],
+        "device": _DEVICES[requests.context[row, 2].astype(int)],
+    }
+    revenue = served(Metric("revenue").rewards)
+    row, slot = np.nonzero(revenue)
+    clicks = {
+        "slate_id": ids[row],
+        "timestamp": _utc(times[row] + rng.integers(1, _CLICK_DELAY, size=len(row))),
+        "item": items[row, slot],
+        "revenue": revenue[row, slot],
+    }
+    candidates = {
+        "slate_id": ids.repeat(requests.item_ids.shape[1]),
+        "item": requests.item_ids.ravel(),
+        "price": requests.prices.ravel(),
+        **{name: values.ravel() for name, values in scores.items()},
+    }
+    tables = {"impressions": impressions, "clicks": clicks, "candidates": candidates}
+    return {name: pa.table(columns) for name, columns in tables.items()}
+
+
+def write_demo(folder: Path, days: list[date], slates: int) -> Path:
     """Write the logs, with so many slates a night, and their config. Returns the config's path.
 
     A file that would not change is left alone, so that a rerun finds its nights already stored.
     """
-    test_begins = first + timedelta(days=nights * 4 // 7)
-    for day in (first + timedelta(days=n) for n in range(nights)):
-        for name, table in Traffic.of(day, slates).tables(day >= test_begins).items():
+    test_begins = days[len(days) * 4 // 7]
+    for day in days:
+        for name, table in _tables(day, slates, day >= test_begins).items():
             buffer = io.BytesIO()
             pq.write_table(table, buffer)
             _write(folder / "logs" / name / f"date={day}" / "part-0.parquet", buffer.getvalue())
@@ -111,9 +105,9 @@ def write_demo(folder: Path, first: date, nights: int, slates: int) -> Path:
     return folder / "ope.yaml"
 
 
-def true_values(config: Config, days: Iterable[date], slates: int) -> dict[tuple[str, str], float]:
+def true_values(config: Config, days: list[date], slates: int) -> dict[tuple[str, str], float]:
     """By policy and metric, what each would earn on the requests of those days."""
-    nights = [Traffic.of(day, slates).requests for day in days]
+    nights = [_requests(day, slates) for day in days]
 
     def value(score: str, reward: str) -> float:
         values = [_shop().true_value(r, Greedy(r.scores[score]), Metric(reward)) for r in nights]

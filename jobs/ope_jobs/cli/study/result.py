@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Final, TypedDict
 
-from ope_core.simulate.accuracy import Errors, Figure, Summary, VerdictCounts
+from ope_core.simulate.accuracy import Accuracy, Errors, Figure, VerdictCounts
 from ope_core.simulate.study import EXPERIMENTS
 
 RATES: Final = ("false_better", "true_better", "unsupported", "cascade_rejected")
 
 
-class Cell(Summary):
+class Cell(Accuracy):
     """One point of an experiment."""
 
     structure: str
@@ -23,7 +23,7 @@ class Study(TypedDict):
     paper_only: bool
     seeds: int
     first_seed: int
-    accuracy: dict[str, Summary]
+    accuracy: dict[str, Accuracy]
     production: dict[str, VerdictCounts]
     production_slates: int
     experiments: dict[str, list[Cell]]
@@ -48,7 +48,7 @@ def markdown(result: Study) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _accuracy(worlds: dict[str, Summary]) -> list[str]:
+def _accuracy(worlds: dict[str, Accuracy]) -> list[str]:
     seen = dict.fromkeys(name for summary in worlds.values() for name in summary["estimators"])
     names = [name for name in seen if name != "recommended"]
     headline, verdicts, others = [], [], []

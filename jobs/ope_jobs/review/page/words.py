@@ -83,14 +83,3 @@ def lift_texts(estimate: Headline | None, check: Check | None = None) -> tuple[s
         return NONE, NONE
     base = estimate.baseline if estimate and estimate.relative_lift is not None else 0
     return amounts((shown.lift, shown.lift_low, shown.lift_high), base)
-
-
-class Lifts:
-    """`lift_texts` as the demo calls it."""
-
-    @classmethod
-    def of(cls, rows: object) -> "Lifts":
-        return cls()
-
-    def texts(self, row: object) -> tuple[str, str]:
-        return lift_texts(vars(row)["estimate"])
