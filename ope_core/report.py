@@ -91,13 +91,11 @@ def on_policy(tally: Tally) -> Estimate:
     For a ratio whose denominator is near 0, it raises `Unavailable` with the reason.
     """
     s = Jackknife(tally)
-    return s.estimate(_logged(s))
+    return s.estimate(logged_mean(s))
 
 
-def on_policy_influence(tally: Tally) -> Array:
-    """(BUCKETS,) each bucket's part in the sampling error of `on_policy`."""
-    s = Jackknife(tally)
-    return s.influence(_logged(s).replicates)
+def logged_mean(s: Jackknife) -> Uncertain:
+    return ratio.on_policy(s) if ratio.is_ratio(s.tally) else logged_reference(s)
 
 
 def report(
@@ -121,7 +119,8 @@ def report(
     if not comparisons >= 1:
         raise InputError(f"comparisons must be at least 1, not {comparisons}")
     s, objections = Jackknife(tally, parts), Objections.of(support, baseline_support)
-    basis = _basis(s, estimators, objections, accept)
+    find = partial(find_basis, estimators=estimators, objections=objections, accept=accept)
+    basis = ratio.ratio_basis(s, find) if ratio.is_ratio(tally) else find(s)
     found, decisive = basis.fits, basis.fits.get(basis.name or "")
     itself = basis.paired and decisive is not None and is_the_baseline(tally)
     against = objections.always if itself else basis.objections
@@ -131,10 +130,7 @@ def report(
         verdict, reasons = "unsupported", (basis.weaker, would, *reasons, basis.assumed)
     warnings = tuple(_warnings(s, basis)) if verdict != "unsupported" else ()
 
-    saved = None
-    for robust, plain in (("cdr", "rips"), ("dr", "iips")):
-        if robust in found and plain in found and found[plain].value.se > 0:
-            saved = 1 - (found[robust].value.se / found[plain].value.se) ** 2
+    check = basis.checked.against(s, decisive.lift.centre) if basis.checked and decisive else None
     modelled = "exposure/unseen" in tally
     linear = kind_of(tally) == "slots" and not ratio.is_ratio(tally)
     lift = decisive.lift.centre if decisive and modelled and linear else None
@@ -149,7 +145,7 @@ def report(
         reasons=(*reasons, *(warning.message for warning in warnings)),
         choice=basis.choice,
         behaviour=basis.behaviour,
-        variance_saved=saved,
+        variance_saved=_variance_saved(found),
         support=support,
         evidence=basis.evidence,
         assumed=basis.assumed,
@@ -159,21 +155,15 @@ def report(
         warnings=warnings,
         curve=curve_of(tally),
         influence={name: s.influence(fit.replicates) for name, fit in (found | references).items()},
-        check=basis.checked.against(s, decisive.lift.centre)
-        if basis.checked and decisive
-        else None,
+        check=check,
     )
 
 
-def _basis(
-    s: Jackknife, estimators: Collection[str] | None, objections: Objections, accept: str
-) -> Basis:
-    find = partial(find_basis, estimators=estimators, objections=objections, accept=accept)
-    return ratio.ratio_basis(s, find) if ratio.is_ratio(s.tally) else find(s)
-
-
-def _logged(s: Jackknife) -> Uncertain:
-    return ratio.on_policy(s) if ratio.is_ratio(s.tally) else logged_reference(s)
+def _variance_saved(fits: Mapping[str, Uncertain]) -> float | None:
+    for robust, plain in (("dr", "iips"), ("cdr", "rips")):
+        if robust in fits and plain in fits and fits[plain].value.se > 0:
+            return 1 - (fits[robust].value.se / fits[plain].value.se) ** 2
+    return None
 
 
 def _warnings(s: Jackknife, basis: Basis) -> Iterator[Finding]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from ope_jobs.base.progress import busy
 from ope_jobs.base.text import plain
 from ope_jobs.cli.arguments import add_config, add_days, add_json, day_range
-from ope_jobs.cli.output import print_json
+from ope_jobs.cli.output import columns, print_json
 
 if TYPE_CHECKING:
     from ope_jobs.review.document import Review
@@ -52,7 +52,6 @@ def run(args: argparse.Namespace) -> int:
 
 def review_summary(review: "Review", page: Path) -> str:
     """The page's first screen, as text."""
-    from ope_jobs.cli.output import columns
     from ope_jobs.review.page.answer import card, top
     from ope_jobs.review.page.sentences import check_in_brief
     from ope_jobs.review.page.words import ascii_signs
@@ -68,5 +67,4 @@ def review_summary(review: "Review", page: Path) -> str:
     lines = [f"{head.name}, {head.scope}", f"{head.answer}.", *columns(rows, "  "), head.trust]
     lines += [f"{state}. {text}" for state, text in head.alerts]
     lines.append(f"The review page: {page}")
-    text = "\n".join(map(plain, filter(None, lines)))
-    return ascii_signs(text)
+    return ascii_signs("\n".join(map(plain, filter(None, lines))))

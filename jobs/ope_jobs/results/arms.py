@@ -1,7 +1,7 @@
 """Each estimate against what the policy's own A/B arm earned, on the nights that have both."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 from functools import cache, cached_property
 
@@ -11,7 +11,6 @@ from ope_core.data.arrays import Array
 from ope_core.data.hashing import BUCKETS
 from ope_core.inference.tally import Tally, Unavailable
 from ope_core.report import PolicyResult
-from ope_jobs.base.documents import IF_SET
 from ope_jobs.results.headline import headline
 from ope_jobs.results.intervals import Interval, Quantity, mean_of, value_of
 from ope_jobs.results.pool import Pool
@@ -31,7 +30,8 @@ class AgainstArm(Interval):
     decisive: bool
     arm_noise: float
     """What the arm adds to the expected squared difference."""
-    squared_errors: list[float] | None = field(default=None, metadata=IF_SET)
+    squared_errors: list[float]
+    """Over bootstrap samples of the buckets, each taken to first order from their influence."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class ArmTest:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ABTest:
     """A policy and a metric on the nights of an A/B test. Arms count all their slates."""
 
     pool: Pool
@@ -68,20 +68,20 @@ class Experiment:
     """The estimator on which the verdict rests."""
 
     @classmethod
-    def of(cls, pool: Pool, policy: str, metric: str, arm: str) -> "Experiment | None":
+    def of(cls, pool: Pool, policy: str, metric: str, arm: str) -> "ABTest | None":
         """None if the policy or an arm has no value."""
         result = pool.results.get((policy, metric))
         estimate = headline(result)
         if result is None or estimate is None:
             return None
-        experiment = cls(pool, policy, metric, arm, result, estimate.estimator)
+        test = cls(pool, policy, metric, arm, result, estimate.estimator)
         try:
-            if not experiment._tally([arm]).sums:
+            if not test._tally([arm]).sums:
                 return None
-            _ = experiment.measured, experiment.control, experiment.on_all_slates("baseline")
+            _ = test.measured, test.control, test.on_all_slates("baseline")  # each may raise
         except Unavailable:  # a ratio, in an arm with nothing to divide by
             return None
-        return experiment
+        return test
 
     @property
     def is_off_policy(self) -> bool:
@@ -121,36 +121,34 @@ class Experiment:
         loss = (logged - estimate).times(self.estimated_share)
         return mean_of(self._tally(self._logging_arms)) - loss
 
-    def compare(self, resample: bool) -> ArmTest:
-        result, measured = self.result, self.measured
-
-        def against(name: str) -> AgainstArm:
-            estimate = self.on_all_slates(name)
-            gap, lift = estimate - measured, estimate.value - self.control.value
-            errors = gap.value + _resampled() @ result.influence[name] if resample else None
-            return AgainstArm(
-                **vars(estimate.interval),
-                estimator=name,
-                lift=lift,
-                difference=gap.interval,
-                agrees=gap.holds_zero,
-                decisive=is_decisive(gap, lift, self.control.value),
-                arm_noise=measured.se**2 - 2 * estimate.covariance(measured),
-                squared_errors=None if errors is None else (errors**2).tolist(),
-            )
-
+    def compare(self) -> ArmTest:
         return ArmTest(
             self.policy,
             self.metric,
             self.arm,
             nights=[record.day for record in self.pool.usable],
-            trusted=result.verdict != "unsupported",
+            trusted=self.result.verdict != "unsupported",
             off_policy=self.is_off_policy,
             basis=self.basis,
-            on_policy=measured.interval,
+            on_policy=self.measured.interval,
             baseline=self.control.value,
-            measured_lift=(measured - self.control).interval,
-            estimators=[against(name) for name in result],
+            measured_lift=(self.measured - self.control).interval,
+            estimators=[self._against(name) for name in self.result],
+        )
+
+    def _against(self, estimator: str) -> AgainstArm:
+        estimate = self.on_all_slates(estimator)
+        gap, lift = estimate - self.measured, estimate.value - self.control.value
+        errors = gap.value + _resampled() @ self.result.influence[estimator]
+        return AgainstArm(
+            **vars(estimate.interval),
+            estimator=estimator,
+            lift=lift,
+            difference=gap.interval,
+            agrees=gap.holds_zero,
+            decisive=is_decisive(gap, lift, self.control.value),
+            arm_noise=self.measured.se**2 - 2 * estimate.covariance(self.measured),
+            squared_errors=(errors**2).tolist(),
         )
 
     @property
@@ -179,7 +177,7 @@ def _resampled() -> Array:
     return np.random.default_rng(0).multinomial(BUCKETS, [1 / BUCKETS] * BUCKETS, BOOTSTRAPS) - 1.0
 
 
-def _latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | None:
+def _latest_test(pool: Pool, policy: str, metric: str) -> ABTest | None:
     """On the nights on which its latest arm ran the policy."""
     nights = (record for record in pool.pooled(policy, metric) if record.arms_comparable)
     ran = [(arm, record) for record in nights if (arm := pool.arm_on(record, policy))]
@@ -188,13 +186,8 @@ def _latest_experiment(pool: Pool, policy: str, metric: str) -> Experiment | Non
     latest = ran[-1][0]
     records = [record for arm, record in ran if arm == latest]
     part = pool if len(records) == len(pool.usable) else pool.on_nights(records, policy)
-    return Experiment.of(part, policy, metric, latest)
+    return ABTest.of(part, policy, metric, latest)
 
 
-def against_arms(pool: Pool, *, resample: bool = False) -> list[ArmTest]:
-    """With `resample`, also each estimator's squared errors over bootstrap samples of the buckets.
-
-    A sample's estimate is taken to first order, from each bucket's influence.
-    """
-    experiments = (_latest_experiment(pool, *key) for key in pool.results)
-    return [experiment.compare(resample) for experiment in experiments if experiment]
+def against_arms(pool: Pool) -> list[ArmTest]:
+    return [test.compare() for key in pool.results if (test := _latest_test(pool, *key))]

@@ -17,11 +17,10 @@ from ope_jobs.results.guardrails import Guardrail, guardrails
 from ope_jobs.results.headline import Judged, judged
 from ope_jobs.results.history import History
 from ope_jobs.results.intervals import Interval
-from ope_jobs.results.policies import PolicyRow, describe, excused, lift_checks, pooled_checks
+from ope_jobs.results.policies import PolicyRow, describe, excused, lift_warnings, pooled_checks
 from ope_jobs.results.pool import Pool
 from ope_jobs.results.segments import Segment, segments
 from ope_jobs.store.checks import Check, failed, messages
-from ope_jobs.store.record import Record
 
 N = TypeVar("N", int, float)
 
@@ -139,7 +138,7 @@ def range_result(history: History, first: date, last: date) -> Result:
 def result_of(pool: Pool) -> Result:
     counted, nights = pool.usable or pool.stored, _nights(pool)
     rewards = dict.fromkeys(name for record in counted for name in record.rewards)
-    checks = [*excused(pool, pooled_checks(pool)), *lift_checks(pool)]
+    checks = [*excused(pool, pooled_checks(pool)), *lift_warnings(pool)]
     policies = [describe(pool, name) for name in pool.policies]
     sound = len(pool.usable) == len(nights) and not any(p.failed_nights for p in policies)
     waiting = any(night.status == "provisional" for night in nights)
@@ -215,27 +214,21 @@ def _arm_values(pool: Pool) -> tuple[list[ArmValue], list[str]]:
 
 
 def _nights(pool: Pool) -> list[NightRow]:
-    pooled = {record.day for record in pool.usable}
-    rows = []
+    pooled, rows = {record.day for record in pool.usable}, []
     for day, stored in pool.nights.items():
         if stored is None:
             rows.append(NightRow(day, "missing", False, 0, [], []))
             continue
         record = replace(stored, checks=excused(pool, stored.checks))
-        why, names = _why_unusable(pool, record), sorted({c.name for c in failed(record.checks)})
-        rows.append(
-            NightRow(day, record.status, day in pooled, record.counts["slates"], why, names)
-        )
+        why = messages(record.checks, "block")
+        if record.status == "provisional":
+            why = [
+                "Its logs were read while clicks could still come, so it gives no verdict. The "
+                f"first run after {pool.config.closes(day):%Y-%m-%d %H:%M} UTC evaluates it."
+            ]
+        slates, names = record.counts["slates"], sorted({c.name for c in failed(record.checks)})
+        rows.append(NightRow(day, record.status, day in pooled, slates, why, names))
     return rows
-
-
-def _why_unusable(pool: Pool, record: Record) -> list[str]:
-    if record.status != "provisional":
-        return messages(record.checks, "block")
-    return [
-        "Its logs were read while clicks could still come, so it gives no verdict. The first run "
-        f"after {pool.config.closes(record.day):%Y-%m-%d %H:%M} UTC evaluates it."
-    ]
 
 
 def _estimates(pool: Pool) -> list[EstimateRow]:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from math import sqrt
 
 from ope_core.data.arrays import Array
+from ope_core.inference.jackknife import Jackknife
 from ope_core.inference.tally import Tally
-from ope_core.report import PolicyResult, on_policy, on_policy_influence
+from ope_core.report import PolicyResult, logged_mean
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,9 @@ class Quantity(Interval):
 
 def mean_of(tally: Tally) -> Quantity:
     """What a tally's own slates earned. A ratio with nothing to divide by raises `Unavailable`."""
-    e = on_policy(tally)
-    return Quantity(e.value, e.se, e.low, e.high, on_policy_influence(tally))
+    s = Jackknife(tally)
+    e = s.estimate(mean := logged_mean(s))
+    return Quantity(e.value, e.se, e.low, e.high, s.influence(mean.replicates))
 
 
 def value_of(result: PolicyResult, name: str) -> Quantity:

@@ -40,11 +40,11 @@ def describe(pool: Pool, policy: str) -> PolicyRow:
     stored, failures = last.policies[policy], [r.day for r in tried if r.policies[policy].failure]
     arms = [arm for record in nights if (arm := pool.arm_on(record, policy))]
     spec = pool.config.targets.get(policy)
-    dated = spec and spec.test_arm and spec.test_arm.dated
+    undated_arm = None if spec and spec.test_arm and spec.test_arm.dated else stored.arm
     return PolicyRow(
         policy,
         series=last.series[policy].id if nights else None,
-        arm=arms[-1] if arms else None if dated else stored.arm,
+        arm=arms[-1] if arms else undated_arm,
         spec=stored.spec,
         sources=stored.sources or [],
         failure=pool.failure(policy),
@@ -61,21 +61,21 @@ def _left_out(pool: Pool, policy: str, failures: list[date]) -> Iterator[str]:
     others = [r for r in pool.usable if not r.series.get(policy, series).pools_with(series)]
     if others:
         changes = " and ".join(others[-1].series[policy].changes(series)[:2])
-        yield f"It does not pool with {_days([r.day for r in others])}: {changes} changed."
+        yield f"It does not pool with {_which([r.day for r in others])}: {changes} changed."
     if unclear := pool.unclear[policy]:
-        yield f"Its settings of {_days(unclear)} are only partly recorded. Run those nights again."
+        yield f"Its settings of {_which(unclear)} are only partly recorded. Run those nights again."
     if shift := pool.shifts.get(policy):
         yield shift.message
     if failures:
         why = next(r.policies[policy].failure for r in pool.usable if r.day == failures[-1])
-        yield f"It failed on {_days(failures)}: {why}"
+        yield f"It failed on {_which(failures)}: {why}"
     if unlike := sorted(pool.sums.unlike.get(policy, ())):
-        yield f"Its sums of {_days(unlike)} are of another kind. Run those nights again."
+        yield f"Its sums of {_which(unlike)} are of another kind. Run those nights again."
     if untried := [record.day for record in pool.usable if policy not in record.policies]:
-        yield f"It was not evaluated on {_days(untried)}."
+        yield f"It was not evaluated on {_which(untried)}."
 
 
-def _days(days: list[date]) -> str:
+def _which(days: list[date]) -> str:
     return str(days[0]) if len(days) == 1 else f"{len(days)} nights up to {days[-1]}"
 
 
@@ -95,7 +95,7 @@ def excused(pool: Pool, checks: Iterable[Check]) -> list[Check]:
     ]
 
 
-def lift_checks(pool: Pool) -> Iterator[Check]:
+def lift_warnings(pool: Pool) -> Iterator[Check]:
     """The warnings about each policy's lift in each metric."""
     for (policy, metric), result in pool.results.items():
         for found in result.warnings:
@@ -104,7 +104,10 @@ def lift_checks(pool: Pool) -> Iterator[Check]:
 
 
 def pooled_checks(pool: Pool) -> list[Check]:
-    """One row for each check: support over all nights, else its first failure or last night."""
+    """A row for each check: its first failure, or else its last night.
+
+    A policy's support is judged anew, on all its nights together.
+    """
     checks: dict[tuple[str, str | None], Check] = {}
     for record in pool.stored:
         for check in record.checks:
@@ -113,7 +116,9 @@ def pooled_checks(pool: Pool) -> list[Check]:
                 checks[check.name, check.policy] = replace(check, day=record.day)
     if len(pool.nights) == 1:
         return list(checks.values())
-    checks = {k: c for k, c in checks.items() if k[1] not in pool.supports or k[0] in _OF_ONE_NIGHT}
+    for name, policy in list(checks):
+        if policy in pool.supports and name not in _OF_ONE_NIGHT:
+            del checks[name, policy]
     for policy, support in pool.supports.items():
         for finding in support.findings:
             owner = None if finding in pool.log_faults else policy

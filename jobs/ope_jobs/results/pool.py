@@ -24,7 +24,7 @@ Results = dict[tuple[str, str], PolicyResult]
 
 
 @dataclass
-class Sums:
+class PooledTallies:
     """Tallies, and the slates that each has from each night."""
 
     tallies: dict[Key, Tally] = field(default_factory=dict)
@@ -35,7 +35,7 @@ class Sums:
     @classmethod
     def of(
         cls, nights: Iterable[tuple[date, Mapping[Key, Tally]]], owner: Callable[[Key], str | None]
-    ) -> "Sums":
+    ) -> "PooledTallies":
         """A policy's tallies of a night are added all together, or none of them."""
         sums, pooling = cls(), Pooling[Key]()
         for day, night in nights:
@@ -72,10 +72,10 @@ class Pool(Selection):
         return self._others.setdefault((tuple(nights), policy), pool)
 
     @cached_property
-    def sums(self) -> Sums:
+    def sums(self) -> PooledTallies:
         """The latest night comes first, and decides what is alike."""
         nights = ((r.day, r.tallies(self._keys(r).__contains__)) for r in reversed(self.usable))
-        return Sums.of(nights, policy_of)
+        return PooledTallies.of(nights, policy_of)
 
     def _keys(self, record: Record) -> set[Key]:
         """Of the night's tallies that belong to the pool."""
@@ -119,7 +119,7 @@ class Pool(Selection):
     def supports(self) -> dict[str, Support]:
         return self.supports_in(self.sums)
 
-    def supports_in(self, sums: Sums) -> dict[str, Support]:
+    def supports_in(self, sums: PooledTallies) -> dict[str, Support]:
         """Of the pool's sums or a segment's. Faults of the whole log count against both."""
         limits = self.config.gate.limits()[0]
         return {
@@ -134,7 +134,7 @@ class Pool(Selection):
 
     def judge(
         self,
-        sums: Sums,
+        sums: PooledTallies,
         supports: Mapping[str, Support],
         comparisons: int,
         estimators: Collection[str] | None = None,

@@ -7,7 +7,7 @@ from datetime import date
 from functools import cache
 
 from ope_jobs.results.headline import Judged, judged
-from ope_jobs.results.pool import Pool, Sums
+from ope_jobs.results.pool import Pool, PooledTallies
 from ope_jobs.store.record import Record
 from ope_jobs.store.tallies import Key, Tallies, policy_of
 
@@ -25,8 +25,8 @@ class Segment(Judged):
 def segments(pool: Pool) -> Iterator[Segment]:
     """Verdicts are widened for every policy and value of a column, as a reader scans them all."""
     nights = ((record.day, _of_night(pool, record)) for record in reversed(pool.usable))
-    together = Sums.of(nights, lambda key: policy_of(key[2:]))
-    by_segment: dict[Key, Sums] = defaultdict(Sums)
+    together = PooledTallies.of(nights, lambda key: policy_of(key[2:]))
+    by_segment: dict[Key, PooledTallies] = defaultdict(PooledTallies)
     for key, tally in together.tallies.items():
         sums = by_segment[key[:2]]
         sums.tallies[key[2:]], sums.slates[key[2:]] = tally, together.slates[key]

@@ -56,7 +56,7 @@ class Selection:
 
     @cached_property
     def comparisons(self) -> int:
-        """Every candidate that was tried counts, also one that has failed or been dropped since."""
+        """Every policy that was tried counts, also one that has failed or been dropped since."""
         tried = {name for record in self.usable for name in record.policies}
         return max(len(tried - {self.config.baseline}), 1)
 

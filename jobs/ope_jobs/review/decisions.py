@@ -21,7 +21,7 @@ ADVICE = {
     "outdated": "Out of date",
     "unknown": "The log cannot judge it",
 }
-"""In the order in which candidates are ranked."""
+"""In the order in which policies are ranked."""
 
 _OBJECTIONS = {
     "broken": "It {loses} more {metric} than the {limit} that is tolerated.",
@@ -64,9 +64,9 @@ def primary_metric(pool: Pool) -> str:
 def decisions(
     pool: Pool, guardrails: list[Guardrail], asked: date | None = None, baseline: bool = False
 ) -> list[Decision]:
-    """One for each candidate, the best first, as of the day `asked` or else the range's last.
+    """One for each policy, the best first, as of the day `asked` or else the range's last.
 
-    The baseline is no candidate, and gets a row only on request.
+    The baseline gets a row only on request, or if it is the only policy.
     """
     rows = [
         _decide(pool, policy, where(guardrails, policy=policy), asked or max(pool.nights))

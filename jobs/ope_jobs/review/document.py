@@ -70,10 +70,10 @@ def review_of(history: History, first: date, last: date, asked: date | None = No
     """`asked` is the day for which the advice must be recent: by default `last`."""
     pool, points = history.pool(first, last), history.all_points(last)
     result = result_of(pool)
-    defined = {m: pool.of_metric(m)[-1].metric_series[m].id for m in pool.metrics}
-    tests = (point.against_arm for point in points if defined.get(point.metric) == point.definition)
-    nightly = list(filter(None, tests))
-    compared, record = against_arms(pool, resample=True), track_record(nightly)
+    definitions = {m: pool.of_metric(m)[-1].metric_series[m].id for m in pool.metrics}
+    current = (point for point in points if definitions.get(point.metric) == point.definition)
+    nightly = [point.against_arm for point in current if point.against_arm]
+    compared, record = against_arms(pool), track_record(nightly)
     return Review(
         **vars(result) | {"windows": list(windows(history, last))},
         primary_metric=primary_metric(pool),

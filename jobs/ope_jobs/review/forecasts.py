@@ -10,7 +10,7 @@ from datetime import date, timedelta
 from functools import cache
 
 from ope_core.inference.verdicts import Verdict
-from ope_jobs.results.arms import Experiment, is_decisive
+from ope_jobs.results.arms import ABTest, is_decisive
 from ope_jobs.results.headline import headline, share
 from ope_jobs.results.history import History
 from ope_jobs.results.intervals import Interval, lift_of, value_of
@@ -62,13 +62,13 @@ def forecasts(history: History, reviewed: Pool) -> list[Forecast]:
     rows = []
     for (policy, metric, arm, *_), nights in tests.items():
         if days := _nights_before(stored, policy, metric, arm, nights[0]):
-            test = Experiment.of(reviewed.on_nights(nights, policy), policy, metric, arm)
+            test = ABTest.of(reviewed.on_nights(nights, policy), policy, metric, arm)
             if test and test.is_off_policy:
                 rows.append(_score(stored, before(days, policy), test))
     return sorted(filter(None, rows), key=lambda row: row.test_nights[0], reverse=True)
 
 
-def _score(stored: Selection, pool: Pool, test: Experiment) -> Forecast | None:
+def _score(stored: Selection, pool: Pool, test: ABTest) -> Forecast | None:
     """`pool` is of the nights before the test."""
     policy, metric, nights = test.policy, test.metric, test.pool.stored
     result = pool.results.get((policy, metric))

@@ -46,7 +46,8 @@ def make_review(
             raise InputError(f"The first day, {start}, is after the last, {end}.")
         if not history.pool(start, end).stored:
             raise InputError(_nothing_stored(config, f" from {start} to {end}"))
-        return review_of(history, start, end, date.max if require and not last else None)
+        as_of_today = require and not last
+        return review_of(history, start, end, date.max if as_of_today else None)
 
     review = rereading(read)
     if require is None:

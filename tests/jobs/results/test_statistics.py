@@ -78,7 +78,7 @@ def test_the_standing_error_does_not_fall_with_more_nights():
 def night(day, error, margin=0.1, lift=0.2, measured=0.2, noise=0.0, **flags):
     gap = Interval(error, 0.05, error - margin, error + margin)
     agrees, decisive = abs(error) <= margin, is_decisive(gap, lift, 0.8)
-    row = AgainstArm(1, 0.05, 0.9, 1.1, "recommended", lift, gap, agrees, decisive, noise)
+    row = AgainstArm(1, 0.05, 0.9, 1.1, "recommended", lift, gap, agrees, decisive, noise, [])
     return ArmTest(
         *("p", "m", "treatment", list(day)),
         **({"trusted": True, "off_policy": True} | flags),

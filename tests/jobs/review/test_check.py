@@ -32,7 +32,7 @@ def test_every_output_has_the_check_that_the_core_gave(review, tmp_path):
     with (tmp_path / "review.csv").open(encoding="utf-8-sig", newline="") as file:
         exported = list(csv.DictReader(file))
     results = History(config).pool(day(0), day(0)).results
-    assert len(results) == 6
+    assert len(results) == 6 and all(result.check for result in results.values())
     for (policy, metric), result in results.items():
         check, key = as_json(result.check), {"policy": policy, "metric": metric}
         assert one(found["verdicts"], **key)["check"] == check

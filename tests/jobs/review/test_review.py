@@ -69,6 +69,15 @@ def test_a_review_ranks_the_candidates_and_writes_four_files(review, tmp_path):
     assert "at best, after 25 more nights" in (tmp_path / "out/page.md").read_text()
 
 
+def test_an_assumption_stands_once_above_the_sections_with_its_policies(review, tmp_path):
+    week(tmp_path, 1)
+    found = review("--out", tmp_path, "--json").json
+    (assumed,) = {row["assumed"] for row in found["verdicts"] if row["metric"] == "clicks"}
+    first_screen = (tmp_path / "review.md").read_text().partition("\n## ")[0]
+    (line,) = [line for line in first_screen.splitlines() if assumed in line]
+    assert all(policy in line for policy in POLICIES)
+
+
 def test_a_review_starts_neither_spark_nor_mlflow(home, tmp_path):
     week(tmp_path, 1)
     code = (
@@ -233,7 +242,10 @@ def test_a_kept_summary_equals_a_fresh_one_and_a_damaged_one_is_ignored(home, tm
     config, (record,) = week(tmp_path, 1)
     fresh = night_points(Pool(config, {record.day: record}), keep=True)
     assert len(fresh) == 6
+    tallies = record.output.folder.read("tallies.zip")
+    record.output.folder.write("tallies.zip", b"")  # so only the summary can answer
     assert night_points(Pool(config, {record.day: record})) == fresh
+    record.output.folder.write("tallies.zip", tallies)
     record.output.folder.write("summary.json", b"[")
     assert night_points(Pool(config, {record.day: record})) == fresh
 

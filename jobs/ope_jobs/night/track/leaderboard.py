@@ -121,8 +121,7 @@ def _description(lines: list[str]) -> str:
     sizes = accumulate(len(line) + 2 for line in lines)
     fitting = [line for line, size in zip(lines, sizes, strict=True) if size <= _DESCRIPTION_LIMIT]
     closing = (
-        "A night's run holds `review.html` and a run for each candidate. A trend run has one step "
-        "a day."
+        "A night's run holds `review.html` and a run for each policy. A trend run has a step a day."
     )
     return "\n\n".join([*sorted(fitting), closing])
 

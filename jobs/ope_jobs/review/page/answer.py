@@ -108,9 +108,9 @@ def _answer(review: Review) -> str:
     if not decided:
         return "The log has faults on every night, so there is no verdict"
     if not worth:
-        return "No candidate has earned an A/B test so far"
+        return "No policy has earned an A/B test so far"
     if len(worth) > 2:
-        return f"{len(worth)} candidates are worth an A/B test"
+        return f"{len(worth)} policies are worth an A/B test"
     return f"{' and '.join(worth)} {'is' if len(worth) == 1 else 'are'} worth an A/B test"
 
 
@@ -186,7 +186,7 @@ def _reasons(review: Review, row: Decision) -> Iterator[str]:
         yield f"The gate has {count(warned, 'warning')} about it."
 
 
-def _reading(row: Decision, estimate: Headline, candidates: int) -> str:
+def _reading(row: Decision, estimate: Headline, policies: int) -> str:
     low, high = estimate.lift_low, estimate.lift_high
     if row.verdict != "inconclusive":
         move = "gain" if low > 0 else "loss"
@@ -197,7 +197,7 @@ def _reading(row: Decision, estimate: Headline, candidates: int) -> str:
     if low == high == 0:
         return "On this traffic it is the same as today's policy."
     if low > 0 or high < 0:
-        among = f"among {candidates} candidates read" if candidates > 1 else "read"
+        among = f"among {policies} policies read" if policies > 1 else "read"
         return f"Too close to call: {among} every night, one may look like this by luck."
     return "The log cannot tell a gain from a loss."
 

@@ -101,9 +101,7 @@ def _notes(review: Review, verdict: VerdictRow) -> Iterator[str]:
 
 
 def _box_plot(test: ArmTest) -> Table:
-    errors = {
-        r.estimator: r.squared_errors or [0.0] for r in sorted(test.estimators, key=_trust_order)
-    }
+    errors = {r.estimator: r.squared_errors for r in sorted(test.estimators, key=_trust_order)}
     quartiles = np.quantile(list(errors.values()), [0, 0.25, 0.5, 0.75, 1], axis=1).T
     top = math.ceil(math.log10(quartiles.max() or 1.0))
     logs = np.log10(np.maximum(quartiles, 10.0 ** (top - _DECADES)))
