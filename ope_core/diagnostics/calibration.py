@@ -10,7 +10,7 @@ from ope_core.data.arrays import Array, divide
 from ope_core.diagnostics.calibration_tally import tally_propensities
 from ope_core.diagnostics.findings import Finding, check_limits
 from ope_core.diagnostics.hypothesis_tests import (
-    damping,
+    bucket_caps,
     log_evidence_above,
     log_mean_exp,
     sign_limit,
@@ -22,7 +22,7 @@ from ope_core.policies.weights import KINDS
 
 __all__ = ["PropensityLimits", "judge_propensities", "propensity_faults", "tally_propensities"]
 
-MOST = 0.98  # the share of slates that must fit a pattern before it is named as the cause
+PATTERN_SHARE = 0.98  # the share of slates that must fit a pattern before it is named as the cause
 REFERENCES = {"uniform": "a uniform policy", "likeliest": "the logger's likeliest item"}
 PROBES = {
     "favourite": "its favourite items",
@@ -103,7 +103,7 @@ def _against_declared(tally: Tally, limits: PropensityLimits) -> Iterator[Findin
     mismatched = tally.total("mismatched")
     share = float(mismatched / tally.total("compared"))
     like = {kind: tally.total(f"like/{kind}") for kind in WRONG_KIND if f"like/{kind}" in tally}
-    if like and max(like.values()) >= MOST * mismatched:
+    if like and max(like.values()) >= PATTERN_SHARE * mismatched:
         cause = _wrong_kind(max(like, key=like.__getitem__))
     else:
         cause = (
@@ -121,8 +121,8 @@ def _against_declared(tally: Tally, limits: PropensityLimits) -> Iterator[Findin
 def _against_shown(tally: Tally, limits: PropensityLimits) -> Iterator[Finding]:
     if "redraw" not in tally:
         return
-    damped = damping(tally["rows"])
-    gaps, base = (_with_total(damped * tally[name]) for name in ("redraw", "redraw_base"))
+    caps = bucket_caps(tally["rows"])
+    gaps, base = (_with_total(caps * tally[name]) for name in ("redraw", "redraw_base"))
     scores = sign_score(gaps, limits.shown_tolerance * base.sum(axis=0))
     means = divide(gaps.sum(axis=0), base.sum(axis=0))
     worst = int(scores.argmax())
@@ -153,19 +153,19 @@ def _by_mean_weight(
     tally: Tally, ratios: list[Ratio], limits: PropensityLimits
 ) -> Iterator[Finding]:
     """No policy's mean ratio can exceed 1 at any slot. Missing support can only lower it."""
-    damped = damping(tally["rows"])
+    caps = bucket_caps(tally["rows"])
     labels: list[str] = []
     evidence, means = [], []
     for ratio in ratios:
-        gained, staked, names = ratio.tally[ratio.name], ratio.tally[ratio.base], ratio.of
+        sums, bases, names = ratio.tally[ratio.name], ratio.tally[ratio.base], ratio.of
         if isinstance(names, str):
-            gained, staked = _with_total(gained), _with_total(staked)
-            names = [f"{names} {_at(at, gained.shape[1])}" for at in range(gained.shape[1])]
-        used = np.flatnonzero(staked.any(axis=0))
-        gained, staked = damped * gained[:, used], damped * staked[:, used]
+            sums, bases = _with_total(sums), _with_total(bases)
+            names = [f"{names} {_at(at, sums.shape[1])}" for at in range(sums.shape[1])]
+        used = np.flatnonzero(bases.any(axis=0))
+        sums, bases = caps * sums[:, used], caps * bases[:, used]
         labels += [names[column] for column in used]
-        evidence += list(log_evidence_above(gained, (1 + limits.mean_weight_tolerance) * staked))
-        means += list(gained.sum(axis=0) / staked.sum(axis=0))
+        evidence += list(log_evidence_above(sums, (1 + limits.mean_weight_tolerance) * bases))
+        means += list(sums.sum(axis=0) / bases.sum(axis=0))
     if not labels:
         return
     worst = int(np.argmax(evidence))
@@ -203,7 +203,7 @@ def _ratios(tally: Tally, supports: Mapping[str, Tally]) -> Iterator[Ratio]:
 
 
 def _by_pattern(tally: Tally) -> Iterator[Finding]:
-    """Names a wrong kind also in a log too short for the mean weight to prove it."""
+    """Warns of a wrong kind of propensity even in a log too short for the mean weight to block."""
     kind = _pattern(tally)
     if kind and "conditional/uniform" in tally:
         later = [tally.total(f"conditional/{name}")[1:].sum() for name in ("uniform", "base")]
@@ -231,7 +231,7 @@ def _pattern(tally: Tally) -> str | None:
     if "long" not in tally or not tally["long"].any():
         return None
     for kind, shape in (("whole-slate", "constant"), ("prefix", "falling")):
-        if tally.total(shape) >= MOST * tally.total("long"):
+        if tally.total(shape) >= PATTERN_SHARE * tally.total("long"):
             return kind
     return None
 

@@ -135,7 +135,7 @@ def _agree(logged: Array, expected: Array, free: Array) -> Array:
 
 
 def _redrawn_by_slot(slates: Slates, logging: Policy, uniforms: Array) -> Array | None:
-    """Each slot below the logged items, because those decided whether it came into view."""
+    """Redraw each slot given the logged items above it, as those decided whether it was viewed."""
     chances = np.ones(slates.items.shape)
     for slot in range(slates.lengths.max()):
         if (p := logging.distribution(slates, slates.items[:, :slot])) is None:

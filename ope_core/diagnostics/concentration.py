@@ -14,7 +14,7 @@ def concentration(lift: float, deviations: Array) -> Finding | None:
     """A warning, or None. `deviations` are the jackknife's: what each bucket adds to the lift.
 
     A lift near 0 is always outweighed by a few users, so these must also stand out from the rest.
-    A bucket that does holds one such user, as a rule.
+    The message counts one user for each such bucket, which is nearly always right.
     """
     ranked = deviations[np.argsort(-np.abs(deviations))]
     for count in range(1, min(HANDFUL, len(ranked) // 10) + 1):

@@ -7,25 +7,25 @@ import numpy as np
 
 from ope_core.data.arrays import Array, divide
 
-STAKES = 0.95 / 2.0 ** np.arange(12)
+BETS = 0.95 / 2.0 ** np.arange(12)  # the values of λ in `log_evidence_above`
 
 
-def damping(rows: Array) -> Array:
+def bucket_caps(rows: Array) -> Array:
     """(BUCKETS, 1) factors that cut the fullest buckets down, so that no bot decides a test."""
     ceiling = np.quantile(rows[rows > 0], 0.95, method="higher") if rows.any() else 0.0
     return np.minimum(divide(ceiling, rows), 1.0)[:, None]
 
 
-def log_evidence_above(gained: Array, staked: Array) -> Array:
-    """The log of an e-value against E[gained] ≤ E[staked], for sums that are not negative.
+def log_evidence_above(sums: Array, bases: Array) -> Array:
+    """The log of an e-value against E[sums] ≤ E[bases], for sums that are not negative.
 
     A gambler bets a fixed share λ of her wealth on each bucket in turn, and ends with
-    Π_b (1 + λ (gained_b - staked_b) / max staked). If the hypothesis holds the game is fair at
+    Π_b (1 + λ (sums_b - bases_b) / max bases). If the hypothesis holds the game is fair at
     best, so by Markov's inequality her wealth, averaged over λ, reaches 1 / α with probability at
     most α. No variance has to exist.
     """
-    returns = divide(gained - staked, staked.max(axis=0))
-    return log_mean_exp(np.stack([np.log1p(stake * returns).sum(axis=0) for stake in STAKES]))
+    returns = divide(sums - bases, bases.max(axis=0))
+    return log_mean_exp(np.stack([np.log1p(bet * returns).sum(axis=0) for bet in BETS]))
 
 
 def log_mean_exp(values: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from ope_core.data.arrays import Array, divide
 from ope_core.data.slates import Slates
 from ope_core.diagnostics.findings import Finding
-from ope_core.diagnostics.hypothesis_tests import damping, log_evidence_above, log_mean_exp
+from ope_core.diagnostics.hypothesis_tests import bucket_caps, log_evidence_above, log_mean_exp
 from ope_core.inference.tally import POSITION, Along, Tally, Terms
 
 ROUNDING = 0.005  # how much more rounded propensities may lift one group's mean than the other's
@@ -46,20 +46,20 @@ def by_ending(slates: Slates, terms: Terms, slot: int | None = None) -> Terms:
 
 
 def judge_lengths(rows: Array, ratios: Iterable[Ratio], alpha: float) -> Iterator[Finding]:
-    damped, evidence = damping(rows), []
+    caps, evidence = bucket_caps(rows), []
     for tally, name, base, _ in ratios:
         if f"ended/{name}" not in tally:
             continue
-        ended = np.stack([damped * tally[f"ended/{key}"] for key in (name, base)])
-        went_on = np.stack([damped * tally[f"went_on/{key}"] for key in (name, base)])
+        ended = np.stack([caps * tally[f"ended/{key}"] for key in (name, base)])
+        went_on = np.stack([caps * tally[f"went_on/{key}"] for key in (name, base)])
         mixed = ended[1].any(axis=0) & went_on[1].any(axis=0)
         groups = np.stack([ended, went_on])[..., mixed]  # (group, ratio or base, bucket, column)
         if mixed.sum() > 1 and tally.axes[name] == (POSITION,):
             groups = np.concatenate([groups, groups.sum(axis=3, keepdims=True)], axis=3)
         # Propensities that are too small for both groups are another check's concern.
         bound = (1 + ROUNDING) * np.maximum(divide(*groups.sum(axis=(0, 2))), 1.0)
-        for gained, staked in groups if mixed.any() else ():
-            evidence += list(log_evidence_above(gained, bound * staked))
+        for sums, bases in groups if mixed.any() else ():
+            evidence += list(log_evidence_above(sums, bound * bases))
     if not evidence:
         return
     message = (

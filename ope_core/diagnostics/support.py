@@ -16,7 +16,7 @@ from ope_core.inference.tally import Tally
 __all__ = ["FIGURES", "Support", "SupportLimits", "summarise_support", "tally_support"]
 
 PSEUDO_COUNT = 2  # the sample may have missed this many more weights as large as its largest
-LIGHT = 5.0  # weights that all stay below this have no tail worth fitting
+LIGHT_TAIL = 5.0  # weights that all stay below this have no tail worth fitting
 FIGURES = (
     "position",  # from 1; 0 for whole-slate weights
     "slates",
@@ -161,7 +161,7 @@ class _Positions:
         return divide(self.tally.largest[name][0], self.tally.total(name))
 
     def ranked(self, badness: Array, excused: float = 0.0) -> Array:
-        """The judged positions from the worst, less those that hold an `excused` share of slots."""
+        """The judged positions, worst first, without the worst `excused` share of all slots."""
         judged = np.flatnonzero(self.judged)
         order = judged[np.argsort(-badness[judged], kind="stable")]
         slots = self.slates[order].cumsum()
@@ -326,7 +326,7 @@ def _longer_lists(tally: Tally, limits: SupportLimits) -> list[Finding]:
 
 def _tail(tally: Tally, limits: SupportLimits) -> list[Finding]:
     largest = tally.largest["tail"]
-    k = pareto_k(largest, float(tally.total("positive"))) if largest[0] > LIGHT else None
+    k = pareto_k(largest, float(tally.total("positive"))) if largest[0] > LIGHT_TAIL else None
     if k is None:
         return []
     message = (

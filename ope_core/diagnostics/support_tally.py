@@ -33,7 +33,7 @@ from ope_core.policies.weights import Weights, importance_weights, with_marginal
 
 WHOLE = Axis("slate", ("whole",))
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
-FEW = 0.3  # a share of the slates that is worth taking apart from the others
+SUBSET_BELOW = 0.3  # a slot that a smaller share of slates needs is computed for those alone
 CERTAIN = 1 - 1e-6  # a propensity above this says that nothing else could have been shown
 
 _Largest = dict[str, tuple[int, Array | Along]]
@@ -68,7 +68,7 @@ def tally_support_by(
 def _terms(
     slates: Slates, policy: Policy, logging: Policy | None, weights: Weights | None, probes: bool
 ) -> tuple[Terms, _Largest] | None:
-    """Those to add up, and those of which the largest are kept. None if there are no weights."""
+    """The terms to add up, and those whose largest values are kept. None without weights."""
     slates = sized(slates, policy, logging).remembering()
     weights = weights or importance_weights(slates, policy, marginals=False)
     if weights.prefix is None:
@@ -144,7 +144,7 @@ def _outside_logger(
     for slot in np.flatnonzero(counts.any(axis=0)).tolist():
         rows: Array | slice = slice(None)
         part, sides = slates, [policy, logging]  # these very objects have their rankings already
-        if counts[:, slot].mean() < FEW:
+        if counts[:, slot].mean() < SUBSET_BELOW:
             rows = np.flatnonzero(counts[:, slot])
             part, sides = slates.take(rows), [side.take(rows) for side in sides]
         target, logger = (slot_distribution(part, side, slot, chained) for side in sides)

@@ -60,7 +60,7 @@ def finish(night: Night, outputs: Outputs, roster: Roster, base: Record | None) 
 
 
 def _with_kept(facts: Facts, base: Record, kept: set[str]) -> Facts:
-    """A kept policy remembers the config that it was evaluated under."""
+    """With the `kept` policies of `base`. Each remembers the config that it was evaluated under."""
     metrics = {name: facts.setup.metric(name) for name in facts.metrics}
     if (base.inputs, base.metric_series) != (facts.inputs, metrics):
         raise InputError(

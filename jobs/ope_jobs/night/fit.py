@@ -127,10 +127,10 @@ def q_model_of(config: Config) -> Any:
 
 
 def fit_sample(slates: StoredSlates, most: int) -> pa.RecordBatch:
-    """In the order of the slates' keys, so that the fit does not depend on the partitioning."""
+    """Up to about `most` slates, by their keys, so the fit does not depend on the partitioning."""
     summary, catalogue = slates.summary, slates.catalogue
     width = summary.most_candidates if catalogue is None else len(catalogue)
-    # Not by the policies' columns, or declaring one would change the others' estimates.
+    # The policies' columns are not counted, or declaring one would change the others' samples.
     depth = 8 + len(slates.config.features)
     wanted = min(most, max(100, _SAMPLE_CELLS // (width * depth)))
     size = summary.slates(slates.config, "used")

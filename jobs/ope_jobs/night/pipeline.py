@@ -68,7 +68,7 @@ class NightRun:
                 raise BlockedError(f"The gate blocked {self.day}.\n{reasons}")
 
     def _extract(self) -> Output:
-        """Policies can be added to a night whose files have changed only if its slates have not."""
+        """To keep other policies' results, new files must be shown to have changed no slate."""
         if self.only:
             return recheck(self.config, self.day)
         return extract(self.config, self.day)

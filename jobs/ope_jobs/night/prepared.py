@@ -29,10 +29,12 @@ LOGGER = "logging.policy"
 
 
 def metrics_of(config: Config) -> dict[str, Metric]:
-    """`Metric`'s arguments mirror the config's keys."""
+    """`Metric`'s arguments mirror the config's keys, but a ratio has no reward of its own."""
     return {
-        name: Metric(**m.model_dump(exclude={"tolerated_loss", *["reward"] * bool(m.ratio)}))
-        for name, m in config.metrics.items()
+        name: Metric(ratio=spec.ratio, better=spec.better)
+        if spec.ratio
+        else Metric(**spec.model_dump(exclude={"tolerated_loss"}))
+        for name, spec in config.metrics.items()
     }
 
 

@@ -9,12 +9,13 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from ope_core.inference.tally import Tally
+from ope_jobs.base.errors import InputError
 from ope_jobs.base.redact import redact_text
 from ope_jobs.spark.versions import partition_count, to_arrow
 from ope_jobs.store.tallies import Key
 
 _SCHEMA = "key string, data binary"
-_DIRECT = 8  # up to this many partitions, the driver adds their totals itself
+_ADDED_BY_DRIVER = 8  # the most partitions whose totals go straight to the driver
 
 
 @dataclass
@@ -27,9 +28,9 @@ class Totals:
         self.tallies[key] = self.tallies[key] + tally if key in self.tallies else tally
 
     def fail(self, policy: str, error: Exception) -> None:
-        if isinstance(error, MemoryError):  # says nothing about the policy
+        if isinstance(error, MemoryError):  # the machine's fault, not the policy's
             raise error
-        kind = "" if type(error).__name__ == "InputError" else f"{type(error).__name__}: "
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         self.failures.setdefault(policy, redact_text(f"{kind}{error}")[:1000])
 
     def to_arrow(self) -> Iterator[pa.RecordBatch]:
@@ -56,14 +57,15 @@ Count = Callable[[pa.RecordBatch, Totals], None]
 
 
 def total(frame: DataFrame, count: Count, *, many: bool = False) -> Totals:
-    """The driver receives a bounded number of totals, however long the log is.
+    """What `count` adds up over the frame's batches.
 
-    Where each partition has `many` tallies, it receives each of them once.
+    Beyond a few partitions, or with `many` tallies in each, the workers first add those of each
+    key. So the driver's memory does not grow with the log.
     """
     parts = frame.mapInArrow(partial(_count_partition, count), _SCHEMA)
     partitions = partition_count(frame)
-    if partitions is None or partitions > (1 if many else _DIRECT):
-        parts = parts.repartition(_DIRECT, "key").mapInArrow(_merge, _SCHEMA)
+    if partitions is None or partitions > (1 if many else _ADDED_BY_DRIVER):
+        parts = parts.repartition(_ADDED_BY_DRIVER, "key").mapInArrow(_merge, _SCHEMA)
     return Totals.from_arrow(to_arrow(parts).to_batches())
 
 

@@ -23,7 +23,7 @@ _CODES = 2**24  # a float32 holds these exactly
 
 @dataclass(frozen=True)
 class Shape:
-    """What it takes to read a batch."""
+    """How a night's stored rows become batches: what they hold, and the catalogue beside them."""
 
     config: Config
     layout: Layout
@@ -44,7 +44,7 @@ class Shape:
         slots = arrow.lengths(rows["shown"]).max(initial=self.config.impressions.slots or 1)
         per_slot = self.layout.has_limits or any(s.kind == "table" for s in self.config.specs)
         depth = 4 + len(self.layout.columns["candidate"]) + (slots if per_slot else 0)
-        if len(rows) * widths.max(initial=0) > 2 * widths.sum():
+        if len(rows) * widths.max(initial=0) > 2 * widths.sum():  # over half would be padding
             order = np.argsort(-widths, kind="stable")
             rows, widths = rows.take(order), widths[order]
         start = 0
@@ -71,10 +71,8 @@ class Batch:
 
     def numbers(self, group: Group, name: str) -> Array:
         """The same as padded numbers, with categories as codes and NaN for what is missing."""
-        column, categorical = (
-            self.column(group, name),
-            self.shape.layout.is_categorical(group, name),
-        )
+        column = self.column(group, name)
+        categorical = self.shape.layout.is_categorical(group, name)
         if pa.types.is_list(column.type):
             slots = 0 if group == "candidate" else self._slots
             return padded(column, _numbers(column.flatten(), categorical), np.nan, slots)
@@ -149,6 +147,7 @@ class Batch:
         )
 
     def categorical(self, group: Group, names: list[str]) -> list[int]:
+        """The places among `names` of the columns that hold categories."""
         return [
             at for at, name in enumerate(names) if self.shape.layout.is_categorical(group, name)
         ]
@@ -170,6 +169,7 @@ class Batch:
         return self.shape.config.impressions.slots or 0
 
     def _eligible(self, slots: int) -> Array | None:
+        """(n, L, A) from each candidate's bit mask of the slots that it may not fill."""
         if not self.shape.layout.has_limits:
             return None
         barred = self._lists("barred", 0.0).astype(np.int64)

@@ -39,7 +39,7 @@ def identity_of(value: Any, shown: Any, keys: tuple[str, ...] = ()) -> Any:
 
 
 def alike(ours: object, theirs: object) -> bool:
-    """Parts of two identities. Formats 1 and 2 kept only what is shown, which must then do."""
+    """Whether parts of two identities agree. Formats 1 and 2 kept only what is shown to compare."""
     if ours == theirs:
         return True
     texts = [json.dumps(part, sort_keys=True) for part in (ours, theirs)]

@@ -127,7 +127,7 @@ class NightLock:
 
     @property
     def place(self) -> str:
-        """Names the file lock as one kernel knows it. Whoever had it before us has ended."""
+        """Identifies the lock file on this boot of this machine. Its earlier holders have ended."""
         boot = _BOOT.read_text() if _BOOT.exists() else psutil.boot_time()
         folder = self._folder.stat()
         return _digest(socket.gethostname(), boot, folder.st_dev, folder.st_ino)

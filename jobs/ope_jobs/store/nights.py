@@ -226,7 +226,10 @@ class Night:
         return Output(self.folder.below(manifest["folder"]), *(manifest[key] for key in keys))
 
     def _confirm(self) -> None:
-        """An output is removed only after its manifest, so these were whole while we read them."""
+        """Raise unless every output that this run has read is still the published one.
+
+        An output is removed only after its manifest, so each was then whole while it was read.
+        """
         self._lock.confirm()
         for step in get_args(Step):
             if step in self._lock.seen:
@@ -244,16 +247,16 @@ class Night:
             )
         for entry in self.folder.files.children(self.folder.path):
             if entry.name.startswith((f"{step}-", f".{step}.json.")) and entry.name != keep:
-                ended = f"-{self._lock.place}-" in entry.name
+                is_ours = f"-{self._lock.place}-" in entry.name  # so its writer has ended
                 was_published = replaced and entry.name == replaced.token
-                if ended or was_published or time.time() - self._last_sign(entry) > _ABANDONED:
+                if is_ours or was_published or time.time() - self._last_written(entry) > _ABANDONED:
                     self.folder.files.remove(entry.path)
 
-    def _last_sign(self, entry: Entry) -> float:
+    def _last_written(self, entry: Entry) -> float:
         """When a writer last worked there. A folder's own time says nothing on an object store."""
         if not entry.is_folder:
             return entry.modified
-        times = [self._last_sign(child) for child in self.folder.files.children(entry.path)]
+        times = [self._last_written(child) for child in self.folder.files.children(entry.path)]
         if began := re.search(r"-(\d{8}T\d{6}Z)-", entry.name):
             times.append(datetime.fromisoformat(began[1]).timestamp())
         return max(times, default=0.0)

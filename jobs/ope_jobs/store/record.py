@@ -95,7 +95,7 @@ class Record(Facts):
 
     @property
     def arms_comparable(self) -> bool:
-        """Other arms keep slates without candidates or propensities, so the logging arms must."""
+        """Whether all arms' values count the slates that lack candidates or propensities alike."""
         logged = [pair for arm in self.logging_arms for pair in self.arms[arm].items()]
         lost = sum(n for outcome, n in logged if outcome in MEASURABLE and outcome != USED)
         return self.whole_arms or lost <= _NEGLIGIBLE * sum(n for _, n in logged)
@@ -151,7 +151,7 @@ def read_record(config: Config, day: date, output: Output) -> Record:
 
 
 def _setup(config: Settings, **sources: Any) -> Setup:
-    """Format 1 hid fewer values. They must not reach a review, nor set its nights apart."""
+    """Format 1 hid fewer values. Hide them now, so that they neither show nor split a series."""
     return Setup(harmless_config(config), **sources)
 
 
@@ -161,7 +161,7 @@ def _policy(spec: Settings, setup: Settings | None = None, **found: Any) -> Stor
 
 
 def _from_format_1(config: Config, day: date, output: Output) -> dict[str, Any]:
-    """It did not record the logger's sources, so those agree with any."""
+    """Format 1 did not record the logger's sources, so its nights pool with any."""
     info = dict(output.info)
     early = datetime.fromisoformat(output.created) < config.closes(day)
     return {

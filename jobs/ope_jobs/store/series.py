@@ -37,7 +37,7 @@ def settings_of(section: Config | PolicySpec) -> tuple[Settings, Settings]:
 
 @dataclass(frozen=True)
 class Series:
-    """Each aspect stands under the words that name it to the user. None is not known.
+    """Settings, under the words that name each to the user. None is unknown, and agrees with any.
 
     pooled: nights add up only where these agree.
     details: a change of these leaves earlier nights valid, but the latest must be run again.
@@ -152,7 +152,7 @@ class Setup:
     def _table(self, table: Settings) -> Settings:
         """A column that only one policy or metric reads counts for that one alone."""
         found = _without(table, _WHERE_AND_HOW_STORED | _FOR_THE_MODEL | _NO_EFFECT)
-        return found | {"columns": _without(table.get("columns", {}), self._users_names)}
+        return found | {"columns": _without(table.get("columns", {}), self._own_columns)}
 
     def _declared(self, spec: Settings) -> object:
         if "series" in spec:
@@ -167,6 +167,7 @@ class Setup:
         ]
 
     def _mapping(self, names: Sequence[str]) -> list[tuple[str, object]]:
+        """What `columns` maps each of these names to, where that is not the name itself."""
         return [
             (name, table["columns"][name])
             for name in names
@@ -180,7 +181,8 @@ class Setup:
         return list(filter(None, lists)), self._mapping([name for own in lists for name in own])
 
     @cached_property
-    def _users_names(self) -> set[str]:
+    def _own_columns(self) -> set[str]:
+        """The columns that the user's policies, metrics, features and segments name."""
         config, logging = self._compared, self._compared.get("logging", {})
         specs = [
             logging.get("policy", {}),

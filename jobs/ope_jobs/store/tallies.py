@@ -27,6 +27,7 @@ _ALL = "tallies.f8"
 
 
 def policy_of(key: Key) -> str | None:
+    """None for a tally of the log itself."""
     return key[1] if key[0] in ("policy", "support", "unscored") else None
 
 

@@ -16,8 +16,8 @@ def test_evidence_has_expectation_one_under_true_propensities():
     """Over every outcome of eight buckets whose weight is 10 with probability 0.1."""
     hits = np.array(list(itertools.product([0, 1], repeat=8))).T
     chances = np.where(hits, 0.1, 0.9).prod(axis=0)
-    staked = np.arange(1.0, 9.0)[:, None] * np.ones(hits.shape)
-    evidence = np.exp(log_evidence_above(10 * hits * staked, staked))
+    bases = np.arange(1.0, 9.0)[:, None] * np.ones(hits.shape)
+    evidence = np.exp(log_evidence_above(10 * hits * bases, bases))
     assert chances @ evidence == pytest.approx(1)
     assert evidence[-1] > 1000
 

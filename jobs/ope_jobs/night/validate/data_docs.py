@@ -84,7 +84,7 @@ def faulty_slots(slots: "pd.DataFrame") -> Table:
 
 
 def _row(stored: dict[str, Any], refused: set[str]) -> _Row:
-    """refused: the night's failed checks, among them any that passed for want of rows."""
+    """refused: the night's failed checks. Great Expectations passes some, on an empty table."""
     from great_expectations.core.expectation_validation_result import (
         ExpectationValidationResultSchema,
     )

@@ -18,14 +18,15 @@ from ope_jobs.base.redact import redact_uri
 from ope_jobs.night.reuse import LOG, Work
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.data_docs import Table, faulty_slots
-from ope_jobs.night.validate.own import Own
+from ope_jobs.night.validate.own import OwnExpectations
 from ope_jobs.night.validate.rows import row_findings
 from ope_jobs.night.validate.sanity import split_findings
-from ope_jobs.night.validate.scan import Tallies, slate_count
+from ope_jobs.night.validate.scan import slate_count
 from ope_jobs.night.validate.slots import check_slots, examined_slots
 from ope_jobs.night.validate.suite import Suites
 from ope_jobs.store.checks import Check
 from ope_jobs.store.nights import Folder, fingerprint
+from ope_jobs.store.tallies import Tallies
 
 _FILE = "inspection.json"
 
@@ -45,7 +46,7 @@ class Inspection:
 
 
 def inspect_log(
-    work: Work, tallies: Tallies, suites: Suites, own: Own, folder: Folder
+    work: Work, tallies: Tallies, suites: Suites, own: OwnExpectations, folder: Folder
 ) -> Inspection:
     unlogged = slate_count(tallies, "unlogged")
     needs = sorted(key[1] for key in tallies if key[0] == "unlogged" and len(key) > 1)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _OURS = {"severity": "Give it beside `kwargs`.", "meta": "Leave it out."}
 
 
-class Own:
+class OwnExpectations:
     """Made before the night is scanned, so that a mistake in one costs no time."""
 
     def __init__(self, slates: StoredSlates) -> None:

@@ -9,11 +9,11 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.clicks import REDELIVERY_SECONDS
 from ope_jobs.night.extract.summary import Summary
 
-FEW = 10
+NEGLIGIBLE = 10
 """So few slates or clicks are an accident, whatever their share of a tiny night."""
-KEPT = "The rows are in the night's `rejected` folder."
-_COPIES = 0.01
-_SPREAD = 4  # standard deviations by which down-sampling's orphans may differ from their mean
+SEE_REJECTED = "The rows are in the night's `rejected` folder."
+_MOST_COPIES = 0.01
+_SAMPLING_SDS = 4  # standard deviations by which down-sampling's orphans may differ from their mean
 _LOSSES = {
     "no_slate": "on no slate of the night",
     "no_slot": "on no slot of their slate",
@@ -69,12 +69,18 @@ def _unsampled(summary: Summary, name: str) -> float:
     """
     found = summary.magnitudes.get(name, {}).get("no_slate", 0.0)
     expected = summary.unsampled.get(name, {})
-    mean, spread = expected.get("mean", 0.0), _SPREAD * math.sqrt(expected.get("variance", 0.0))
+    mean, spread = (
+        expected.get("mean", 0.0),
+        _SAMPLING_SDS * math.sqrt(expected.get("variance", 0.0)),
+    )
     return 0.0 if found < mean - spread else found if found <= mean + spread else mean
 
 
 def _lost_share(read: float, no_slate: float, unsampled: float, others: float) -> float:
-    """`others` are losses within the night's slates, which stand for the unsampled ones too."""
+    """The share of what was `read` that is lost on no slate, or within the night's slates.
+
+    The rate of those `others` is taken to hold for the slates that down-sampling dropped too.
+    """
     unexplained = (no_slate - unsampled) / read if read > 0 else 0.0
     within = others / (read - no_slate) if read > no_slate else 0.0
     return min(round(unexplained + within * (1 - unexplained), 12), 1.0)
@@ -88,10 +94,12 @@ def _clicks(config: Config, summary: Summary) -> Iterator[Finding]:
     share = _lost_share(total, no_slate, unsampled, sum(kinds.values()) - no_slate)
     kinds["orphan"] -= unsampled
     listed = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items() if count)
-    sampled = f", beside {unsampled:,} that down-sampling explains" * (unsampled > 0)
+    sampled = f", beside {unsampled:,} that down-sampling explains" if unsampled > 0 else ""
     advice = _ADVICE[max(kinds, key=lambda kind: kinds[kind])]
-    message = f"Of {total:,} clicks, {listed} match no slot in time{sampled}. {advice} {KEPT}"
-    high = max(gate.unmatched_clicks_block, min(FEW / max(total - unsampled, 1), 1.0))
+    message = (
+        f"Of {total:,} clicks, {listed} match no slot in time{sampled}. {advice} {SEE_REJECTED}"
+    )
+    high = max(gate.unmatched_clicks_block, min(NEGLIGIBLE / max(total - unsampled, 1), 1.0))
     yield Finding("unmatched_clicks", share, None, high, "block", message)
     if share <= high:
         warn = gate.unmatched_clicks_warn
@@ -104,7 +112,7 @@ def _clicks(config: Config, summary: Summary) -> Iterator[Finding]:
 
 
 def _uncredited(config: Config, summary: Summary, name: str) -> Finding:
-    """What was read, less what was credited or was meant to be left out or has its own check."""
+    """The share of a reward that reached no slot, apart from excluded and repeated rows."""
     sums, sizes = summary.rewards.get(name, {}), summary.magnitudes[name]
     losses = {fate: sizes.get(fate, 0.0) for fate in _LOSSES}
     unaccounted = abs(
@@ -119,7 +127,7 @@ def _uncredited(config: Config, summary: Summary, name: str) -> Finding:
     message = (
         f"Of reward {name!r}, {sums.get('read', 0):,.8g} was read and "
         f"{sums.get('credited', 0):,.8g} credited to slots. "
-        f"Lost: {listed or 'an amount with no known cause'}. {advice} {KEPT}"
+        f"Lost: {listed or 'an amount with no known cause'}. {advice} {SEE_REJECTED}"
     )
     limit = config.gate.unmatched_clicks_warn
     return Finding(f"uncredited_reward[{name}]", share, None, limit, "warn", message)
@@ -133,4 +141,4 @@ def _copies(summary: Summary, name: str) -> Finding:
         f"{REDELIVERY_SECONDS} seconds, as when events are delivered again. It was credited. Map "
         "`clicks.columns.event_id`, or set `clicks.repeats: first`."
     )
-    return Finding(f"redelivered_reward[{name}]", share, None, _COPIES, "warn", message)
+    return Finding(f"redelivered_reward[{name}]", share, None, _MOST_COPIES, "warn", message)

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from pyspark.sql import functions as F
 
-from ope_core.diagnostics.findings import Finding
+from ope_core.diagnostics.findings import Consequence, Finding
 from ope_jobs.base.layout import USED
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import REASONS
 from ope_jobs.night.extract.propensities import Census
 from ope_jobs.night.slates import StoredSlates
-from ope_jobs.night.validate.rewards import FEW, KEPT, reward_findings
+from ope_jobs.night.validate.rewards import NEGLIGIBLE, SEE_REJECTED, reward_findings
 from ope_jobs.night.validate.traces import trace_findings
 
 UNUSABLE = "unusable_propensities"
@@ -105,27 +105,28 @@ def _rejected(slates: StoredSlates) -> Iterator[Finding]:
         return sum(n for name, n in outcomes.items() if name not in (USED, UNUSABLE))
 
     def limit(outcomes: dict[str, int]) -> float:
+        """A tiny night may lose a few slates, but never all."""
         size = sum(outcomes.values())
-        return min(max(slates.config.gate.rejected_slates, FEW / size), 1 - 0.5 / size)
+        return min(max(slates.config.gate.rejected_slates, NEGLIGIBLE / size), 1 - 0.5 / size)
 
-    def finding(name: str, arms: dict[str, dict[str, int]], block: bool) -> Finding:
+    def finding(name: str, arms: dict[str, dict[str, int]], consequence: Consequence) -> Finding:
         arm, outcomes = max(arms.items(), key=lambda pair: lost(pair[1]) / sum(pair[1].values()))
         size = sum(outcomes.values())
         reasons = (f"{n:,} {REASONS[why]}" for why, n in outcomes.items() if why in REASONS)
-        gaps = outcomes.get("slates_with_gaps", 0) > lost(outcomes) / 2
+        hint = _GAPS if outcomes.get("slates_with_gaps", 0) > lost(outcomes) / 2 else ""
         message = (
             f"{lost(outcomes):,} of {size:,} slates of arm {arm!r} were left out: "
-            f"{'; '.join(reasons)}. Mend the log or its mapping. {_GAPS * gaps}{KEPT}"
+            f"{'; '.join(reasons)}. Mend the log or its mapping. {hint}{SEE_REJECTED}"
         )
-        high, consequence = (limit(outcomes), "block") if block else (0.0, "warn")
-        return Finding(name, lost(outcomes) / size, None, high, consequence, message)  # type: ignore[arg-type]
+        high = limit(outcomes) if consequence == "block" else 0.0
+        return Finding(name, lost(outcomes) / size, None, high, consequence, message)
 
     arms = slates.summary.arms
     logged = {arm: found for arm, found in arms.items() if slates.config.logging.covers(arm)}
-    blocking = finding("rejected_slates", logged, block=True)
+    blocking = finding("rejected_slates", logged, "block")
     yield blocking
     if blocking.passed:
-        yield finding("rejected_slates_warning", arms, block=False)
+        yield finding("rejected_slates_warning", arms, "warn")
 
 
 def _malformed(slates: StoredSlates) -> Iterator[Finding]:
@@ -133,5 +134,5 @@ def _malformed(slates: StoredSlates) -> Iterator[Finding]:
     tables = ("impressions", "clicks", "candidates", "items", "users")
     bad = {table: n for table in tables if (n := counts.get(f"malformed_{table}"))}
     listed = ", ".join(f"{count:,} of the {table}" for table, count in bad.items())
-    message = f"Rows could not be read: {listed}. {' '.join(slates.summary.faults)} {KEPT}"
+    message = f"Rows could not be read: {listed}. {' '.join(slates.summary.faults)} {SEE_REJECTED}"
     yield Finding("malformed_rows", sum(bad.values()), None, 0, "warn", message)

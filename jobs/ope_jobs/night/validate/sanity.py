@@ -20,7 +20,7 @@ _LOOKBACK, _FEWEST_NIGHTS = 14, 3
 _MISMATCH_ALPHA = 1e-4
 _USER = "coalesce(`user`, slate_id)"  # a slate without one counts as its own
 _NAMELESS = 0.05  # the share of a split's slates that may lack a user
-_NOISE = 3  # standard errors
+_STANDARD_ERRORS = 3  # by which chance may move a night from the earlier ones
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,14 @@ def sanity_findings(
             f"The night has {volume:,} slates, against {norms.slates:,.0f} on earlier nights. "
             "Check that the log is complete and holds no other traffic."
         )
-        noise = _NOISE * norms.slates**0.5
+        noise = _STANDARD_ERRORS * norms.slates**0.5
         low, high = _around(norms.slates, config.gate.volume_change, noise)
         yield Finding("volume", volume, low, high, "warn", message)
         message = (
             f"The logging arm's {metric!r} is {rate:.4g}, against {norms.rate:.4g} on earlier "
             "nights. Check that the clicks are complete, and look for bots."
         )
-        low, high = _around(norms.rate, config.gate.click_rate_change, _NOISE * rate_se)
+        low, high = _around(norms.rate, config.gate.click_rate_change, _STANDARD_ERRORS * rate_se)
         yield Finding("click_rate", rate, low, high, "warn", message)
 
 

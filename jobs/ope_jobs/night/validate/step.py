@@ -14,7 +14,7 @@ from ope_jobs.night.reuse import ByPolicy, Work
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.data_docs import data_docs
 from ope_jobs.night.validate.inspection import inspect_log
-from ope_jobs.night.validate.own import Own
+from ope_jobs.night.validate.own import OwnExpectations
 from ope_jobs.night.validate.sanity import Norms, arm_findings, sanity_findings
 from ope_jobs.night.validate.scan import scan, slate_count
 from ope_jobs.night.validate.suite import Suites
@@ -51,7 +51,8 @@ def validate(work: Work) -> Output[Validation]:
 
 
 def _norms_have_moved(work: Work) -> bool:
-    """They are kept out of the digest, or a backfill beside this night would redo every step."""
+    """Only the validate step asks. Were the norms in the digest, a backfill of earlier nights that
+    runs meanwhile would make each later step validate again."""
     stored = work.night.output("validation") if work.retry else None
     if stored is None or not stored.typed(ByPolicy).info.digests:
         return False
@@ -60,7 +61,7 @@ def _norms_have_moved(work: Work) -> bool:
 
 def _validate(work: Work, folder: Folder) -> Validation:
     slates, config, day = work.slates, work.slates.config, work.night.day
-    suites, own = Suites(), Own(slates)
+    suites, own = Suites(), OwnExpectations(slates)
     totals = scan(work)
     tallies, roster = totals.tallies, survivors(work.roster, totals)
     folder.write("tallies.zip", dump_tallies(tallies))

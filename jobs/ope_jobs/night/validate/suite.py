@@ -99,7 +99,7 @@ def check_of(result: Any, *, empty: bool = False) -> Check:
         passed = False
     if not isinstance(observed, Real) or not math.isfinite(observed):
         observed = float(not passed)
-    message = meta["message"] + " The table has no rows." * empty
+    message = f"{meta['message']} The table has no rows." if empty else meta["message"]
     if seen.get("unexpected_count"):
         message += f" Rows that fail: {observed:,} of {seen['element_count']:,} examined."
     plain = int(observed) if isinstance(observed, Integral) else float(observed)

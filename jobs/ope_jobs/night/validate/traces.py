@@ -6,16 +6,18 @@ from itertools import count, islice
 
 from scipy.special import bdtrc
 
-from ope_core.diagnostics.findings import Finding
+from ope_core.diagnostics.findings import Consequence, Finding
 from ope_jobs.config import Config
 from ope_jobs.night.extract.late import REACH
 from ope_jobs.night.extract.summary import Summary
 from ope_jobs.night.extract.traces import OTHER_FILES, PAST_END
-from ope_jobs.night.validate.rewards import FEW, KEPT
+from ope_jobs.night.validate.rewards import NEGLIGIBLE, SEE_REJECTED
 from ope_jobs.spark.files import local_path
 
-_CHANCE = 1e-4  # that a sound night shows orphans as gathered
-_GATHERED = 0.25  # the least share of orphans in a file or at a position that counts as a fault
+_CLUSTER_ALPHA = 1e-4  # the chance that noise alone makes orphans look clustered
+_CLUSTER_SHARE = (
+    0.25  # the least share of orphans in a file or at a position that counts as a fault
+)
 _SMALL_SHARE = 0.01
 
 
@@ -41,11 +43,11 @@ def _positions(config: Config, summary: Summary, section: str) -> Iterator[Findi
     free = (slot for slot in count() if slot not in log.pinned_slots)
     top, second = (credited.get(str(slot), 0) for slot in islice(free, 2))
     below = sum(credited.values()) - top
-    unclicked = top == 0 and (second >= FEW or (below >= 3 * FEW and second > 0))
+    unclicked = top == 0 and (second >= NEGLIGIBLE or (below >= 3 * NEGLIGIBLE and second > 0))
     above = missed.get("-1", 0)
     shifted_down = bool(named) and not named.get("0") and bool(missed.get(PAST_END))
-    shifted_down &= sum(named.values()) >= FEW and (unclicked or not credited)
-    shifted_up = above >= max(FEW, named.get("0", 0) / 2) and not missed.get("-2")
+    shifted_down &= sum(named.values()) >= NEGLIGIBLE and (unclicked or not credited)
+    shifted_up = above >= max(NEGLIGIBLE, named.get("0", 0) / 2) and not missed.get("-2")
     if shifted_down or shifted_up:
         sign = "none names the top slot, and some name" if shifted_down else f"{above:,.0f} name"
         message = (
@@ -53,50 +55,46 @@ def _positions(config: Config, summary: Summary, section: str) -> Iterator[Findi
             f"{'below the last slot' if shifted_down else 'above the top slot'}. Set "
             f"`{section}.first_position`, probably to {first + (1 if shifted_down else -1)}."
         )
-        yield Finding(
-            f"click_positions[{section}]",
-            1,
-            None,
-            0,
-            "block" if declared is None else "warn",
-            message,
-        )
+        consequence: Consequence = "block" if declared is None else "warn"
+        yield Finding(f"click_positions[{section}]", 1, None, 0, consequence, message)
         return
     message = (
         f"No row of `{section}` is on the top slot, though {below:,.0f} are on the others. Check "
         f"`{section}.first_position`, and whether that slot's clicks are logged elsewhere."
     )
-    yield Finding(f"unclicked_top_slot[{section}]", below * unclicked, None, 0, "warn", message)
+    observed = below if unclicked else 0
+    yield Finding(f"unclicked_top_slot[{section}]", observed, None, 0, "warn", message)
     if named:
         groups = {slot: (missed.get(slot, 0), size) for slot, size in named.items()}
-        slot, lost, size = _gathered(groups)
+        slot, lost, size = _worst_cluster(groups)
         message = (
             f"{lost:,.0f} of the {size:,.0f} rows of `{section}` at position "
             f"{int(slot or 0) + first} match no slot, far more than at others. Check "
-            f"`{section}.first_position`, and whether every client counts positions alike. {KEPT}"
+            f"`{section}.first_position`, and whether every client counts positions alike. "
+            f"{SEE_REJECTED}"
         )
         yield Finding(f"orphans_at_one_position[{section}]", lost, None, 0, "warn", message)
 
 
 def _files(summary: Summary) -> Finding:
     groups = {file: (n.get("orphans", 0), n.get("rows", 0)) for file, n in summary.files.items()}
-    file, lost, size = _gathered(groups)
+    file, lost, size = _worst_cluster(groups)
     message = (
         f"{lost:,.0f} of the {size:,.0f} rows in {local_path(file) or file} match no slot, far "
         "more than in other files. Check how it writes its ids, and that no impressions are "
-        f"missing. {KEPT}"
+        f"missing. {SEE_REJECTED}"
     )
     return Finding("orphans_in_one_file", lost, None, 0, "warn", message)
 
 
-def _gathered(groups: dict[str, tuple[float, float]]) -> tuple[str, float, float]:
-    """Of groups with their orphans and rows, one that has far more than chance gives, if any."""
+def _worst_cluster(groups: dict[str, tuple[float, float]]) -> tuple[str, float, float]:
+    """Given each group's orphans and rows, the one with far more than chance explains, if any."""
     all_lost, all_rows = (sum(pair[index] for pair in groups.values()) for index in (0, 1))
     for name, (lost, size) in sorted(groups.items(), key=lambda pair: -pair[1][0]):
         elsewhere = (all_lost - lost + 1) / (all_rows - size + 2)
-        if name == OTHER_FILES or lost < max(3, max(_GATHERED, 3 * elsewhere) * size):
+        if name == OTHER_FILES or lost < max(3, max(_CLUSTER_SHARE, 3 * elsewhere) * size):
             continue
-        if bdtrc(lost - 1, int(size), elsewhere) * len(groups) < _CHANCE:
+        if bdtrc(lost - 1, int(size), elsewhere) * len(groups) < _CLUSTER_ALPHA:
             return name, lost, size
     return "", 0, 0
 
@@ -106,17 +104,23 @@ def _late(summary: Summary, section: str) -> Finding:
     tonight, earlier = found.get("tonight", 0), found.get("earlier", 0)
     read = summary.counts["impressions"] if section == "impressions" else found.get("read", 0)
     first, last = (datetime.fromtimestamp(found.get(n, 0), UTC).date() for n in ("first", "last"))
-    lines = [
-        f"About {tonight:,.0f} rows of this night are in later partitions of `{section}` than it "
-        "reads, and are missing from its result." * (tonight > 0),
-        f"About {earlier:,.0f} rows in this day's partition of `{section}` are dated {first} to "
-        f"{last}, too late or too far ahead for their own nights, so this night is likely to miss "
-        "as many." * (earlier > 0),
+    message = (
         "Raise `impressions.margin` to the longest delay, and run those nights again. Delays of up "
-        f"to {REACH.days} days more were looked for.",
-    ]
+        f"to {REACH.days} days more were looked for."
+    )
+    if earlier > 0:
+        message = (
+            f"About {earlier:,.0f} rows in this day's partition of `{section}` are dated {first} "
+            f"to {last}, too late or too far ahead for their own nights, so this night is likely "
+            f"to miss as many. {message}"
+        )
+    if tonight > 0:
+        message = (
+            f"About {tonight:,.0f} rows of this night are in later partitions of `{section}` than "
+            f"it reads, and are missing from its result. {message}"
+        )
     late = max(tonight, earlier)
-    share, message = late / max(late + read, 1), " ".join(filter(None, lines))
+    share = late / max(late + read, 1)
     return Finding(f"late_partitions[{section}]", share, None, _SMALL_SHARE, "warn", message)
 
 
