@@ -60,8 +60,7 @@ def bucket(s3_endpoint):
 
 @pytest.fixture
 def in_workers(monkeypatch):
-    """No night counts as small, so Spark's workers extract, validate and estimate."""
-    monkeypatch.setattr("ope_jobs.night.extract.step.SMALL_INPUT", 0)
+    """No night counts as small, so Spark's workers validate and estimate."""
     monkeypatch.setattr("ope_jobs.night.slates._SMALL", 0)
 
 

@@ -16,7 +16,8 @@ from ope_jobs.base.documents import FORMAT, as_json
 from ope_jobs.config import Config
 from ope_jobs.night.extract.span import Span, listed, version_of
 from ope_jobs.night.extract.step import extract
-from ope_jobs.night.slates import Extraction, StoredSlates
+from ope_jobs.night.extract.summary import Extraction
+from ope_jobs.night.slates import StoredSlates
 from ope_jobs.read.footers import ZONES, time_ranges
 from ope_jobs.spark.files import Entry, files_at
 from ope_jobs.store.nights import Output, Store, fingerprint

@@ -17,7 +17,7 @@ from ope_jobs.base.layout import MEASURABLE, USED, Layout
 from ope_jobs.base.progress import log
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import NOT_SLATES
-from ope_jobs.night.extract.summary import Summary
+from ope_jobs.night.extract.summary import Extraction, Summary
 from ope_jobs.night.totals import Count, Totals, counted, total
 from ope_jobs.spark.files import Entry, Files
 from ope_jobs.spark.files.hadoop import HadoopFiles
@@ -27,7 +27,6 @@ from ope_jobs.spark.versions import to_arrow
 from ope_jobs.store.batch import Shape
 from ope_jobs.store.nights import Folder, Output
 from ope_jobs.store.parquet import parts, read_batches
-from ope_jobs.store.record import Input
 
 _KEYS = 2**40
 _UNUSED = ["slate_id", "timestamp", "user", "items", "candidate_items"]
@@ -37,23 +36,6 @@ _SMALL = 48 * 2**20  # stored bytes that the driver works through sooner than Sp
 _FEW_FILES = 100  # in which the driver finds a sample sooner
 _UNREAD = "store.path"
 """Stands among a pass's failures for files that a worker could not read."""
-
-
-@dataclass(frozen=True)
-class Extraction:
-    """The manifest of a night's slates."""
-
-    settings: str
-    """A digest of the config's keys that decide which slates there are."""
-    inputs: list[Input]
-    layout: Layout
-    schema: str
-    """Of the stored files, as Spark takes it."""
-    summary: Summary
-    notes: list[str]
-    dated: bool
-    parts: int | None = None
-    """How many files were stored. Format 1 did not count them."""
 
 
 @dataclass(frozen=True)

@@ -34,10 +34,6 @@ def current_scope() -> Scope:
     return _scopes[-1]
 
 
-def is_hosted() -> bool:
-    return current_scope().hosted
-
-
 @contextmanager
 def spark_scope(given: "SparkSession | None" = None, *, hosted: bool = False) -> Iterator[None]:
     """When the block ends, sessions have their own settings back and connections are closed."""

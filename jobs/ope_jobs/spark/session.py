@@ -14,23 +14,17 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from ope_jobs.spark.tuning import Tuning
-    from ope_jobs.spark.warm_up import Work
 
 
-def session(
-    spark: Spark, input_bytes: int | None = None, meanwhile: "Work | None" = None
-) -> "SparkSession":
-    """Tuned for a step that reads `input_bytes`, until the scope ends.
-
-    `meanwhile` is done while Java starts, if it has to.
-    """
+def session(spark: Spark, input_bytes: int | None = None) -> "SparkSession":
+    """Tuned for a step that reads `input_bytes`, until the scope ends."""
     from ope_jobs.spark.reach import require_our_code
     from ope_jobs.spark.tuning import Tuning
     from ope_jobs.spark.versions import is_local
 
     scope = current_scope()
     _quiet()
-    found = scope.given or _find(scope, spark, input_bytes, meanwhile)
+    found = scope.given or _find(scope, spark, input_bytes)
     if scope.tuning and scope.tuning.spark is found:
         scope.tuning.apply(spark, input_bytes)
         return found
@@ -68,21 +62,17 @@ def tasks_done() -> str:
     return f", {done} of {total} tasks in this stage" if total else ""
 
 
-def _find(
-    scope: Scope, spark: Spark, input_bytes: int | None, meanwhile: "Work | None"
-) -> "SparkSession":
+def _find(scope: Scope, spark: Spark, input_bytes: int | None) -> "SparkSession":
     from pyspark.sql import SparkSession
 
     from ope_jobs.spark.classic import start, start_settings
     from ope_jobs.spark.connect import connected
-    from ope_jobs.spark.warm_up import beside
 
     if not spark.remote and (active := SparkSession.getActiveSession()):
         return active
     remote = spark.remote or os.environ.get("SPARK_REMOTE")
     if not remote:
-        with beside(meanwhile):
-            return start(start_settings(spark, input_bytes))
+        return start(start_settings(spark, input_bytes))
     if remote not in scope.connections:
         scope.connections[remote] = scope.undo.enter_context(connected(remote, spark, input_bytes))
     return scope.connections[remote]

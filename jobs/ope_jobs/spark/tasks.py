@@ -1,14 +1,37 @@
 """Cut work that Python does on its own into Spark tasks."""
 
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from ope_jobs.spark.versions import is_local, parallelism
+from ope_jobs.spark.versions import is_local, parallelism, spark_schema
 
 _WAVES = 4
+Work = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+
+
+def mapped(frame: DataFrame, work: Work, schema: pa.Schema) -> DataFrame:
+    """What `work` makes of each partition's batches, in Spark's workers."""
+    return frame.mapInArrow(partial(_task, work), spark_schema(schema))
+
+
+def _task(work: Work, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    yield from work(batches)
+    _freeze_imports()
+
+
+@cache
+def _freeze_imports() -> None:
+    """A worker collects garbage after each task, and the libraries alone take 0.15 s to walk."""
+    gc.collect()
+    gc.freeze()
 
 
 def task_count(spark: SparkSession, pieces: int) -> int:
-    """On one machine, a few for each core: after each task, its worker collects all garbage.
+    """On one machine, a few for each core, so that the driver has few results to add.
 
     A cluster may yet grow, or lose a task, so there each piece is a task.
     """

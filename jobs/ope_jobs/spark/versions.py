@@ -114,21 +114,8 @@ def spark_schema(schema: pa.Schema) -> T.StructType:
 
 
 def ddl(schema: T.StructType) -> str:
-    """The schema as text that `spark.read.schema` takes. `StructType.toDDL` needs a JVM."""
-
-    def written(kind: T.DataType) -> str:
-        if isinstance(kind, T.StructType):
-            return f"struct<{fields(kind, ':')}>"
-        if isinstance(kind, T.ArrayType):
-            return f"array<{written(kind.elementType)}>"
-        if isinstance(kind, T.MapType):
-            return f"map<{written(kind.keyType)},{written(kind.valueType)}>"
-        return kind.simpleString()
-
-    def fields(struct: T.StructType, mark: str) -> str:
-        return ",".join(f"`{f.name.replace('`', '``')}`{mark}{written(f.dataType)}" for f in struct)
-
-    return fields(schema, " ")
+    """Text for `spark.read.schema`, if nested names are plain. `StructType.toDDL` needs a JVM."""
+    return ",".join(f"`{field.name}` {field.dataType.simpleString()}" for field in schema)
 
 
 def parallelism(spark: SparkSession) -> int | None:

@@ -1,17 +1,15 @@
-"""A night is the same whether the driver, one machine's workers or Spark's shuffle make it."""
+"""A night is the same however its rows are read and cut up."""
 
-import logging
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from pyspark import SparkFiles
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import load_config
-from ope_jobs.night.extract import local, plan, step
+from ope_jobs.night.extract import step
 from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.tables import open_tables
 from ope_jobs.night.slates import StoredSlates
@@ -22,9 +20,8 @@ AS_LINES = {"orient": "records", "lines": True, "date_format": "iso"}
 
 
 @pytest.fixture
-def untidy(tmp_path, monkeypatch):
-    """Rows are repeated, lost and scattered over files, and make many ranges of keys."""
-    monkeypatch.setattr(local, "_BATCH_BYTES", 30_000)
+def untidy(tmp_path):
+    """Rows are repeated, lost and scattered over files, and are stored in several."""
     shown, listed = softmax_log(400)
     clicks = shown[shown["click"] == 1][["slate_id", "item", "timestamp"]]
     write_softmax(tmp_path, shown, listed, tables={"clicks": clicks})
@@ -36,7 +33,14 @@ def untidy(tmp_path, monkeypatch):
         for part in range(3):
             rows[part::3].to_parquet(tmp_path / name / f"{part}.parquet", index=False)
         path = configure(tmp_path, **{name: {"path": name}})
-    return path
+    return configure(path.parent, spark={"settings": cut_into(3, rows=500)})
+
+
+def cut_into(partitions, rows):
+    return {
+        "spark.sql.shuffle.partitions": str(partitions),
+        "spark.sql.execution.arrow.maxRecordsPerBatch": str(rows),
+    }
 
 
 def stored(path):
@@ -44,26 +48,19 @@ def stored(path):
     return StoredSlates(config, step.extract(config, DAY))
 
 
-def test_every_route_stores_the_same_slates(untidy, monkeypatch):
-    def night(name):
-        path = configure(untidy.parent, name=name)
+def test_the_slates_do_not_depend_on_partitions_batches_or_shortcuts(untidy):
+    def night(name, **spark):
+        path = configure(untidy.parent, name=name, spark=spark)
         slates = extracted(path)[1].drop(columns="traces")
         slates["rejected"] = [sorted(map(repr, rows)) for rows in slates["rejected"]]
-        files = Path(stored(path).output.folder.path, "slates")
-        return slates, stored(path).summary, (files / "_SUCCESS").exists()
+        return slates, stored(path).summary, stored(path).output.info["parts"]
 
-    routes = [night("driver")]
-    monkeypatch.setattr(step, "SMALL_INPUT", 0)
-    routes.append(night("workers"))
-    monkeypatch.setattr(step, "MOST_INPUT", 0)
-    routes.append(night("shuffle"))
-    assert [by_spark for _, _, by_spark in routes] == [False, False, True]
-    expected, summary, _ = routes.pop()
+    expected, summary, parts = night("whole", settings=cut_into(1, rows=100_000))
+    slates, own, more_parts = night("cut", shortcuts=False, settings=cut_into(5, rows=70))
     assert summary.counts["duplicate_candidates"] > 0 < summary.counts["shown_not_in_candidates"]
-    for slates, own, _ in routes:
-        pd.testing.assert_frame_equal(slates, expected)
-        assert own == summary
-    assert not list(Path(SparkFiles.getRootDirectory()).glob("tmp*"))
+    assert (parts, more_parts) == (1, 5)
+    pd.testing.assert_frame_equal(slates, expected)
+    assert own == summary
 
 
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.8, 1.0])
@@ -75,23 +72,9 @@ def test_a_sample_is_the_slates_with_the_lowest_unsigned_keys(untidy, share):
     assert sorted(slates.collect(choice)["key"].to_pylist()) == sorted(expected)
 
 
-@pytest.mark.parametrize(
-    ("module", "limit", "says"),
-    [(local, "_MOST_IN_RANGE", "too many rows"), (plan, "_MOST_COLLECTED", "for their size")],
-)
-def test_what_would_not_fit_in_memory_is_left_to_spark(
-    untidy, monkeypatch, caplog, module, limit, says
-):
-    expected = extracted(untidy)[0]
-    monkeypatch.setattr(module, limit, 5)
-    with caplog.at_level(logging.INFO):
-        assert extracted(configure(untidy.parent, name="again"))[0] == expected
-    assert says in caplog.text
-
-
 def test_stored_slates_that_lack_a_file_are_refused(untidy):
     folder = Path(stored(untidy).output.folder.path, "slates")
-    (folder / "part-00001.parquet").unlink()
+    next(folder.glob("part-00001*")).unlink()
     slates = stored(untidy)
     with pytest.raises(InputError, match=r"slates has \d+ files, but \d+ were stored"):
         slates.collect(slates.evaluated)

@@ -36,9 +36,9 @@ def test_products_that_float32_has_rounded_away_are_unusable():
 
 def test_products_cut_to_six_decimals_are_doubted():
     exact = np.cumprod(np.full(4, 0.0512345))
-    assert read(exact.round(6), "prefix").doubts["rounded"].tolist() == [False] * 3 + [True]
+    assert read(exact.round(6), "prefix").suspect["rounded"].tolist() == [False] * 3 + [True]
     for sound in (exact, np.array([0.1, 0.01, 0.001, 0.0001]), np.array([0.9025, 0.045125])):
-        assert not read(sound, "prefix").doubts["rounded"].any()
+        assert not read(sound, "prefix").suspect["rounded"].any()
 
 
 def test_the_flag_frees_a_pinned_position_only_where_it_was_drawn():

@@ -46,7 +46,7 @@ def test_parquet_in_dated_folders_needs_none_of_the_refused_settings(guarded, ho
     assert value(ope_jobs.run(path, DAY, spark=guarded)) == pytest.approx(1.35)
 
 
-def test_sparks_own_shuffle_needs_none_of_the_refused_settings(guarded, home, tmp_path):
+def test_sparks_own_reader_needs_none_of_the_refused_settings(guarded, home, tmp_path):
     path = write(tmp_path / "in", spark={"shortcuts": False})
     assert value(ope_jobs.run(path, DAY, spark=guarded)) == pytest.approx(1.35)
 

@@ -71,7 +71,7 @@ def test_a_worker_gets_a_large_partition_in_batches(spark):
 
 
 def test_a_schema_survives_text_and_an_empty_frame(spark):
-    slot = pa.struct([("a b`c", pa.float32()), ("at", pa.timestamp("us", "UTC"))])
+    slot = pa.struct([("table", pa.float32()), ("at", pa.timestamp("us", "UTC"))])
     arrow = pa.schema([("slots: all", pa.list_(slot)), ("local", pa.timestamp("us"))])
     frame = spark.createDataFrame([], ddl(spark_schema(arrow)))
     assert to_arrow(frame).schema == arrow_schema(frame.schema) == arrow

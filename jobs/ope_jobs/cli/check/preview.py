@@ -17,7 +17,7 @@ from ope_jobs.config import Config
 from ope_jobs.night.extract.census import disagreements
 from ope_jobs.night.extract.health import key_findings
 from ope_jobs.night.extract.ledger import NOT_SLATES, REASONS
-from ope_jobs.night.extract.plan import group_tables
+from ope_jobs.night.extract.plan import plan_night
 from ope_jobs.night.extract.span import Span
 from ope_jobs.night.extract.summary import summarise
 from ope_jobs.night.extract.tables import Tables
@@ -82,8 +82,8 @@ def preview(
     ids = dict.fromkeys(row[0] for row in today.select("slate_id").dropna().limit(_ROWS).collect())
     if not ids:
         return [], [], [f"The impressions have no slate on {span.day}."]
-    grouped = group_tables(tables, config, span, only=list(ids)[:_TRIED])
-    batches = list(grouped.assembler(to_arrow(grouped.shuffled()).to_batches()))
+    plan = plan_night(tables, config, span, only=list(ids)[:_TRIED])
+    batches = list(plan.assembler(to_arrow(plan.runs).to_batches()))
     slates = [slate for batch in batches for slate in _slates(batch, config, tables.layout)]
     summary = summarise(batch["traces"] for batch in batches)
     clicks = summary.counts

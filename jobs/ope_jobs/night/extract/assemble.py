@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -18,6 +19,7 @@ from ope_jobs.night.extract.candidates import in_catalogue, join_candidates
 from ope_jobs.night.extract.clicks import Attribution, clicks_of_night
 from ope_jobs.night.extract.group import Groups, censuses, whole_slates
 from ope_jobs.night.extract.ledger import ELSEWHERE, Ledger, Rows
+from ope_jobs.night.extract.lists import join_lists
 from ope_jobs.night.extract.propensities import is_probability, read_propensities
 from ope_jobs.night.extract.runs import NO_ID, RUNS
 from ope_jobs.night.extract.slate_rewards import Amounts, blank_slates, on_top_slots
@@ -42,7 +44,7 @@ class Assembler:
     def __call__(self, runs: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         return map(self.assemble, whole_slates(runs))
 
-    @property
+    @cached_property
     def schema(self) -> pa.Schema:
         """Of the stored slates."""
         return self.assemble(pa.RecordBatch.from_pylist([], RUNS)).schema
@@ -78,9 +80,10 @@ class Assembler:
         else:
             nothing = Rows("candidates", np.empty(0, np.int64), _NO_CANDIDATES)
             candidates = groups.rows.get("candidates", nothing)
-            exempt = pinned | (self.layout.candidates != "listed")
-            of_slot["shown"], lists = join_candidates(candidates, shown, exempt, logged, ledger)
-            columns |= lists
+            exempt = pinned | (self.layout.candidates != "listed" or self.config.has_only_lists)
+            join = join_lists if self.config.lists else join_candidates
+            of_slot["shown"], packed = join(candidates, shown, exempt, logged, ledger)
+            columns |= packed
 
         rewards = self._rewards(groups, slots, arrow.to_numpy(columns["weight"]), ledger)
         of_slot |= {name: filled.spread(values, 0.0) for name, values in rewards.items()}
@@ -88,7 +91,7 @@ class Assembler:
             name: filled.spread(slots.rows[name], 1.0) for name in self.layout.names("slot")
         }
         used = ledger.set_aside_rejected(slots.rows, "rejected_impressions")
-        ledger.count("used_impressions", used.owner)
+        ledger.count("used_impressions", len(used))
         for name, values in of_slot.items():
             columns[name] = arrow.as_lists(values, filled.owner, ledger.size)
         return with_terms(pa.record_batch(columns | ledger.columns()), ledger)
@@ -107,12 +110,10 @@ class Assembler:
             )
             columns["marginals"] = filled.spread(marginals, 1.0)
             usable = usable & is_probability(marginals)
-        marked = {doubt: owner[mask] for doubt, mask in found.doubts.items()}
-        for doubt, slates in [
-            *marked.items(),
-            ("pinned_and_fixed", filled.owner[filled.logged < 0]),
-        ]:
-            ledger.add("propensities", doubt, "slates", logged[np.unique(slates)].sum())
+        suspect = [(symptom, owner[mask]) for symptom, mask in found.suspect.items()]
+        suspect.append(("pinned_and_fixed", filled.owner[filled.logged < 0]))
+        for symptom, slates in suspect:
+            ledger.add("propensities", symptom, "slates", logged[np.unique(slates)].sum())
         ledger.reject(owner[~usable & logged[owner]], "unusable_propensities")
         return columns, arrow.to_numpy(filled.spread(found.pinned, True))
 
@@ -122,14 +123,14 @@ class Assembler:
         today = (first >= micros(self.span.start)) & (first < micros(self.span.end))
         ledger.reject(~today | arrow.to_numpy(pc.starts_with(groups.ids, NO_ID)), ELSEWHERE)
         rows = rows.take((today | (first == NO_TIME))[rows.owner])
-        ledger.count("impressions", rows.owner)
-        ledger.account_rows(rows, np.ones(len(rows.owner), dtype=bool), "read")
+        ledger.count("impressions", len(rows))
+        ledger.account_rows(rows, np.ones(len(rows), dtype=bool), "read")
         for table, sizes in groups.sizes.items():
             cut = (sizes - limits.ROWS_PER_SLATE).clip(0)
             ledger.reject(cut > 0, "oversized_slates")
             if table != "candidates":
-                ledger.counts[table] += cut * today
-                ledger.counts[f"rejected_{table}"] += cut * today
+                ledger.count(table, cut[today].sum())
+                ledger.count(f"rejected_{table}", cut[today].sum())
         return rows
 
     def _rewards(
@@ -142,7 +143,7 @@ class Assembler:
             if name not in self.layout.click_rewards:
                 blank = np.isnan(arrow.to_numpy(rows[stored]))
                 blanks = blank_slates(rows.owner, blank) if name in whole else rows.owner[blank]
-                ledger.count("blank_rewards", blanks)
+                ledger.count("blank_rewards", len(blanks))
                 rewards[name] = rows.amounts(stored)
                 if name in whole:
                     shared = np.full(len(blank), name in self.layout.totals)

@@ -73,4 +73,4 @@ def _check_duplicates(later: Rows, earlier: Rows, ledger: Ledger) -> None:
         differ |= ~(arrow.to_numpy(pc.equal(a, b), False) | (blank[0] & blank[1]))
     ledger.reject(later.owner[differ], "conflicting_candidates")
     ledger.set_aside(later, differ, "duplicate_candidates", "conflicting_candidates")
-    ledger.count("duplicate_candidates", later.owner[~differ])
+    ledger.count("duplicate_candidates", (~differ).sum())

@@ -23,7 +23,7 @@ from ope_jobs.read.select import FAULT
 REDELIVERY_SECONDS = 60
 """Equal rewards this close together on one slot look like one event that came twice."""
 _FATES: tuple[Fate, ...] = get_args(Fate)
-_COUNTS = {"no_slot": "orphan", "no_slate": "orphan", "excluded": "rejected"}
+_COUNTED_AS = {"no_slot": "orphan", "no_slate": "orphan", "excluded": "rejected"}
 
 
 def clicks_of_night(clicks: Rows, first: Array, span: Span, ledger: Ledger) -> Rows:
@@ -63,25 +63,26 @@ class Attribution:
     columns: dict[str, str]
     """The rewards other than `click`: the user's name, and the rows' own."""
 
+    def __post_init__(self) -> None:
+        self._fates = self._first_fates()
+        self._paid, self._copies = self._settle_repeats()
+
     def rewards(self, weights: Array) -> dict[str, Array]:
         """Each slot's rewards, with every row counted in the ledger. `weights` are the slates'."""
-        size, slot = len(self.slots.numbers), self._slot
-        self._fates = self._first_fates()
-        paid, copies = self._settle_repeats()
-        self._paid = paid
+        size, slot, paid = len(self.slots.numbers), self._slot, self._paid
         rewards = {
             name: np.bincount(slot[paid], self._values[name][paid], size).astype(float)
             for name in self.columns
         }
         clicked = slot[self._has("credited") & self._is_click]
         rewards["click"] = np.bincount(clicked, minlength=size).astype(float)
-        self._account(paid, copies, weights[self.clicks.owner])
-        self._trace()
-        self._count()
+        self._sum_rewards(weights[self.clicks.owner])
+        self._count_by_file_and_slot()
+        self._count_rows()
         return rewards
 
     def amounts(self, name: str) -> Amounts:
-        """The rows that paid a reward of the whole slate, once `rewards` has run."""
+        """The rows that paid a reward of the whole slate."""
         rows = np.flatnonzero(self._paid)
         rows = rows[np.lexsort((self._values[name][rows], self._time[rows], self._slot[rows]))]
         adds = self._of_slate | arrow.to_numpy(self.clicks["listed"], False)
@@ -116,6 +117,10 @@ class Attribution:
         return values | {"click": self._is_click.astype(float)}
 
     @cached_property
+    def _has_value(self) -> Array:
+        return np.any([values != 0 for values in self._values.values()], axis=0)
+
+    @cached_property
     def _named(self) -> Array:
         """The slot, from 0, that the row's position names. Meaningless where it has none."""
         sources = self.config.click_sources.values()
@@ -130,6 +135,7 @@ class Attribution:
 
     @cached_property
     def _at_position(self) -> Array:
+        """The row among the slots that has this slate and position, or -1."""
         keys = (self.slots.rows.owner << 33) + self.slots.numbers
         return arrow.lookup(keys, (self.clicks.owner << 33) + self._named)
 
@@ -159,9 +165,8 @@ class Attribution:
 
     def _first_fates(self) -> Array:
         sources = self.config.click_sources.values()
-        window, skew = np.array([(micros(s.window), micros(s.skew)) for s in sources])[
-            self._source
-        ].T
+        window = np.array([micros(source.window) for source in sources])[self._source]
+        skew = np.array([micros(source.skew) for source in sources])[self._source]
         shown_at = np.append(arrow.to_numpy(self.slots.rows["timestamp"]), 0)[self._slot]
         reserved = self._has_position & np.isin(self._named, self.config.impressions.pinned_slots)
         delay = self._time - shown_at
@@ -231,30 +236,31 @@ class Attribution:
         self._fates[further((self._is_click, self._slot), *values)[0]] = _FATES.index("repeat")
         return paid, copies & paid
 
-    def _account(self, paid: Array, copies: Array, weights: Array) -> None:
+    def _sum_rewards(self, weights: Array) -> None:
+        """Each reward by fate, and what the slates lost to down-sampling would have earned."""
         ledger = self.ledger
         used, unknown = ledger.used[self.clicks.owner], self._has("malformed", "no_slate")
         for name, values in self._values.items():
-            pays = self._has("credited") if name == "click" else paid
+            pays = self._has("credited") if name == "click" else self._paid
             ledger.account(name, "read", values)
             ledger.account(name, "rejected", values[~used & ~unknown])
             for code in np.unique(self._fates[~pays]):
                 mask = (self._fates == code) & ~pays & (used | unknown)
-                ledger.account(name, _FATES[code] if code else "repeat", values[mask])
+                fate = _FATES[code]  # a row that found its slot and does not pay is a repeat
+                ledger.account(name, "repeat" if fate == "credited" else fate, values[mask])
             if name != "click":
-                ledger.account(name, "copies", values[copies & used])
+                ledger.account(name, "copies", values[self._copies & used])
             if (weights > 1).any():  # Horvitz-Thompson, with a slate's rows as one draw
                 sums = np.bincount(self.clicks.owner, np.abs(values) * ~unknown)[self.clicks.owner]
                 dropped = np.maximum(weights - 1, 0) * np.abs(values) * ~unknown
                 ledger.add("unsampled", name, "mean", dropped.sum())
                 ledger.add("unsampled", name, "variance", (dropped * weights * sums).sum())
 
-    def _trace(self) -> None:
+    def _count_by_file_and_slot(self) -> None:
         ledger, owner = self.ledger, self.clicks.owner
-        telling = np.any([values != 0 for values in self._values.values()], axis=0)
-        used = ledger.used[owner] & telling & ~self._has("malformed", "excluded")
+        used = ledger.used[owner] & self._has_value & ~self._has("malformed", "excluded")
         missed = used & self._has("no_slot")
-        absent = telling & self._has("no_slate")
+        absent = self._has_value & self._has("no_slate")
         for column, mask in (("rows", used | absent), ("orphans", missed | absent)):
             for entry in self.clicks["file"].filter(mask).value_counts().to_pylist():
                 ledger.add("files", entry["values"], column, entry["counts"])
@@ -273,23 +279,22 @@ class Attribution:
                 "missed_slots", section, PAST_END, (placed & (named == lasts[owner] + 1)).sum()
             )
 
-    def _count(self) -> None:
+    def _count_rows(self) -> None:
         ledger, clicks = self.ledger, self.clicks
-        ledger.count("clicks", clicks.owner)
+        ledger.count("clicks", len(clicks))
         malformed, outcomes = self._has("malformed"), ledger.outcomes[clicks.owner]
         ledger.set_aside(clicks, malformed, "malformed_clicks")
-        pays = np.any([values != 0 for values in self._values.values()], axis=0)
         left_out = ~ledger.used[clicks.owner] & ~self._has("no_slate")
-        lost = pays & (left_out | ~self._has("credited", "repeat"))
-        ledger.count("non_clicks", clicks.owner[~malformed & ~self._is_click & ~lost])
+        lost = self._has_value & (left_out | ~self._has("credited", "repeat"))
+        ledger.count("non_clicks", (~malformed & ~self._is_click & ~lost).sum())
         attributed = self._is_click & ~left_out & self._has("credited")
-        ledger.count("attributed_clicks", clicks.owner[attributed])
-        ledger.count("ambiguous_clicks", clicks.owner[attributed & self._match[1]])
+        ledger.count("attributed_clicks", attributed.sum())
+        ledger.count("ambiguous_clicks", (attributed & self._match[1]).sum())
         aside = ~malformed & (lost | self._is_click) & ~attributed
         for code in np.unique(outcomes[aside & left_out]):
             self._set_aside(aside & (outcomes == code), "rejected_clicks", OUTCOMES[code])
         for code in np.unique(self._fates[aside & ~left_out]):
-            count = f"{_COUNTS.get(_FATES[code], _FATES[code])}_clicks"
+            count = f"{_COUNTED_AS.get(_FATES[code], _FATES[code])}_clicks"
             reason = "reserved_slot" if _FATES[code] == "excluded" else count
             self._set_aside(aside & ~left_out & (self._fates == code), count, reason)
 

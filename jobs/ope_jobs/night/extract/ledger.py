@@ -1,6 +1,5 @@
 """What became of each slate and each row of a batch."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from typing import Literal
 
@@ -23,7 +22,8 @@ REASONS = {
     "bad_weight_slates": "have a sampling weight or keep probability that is not positive",
     "unusable_propensities": "have a propensity that is missing or outside (0, 1]",
     "slates_without_candidates": "have no candidates",
-    "conflicting_candidates": "list a candidate twice with different values",
+    "conflicting_candidates": "list a candidate twice with different values, or have a ranker's "
+    "list with a gap or with two items at one position",
     "shown_not_in_candidates": "show an item that is not among their candidates",
 }
 """Why a slate is left out. Each is a key of the result's `counts`."""
@@ -71,6 +71,9 @@ class Rows:
     def __getitem__(self, name: str) -> pa.Array:
         return self.fields.field(name)
 
+    def __len__(self) -> int:
+        return len(self.owner)
+
     def __contains__(self, name: str) -> bool:
         return self.fields.type.get_field_index(name) >= 0
 
@@ -91,6 +94,8 @@ class Rows:
 
 
 class Ledger:
+    """Each slate's outcome, the rows that were set aside, and the terms of the night's summary."""
+
     def __init__(self, size: int, rewards: dict[str, str]) -> None:
         """`rewards` gives the user's name for each stored one."""
         self.size = size
@@ -99,7 +104,6 @@ class Ledger:
         self._rejected = pa.struct({"table": pa.string(), "reason": pa.string(), **self._fields})
         self._terms: list[Term] = []
         self.outcomes = np.zeros(size, dtype=np.int8)
-        self.counts: dict[str, Array] = defaultdict(lambda: np.zeros(size, dtype=np.int64))
         self._kept: list[tuple[Array, pa.StructArray]] = []
 
     @property
@@ -114,8 +118,9 @@ class Ledger:
         current = self.outcomes[slates]
         self.outcomes[slates] = np.where(current == 0, OUTCOMES.index(outcome), current)
 
-    def count(self, name: str, owner: Array) -> None:
-        self.counts[name] += np.bincount(owner, minlength=self.size)
+    def count(self, name: str, number: int) -> None:
+        """Add to one of ROW_COUNTS."""
+        self.add("counts", "rows", name, number)
 
     def add(self, topic: Topic, row: str, column: str, value: float) -> None:
         if value:
@@ -140,8 +145,8 @@ class Ledger:
         if not mask.any():
             return rows
         aside = rows.take(mask)
-        size = len(aside.owner)
-        self.count(count, aside.owner)
+        size = len(aside)
+        self.count(count, size)
         columns = [
             aside[name].cast(kind) if name in aside else pa.nulls(size, kind)
             for name, kind in self._fields.items()

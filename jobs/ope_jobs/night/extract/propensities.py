@@ -23,8 +23,8 @@ class Propensities:
     """Conditional where they were running products, and 1 in pinned slots."""
     usable: Array
     pinned: Array
-    doubts: dict[str, Array]
-    """The slots that are marked, by the name under which the gate looks for them."""
+    suspect: dict[str, Array]
+    """By the name of a symptom that the gate looks for, the slots that show it."""
 
 
 def read_propensities(slots: Slots, source: Impressions) -> Propensities:
@@ -35,15 +35,15 @@ def read_propensities(slots: Slots, source: Impressions) -> Propensities:
     if "pinned" in rows:
         flagged = np.nan_to_num(arrow.to_numpy(rows["pinned"])) != 0
     pinned = declared | flagged
-    doubts: dict[str, Array] = {}
+    suspect: dict[str, Array] = {}
     if source.kind == "recomputed":
-        return Propensities(np.full(len(p), np.nan), np.ones(len(p), dtype=bool), pinned, doubts)
+        return Propensities(np.full(len(p), np.nan), np.ones(len(p), dtype=bool), pinned, suspect)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         p = 1 / p if source.inverse else p
         usable = is_probability(p)
         if source.kind in ("prefix", "slate"):
-            doubts = {"underflow": _underflowed(p, owner), "rounded": _rounded(p, owner)}
-            usable &= ~doubts["underflow"]
+            suspect = {"underflow": _underflowed(p, owner), "rounded": _rounded(p, owner)}
+            usable &= ~suspect["underflow"]
         if source.kind == "prefix":
             # A pinned row may carry the product on, or hold a blank or a 1 of its own.
             carries = ~pinned | (usable & (p <= _above(p, ~pinned, owner)))
@@ -56,9 +56,9 @@ def read_propensities(slots: Slots, source: Impressions) -> Propensities:
         if "pinned" in rows:
             pinned &= ~drawn
         else:
-            doubts |= {"pinned_but_drawn": drawn, "pinned_and_fixed": declared & ~drawn}
+            suspect |= {"pinned_but_drawn": drawn, "pinned_and_fixed": declared & ~drawn}
         p, usable = np.where(pinned, 1.0, p), usable | pinned
-    return Propensities(np.where(usable, np.minimum(p, 1.0), p), usable, pinned, doubts)
+    return Propensities(np.where(usable, np.minimum(p, 1.0), p), usable, pinned, suspect)
 
 
 def is_probability(p: Array) -> Array:
@@ -128,11 +128,11 @@ class Census:
             return "A prefix propensity cannot rise down the slate: they may be `conditional`."
         if source.inverse:
             return "They do not look inverse: remove `impressions.inverse`."
-        guesses = [
-            "inverse propensities (set `impressions.inverse: true`)" * (not self.below_one),
-            f"percentages (set {mapping} to {{sql: YOURS / 100}})" * (self.largest <= 100),
-            "negative logarithms ({sql: exp(-YOURS)})" * (self.below_one > 0 and self.largest < 30),
-        ]
-        return (
-            f"They look like {' or '.join(filter(None, guesses)) or 'scores, not probabilities'}."
-        )
+        guesses = []
+        if not self.below_one:
+            guesses.append("inverse propensities (set `impressions.inverse: true`)")
+        if self.largest <= 100:
+            guesses.append(f"percentages (set {mapping} to {{sql: YOURS / 100}})")
+        if self.below_one and self.largest < 30:
+            guesses.append("negative logarithms ({sql: exp(-YOURS)})")
+        return f"They look like {' or '.join(guesses) or 'scores, not probabilities'}."

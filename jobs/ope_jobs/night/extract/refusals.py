@@ -19,9 +19,11 @@ from ope_jobs.read.select import FAULT, describe_fault, is_unreadable
 def refuse_misread(summary: Summary, tables: Tables, config: Config, span: Span) -> None:
     counts, source = summary.counts, config.impressions
     where = ", ".join(source.paths.values()) or f"table {source.table}"
-    for section in sources(config):
+    # The rows of `lists` are among the candidates.
+    for section in dict.fromkeys("candidates" if s == "lists" else s for s in sources(config)):
         table = section.partition(".")[0]
-        size = counts.get(table, counts["impressions"]) * (table == section)  # one of several: look
+        # The counts do not tell several tables of clicks apart, so any bad row gets each a look.
+        size = counts.get(table, counts["impressions"]) if table == section else 0
         bad = 0 if table in ("items", "users") else counts[f"malformed_{table}"]
         if bad > config.gate.malformed_rows * size:
             _refuse_malformed(tables.frames[section], section, config)
@@ -67,11 +69,8 @@ def _nearest_day(impressions: DataFrame, config: Config, span: Span) -> str:
     away = F.abs(F.datediff(day, F.lit(span.day)))
     found: Any = impressions.agg(F.min_by(day, away), F.min(day), F.max(day)).collect()[0]
     if found[0] is None:
-        return (
-            "It has no rows"
-            + " that meet `impressions.filter`" * bool(config.impressions.filter)
-            + "."
-        )
+        filtered = " that meet `impressions.filter`" if config.impressions.filter else ""
+        return f"It has no rows{filtered}."
     return f"The nearest day with rows is {found[0]}; those read run from {found[1]} to {found[2]}."
 
 

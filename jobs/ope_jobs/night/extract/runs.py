@@ -1,4 +1,7 @@
-"""Before the shuffle: the rows of a slate that lie together become one row, a run."""
+"""Before the shuffle: the rows of a slate that lie together become one row, a run.
+
+Spark's cost goes by rows and values more than by bytes, and a slate has hundreds of values.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -69,10 +72,9 @@ class Packer:
         if self.table == "impressions":
             first = np.minimum.reduceat(np.where(time == NO_TIME, NEVER, time), starts)
         terms = census(self.table, batch, within & ~arrow.is_valid(batch[FAULT]))
-        # A run of this day is sure to be assembled.
-        carrier = pa.array(
-            np.zeros(len(starts), int), mask=np.arange(len(starts)) != today.argmax()
-        )
+        # The first run of this day carries them, because it is sure to be assembled.
+        others = np.arange(len(starts)) != today.argmax()
+        carrier = pa.array(np.zeros(len(starts), int), mask=others)
         return first, today, pa.array([json.dumps(terms)]).take(carrier)
 
 

@@ -24,17 +24,18 @@ def keyed(frame: DataFrame, key: str, section: str, tolerated: float) -> tuple[D
     distinct = frame.where(fault.isNull()).drop(FAULT).distinct()
     twice = distinct.groupBy(key).count().where("count > 1").agg(F.min(key)).collect()[0][0]
     if twice is not None:
-        hint = ", or map `columns.slate_id` if they differ by slate" * (section == "candidates")
+        hint = ", or map `columns.slate_id` if they differ by slate"
         raise InputError(
             f"`{section}` has rows that disagree for {key} {twice!r}. "
-            f"Keep one row for each {key}{hint}."
+            f"Keep one row for each {key}{hint if section == 'candidates' else ''}."
         )
     return distinct, malformed
 
 
 def collect_catalogue(frame: DataFrame) -> pa.Table:
     """The candidates of every slate, in the order of their ids."""
-    table = to_arrow(frame.limit(limits.CATALOGUE + 1)).combine_chunks()
+    rows, _ = keyed(frame, "item", "candidates", tolerated=0)
+    table = to_arrow(rows.limit(limits.CATALOGUE + 1)).combine_chunks()
     if not 0 < len(table) <= limits.CATALOGUE:
         raise InputError(
             f"`candidates` has no slate_id, so it is one catalogue, which must have from 1 to "

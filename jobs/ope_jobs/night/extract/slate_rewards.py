@@ -32,7 +32,8 @@ def on_top_slots(amounts: Amounts, slots: Array, ledger: Ledger) -> Array:
     owner, values = amounts.owner[repeats], amounts.values[repeats]
     first, whole = ~arrow.same_as_previous(owner), np.zeros(ledger.size)
     whole[owner[first]] = values[first]
-    ledger.count("conflicting_slate_rewards", np.unique(owner[disagree(values, whole[owner])]))
+    conflicting = np.unique(owner[disagree(values, whole[owner])])
+    ledger.count("conflicting_slate_rewards", len(conflicting))
     whole += np.bincount(amounts.owner, amounts.values * amounts.adds, ledger.size)
     return whole[slots] * ~arrow.same_as_previous(slots)
 

@@ -16,7 +16,7 @@ from ope_jobs.read.select import EMPTY_LIST, FAULT, SKIPPED, fault_prefix
 RESERVED = "(reserved)"
 """Stands for the item of a pinned slot, where the log or the catalogue does not have it."""
 _TRAFFIC = ("arm", "sample_weight", "keep_probability")
-_LAST = 2**31
+_NO_POSITION = 2**31  # sorts last
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Slots:
 
 def in_order(rows: Rows) -> Rows:
     """By slate, position and time. Rows that share a slot get a `digest` of their content."""
-    places = (rows.owner << 33) + arrow.to_numpy(rows["position"].cast(pa.int64()), _LAST)
+    # One number sorts by slate and position, as a position fits in 33 bits with its sign.
+    places = (rows.owner << 33) + arrow.to_numpy(rows["position"].cast(pa.int64()), _NO_POSITION)
     digest = np.zeros(len(places), np.int64)
     order = np.argsort(places, kind="stable")
     if (again := arrow.same_as_previous(places[order])).any():
@@ -69,7 +70,7 @@ def order_slots(rows: Rows, ledger: Ledger, source: Impressions, slot_level: boo
 
 
 def _readable(rows: Rows, ledger: Ledger) -> Rows:
-    if rows[FAULT].null_count == len(rows.owner):
+    if rows[FAULT].null_count == len(rows):
         return rows
     for problem, outcome in ((SKIPPED, "skipped_events"), (EMPTY_LIST, "empty_slates")):
         marked = arrow.to_numpy(pc.starts_with(rows[FAULT], fault_prefix(problem)), False)

@@ -1,8 +1,9 @@
 """What became of a night's rows. Each batch keeps its own terms, and the driver adds them up."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ope_jobs.base import arrow, limits
-from ope_jobs.base.layout import USED
+from ope_jobs.base.layout import USED, Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import ELSEWHERE, NOT_SLATES, OUTCOMES, ROW_COUNTS, Ledger
-from ope_jobs.night.extract.traces import Term, Traces, add_up
+from ope_jobs.night.extract.traces import Table, Term, Traces, add_up
 from ope_jobs.read.select import FAULT, describe_fault
+from ope_jobs.store.record import Input
 
 COMMON_USERS = 10
-_LARGEST = ("longest", "most_candidates", "widest_index")
 
 
 @dataclass(frozen=True)
@@ -27,25 +28,16 @@ class Summary(Traces):
     """Each arm's slates by outcome."""
     tops: dict[str, int]
     """Slates by their top position, counted from 0, and clipped to -1 and 2."""
-    longest: int
-    most_candidates: int
     faults: list[str]
     """An example of an unreadable row, where there is one."""
     any_set_aside: bool
+    longest: int = 0
+    """The most slots of a slate in use."""
+    most_candidates: int = 0
     widest_index: int = 0
     """The largest index of a shown item among its candidates."""
     doubts: list[dict[str, Any]] = field(default_factory=list)
     """The findings on files, joins and keys."""
-
-    def plus(self, counts: dict[str, int], terms: list[Term]) -> "Summary":
-        own: list[Any] = [
-            (topic, row, column, value)
-            for topic in vars(Traces())
-            for row, cells in getattr(self, topic).items()
-            for column, value in cells.items()
-        ]
-        total = self.counts | {name: self.counts.get(name, 0) + n for name, n in counts.items()}
-        return replace(self, counts=total, **add_up(own + terms))  # type: ignore[arg-type]
 
     def slates(self, config: Config, outcome: str | None = None) -> int:
         """The logging arms' slates, or those with one outcome."""
@@ -57,10 +49,25 @@ class Summary(Traces):
         )
 
 
+@dataclass(frozen=True)
+class Extraction:
+    """The manifest of a night's slates."""
+
+    settings: str
+    """A digest of the config's keys that decide which slates there are."""
+    inputs: list[Input]
+    layout: Layout
+    schema: str
+    """Of the stored files, as Spark takes it."""
+    summary: Summary
+    notes: list[str]
+    dated: bool
+    parts: int | None = None
+    """How many files were stored. Format 1 did not count them."""
+
+
 def with_terms(slates: pa.RecordBatch, ledger: Ledger) -> pa.RecordBatch:
     """The slates with the column `traces`, whose first row holds the terms of them all."""
-    for name in ROW_COUNTS:
-        ledger.add("counts", "rows", name, ledger.counts[name].sum())
     for entry in slates["outcome"].value_counts().to_pylist():
         ledger.add("counts", "outcomes", entry["values"], entry["counts"])
     is_slate = ~np.any([ledger.has(outcome) for outcome in NOT_SLATES], axis=0)
@@ -91,31 +98,28 @@ def with_terms(slates: pa.RecordBatch, ledger: Ledger) -> pa.RecordBatch:
     return slates.append_column("traces", ledger.traces())
 
 
-def summarise(traces: Iterable[pa.Array]) -> Summary:
-    """From the column `traces` of all the night's batches."""
-    counted: dict[str, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
-    largest, others = dict.fromkeys(_LARGEST, 0), []
-    for term in (term for lists in traces for term in lists.flatten().to_pylist()):
-        topic, row, column, value = term.values()
-        if topic == "largest":
-            largest[column] = max(largest[column], int(value))
-        elif topic in ("counts", "arms", "faults"):
-            counted[topic][row][column] += int(value)
-        else:
-            others.append((topic, row, column, value))
-    counts, arms = counted["counts"], counted["arms"]
-    outcomes = counts["outcomes"]
-    rest: dict[str, Any] = {**largest, **add_up(others)}
+def summarise(traces: Iterable[pa.Array], further: Iterable[Term] = ()) -> Summary:
+    """From the column `traces` of all the night's batches, and any terms found apart from them."""
+    stored = (tuple(term.values()) for lists in traces for term in lists.flatten().to_pylist())
+    tables = add_up(chain(stored, further))
+    counts, arms, largest = (_whole(tables.pop(name, {})) for name in ("counts", "arms", "largest"))
+    outcomes, faults = Counter(counts.get("outcomes")), tables.pop("faults", {})
     return Summary(
         counts={
             "slates": sum(size for name, size in outcomes.items() if name not in NOT_SLATES),
             "used_slates": outcomes[USED],
             **{name: outcomes[name] for name in OUTCOMES if name not in (USED, ELSEWHERE)},
-            **{name: counts["rows"][name] for name in ROW_COUNTS},
+            **dict.fromkeys(ROW_COUNTS, 0),
+            **counts.get("rows", {}),
         },
-        arms={arm: dict(sorted(arms[arm].items())) for arm in sorted(arms)},
-        tops=dict(sorted(counts["tops"].items())),
-        faults=[describe_fault(fault) for fault in sorted(counted["faults"])[:1]],
-        any_set_aside=bool(counts["set_aside"]),
-        **rest,
+        arms=arms,
+        tops=counts.get("tops", {}),
+        faults=[describe_fault(fault) for fault in list(faults)[:1]],
+        any_set_aside="set_aside" in counts,
+        **largest.get("", {}),  # type: ignore[arg-type]
+        **tables,  # type: ignore[arg-type]
     )
+
+
+def _whole(table: Table) -> dict[str, dict[str, int]]:
+    return {row: {name: int(n) for name, n in cells.items()} for row, cells in table.items()}

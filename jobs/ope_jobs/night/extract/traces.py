@@ -66,7 +66,7 @@ class Traces:
     missed_slots: Table = field(default_factory=dict)
     """Those of them that match no slot. PAST_END counts again those just below the last."""
     propensities: Table = field(default_factory=dict)
-    """By doubt about their propensities, the number of `slates`."""
+    """By symptom of their propensities, such as `underflow`, the number of `slates`."""
     late_rows: Table = field(default_factory=dict)
     """By section: rows in partitions that their night does not open (see `late.py`), and `read`."""
     conflicts: Table = field(default_factory=dict)
@@ -84,7 +84,8 @@ def add_up(terms: Iterable[Term]) -> dict[str, Table]:
         cells[topic, row, column].append(value)
     tables: dict[str, Table] = defaultdict(dict)
     for (topic, row, column), values in sorted(cells.items()):
-        tables[topic].setdefault(row, {})[column] = float(f"{math.fsum(values):.12g}")
+        total = max(values) if topic == "largest" else math.fsum(values)
+        tables[topic].setdefault(row, {})[column] = float(f"{total:.12g}")
     return dict(tables)
 
 
