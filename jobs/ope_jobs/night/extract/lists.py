@@ -64,7 +64,7 @@ def _in_order(rows: Rows, ledger: Ledger) -> tuple[Rows, Array]:
     )
     order = np.lexsort((item, position, ranker, rows.owner))
     is_copy = arrow.same_as_previous(*(x[order] for x in (rows.owner, ranker, position, item)))
-    ledger.count("duplicate_candidates", rows.owner[order[is_copy]])
+    ledger.count("duplicate_candidates", is_copy.sum())
     order = order[~is_copy]
     rows, position = rows.take(order), position[order]
     starts = ~arrow.same_as_previous(rows.owner, ranker[order])
