@@ -23,6 +23,7 @@ from ope_core.estimators import needs, selected
 from ope_core.estimators.recommended.evidence import accepted
 from ope_core.inference.sequential import Look
 from ope_core.inference.tally import Tally, Unavailable, UnlikeTallies
+from ope_core.inference.verdicts import Rules
 from ope_core.model.requests import declared_curve
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.padding import padded
@@ -100,18 +101,16 @@ class Evaluation(Mapping[str, PolicyResult]):
         self.by_metric: dict[str, dict[str, PolicyResult]] = {name: {} for name in setup.metrics}
         self.on_policy: dict[str, Estimate] = {}
         supports = {name: summarise_support(t, setup.limits, faults) for name, t in weights.items()}
+        comparisons = max(len(supports) - (setup.baseline is not None), 1)
         for name, support in supports.items():
             for metric, results in self.by_metric.items():
                 tally = tallies["policy", name, metric]
                 results[name] = report(
                     tally,
                     support,
-                    max(len(supports) - (setup.baseline is not None), 1),
+                    Rules(comparisons, look, setup.accept, setup.metrics[metric].better),
                     estimators=setup.estimators,
-                    look=look,
-                    accept=setup.accept,
                     baseline_support=None if setup.baseline is None else supports[setup.baseline],
-                    better=setup.metrics[metric].better,
                 )
                 with suppress(Unavailable):
                     self.on_policy[metric] = self.on_policy.get(metric) or on_policy(tally)

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from ope_core.data.arrays import Array
-from ope_core.data.metrics import Better
 from ope_core.diagnostics.concentration import concentration
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support
-from ope_core.errors import InputError
 from ope_core.estimators import ratio
 from ope_core.estimators.base import kind_of, logged_reference
 from ope_core.estimators.basis import Basis, find_basis
@@ -20,9 +18,8 @@ from ope_core.estimators.recommended.curve import Curve, curve_of
 from ope_core.estimators.recommended.evidence import Evidence, Objections
 from ope_core.inference.check import Check
 from ope_core.inference.jackknife import Estimate, Jackknife, Parts, Uncertain
-from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
-from ope_core.inference.verdicts import Verdict, is_the_baseline, judge
+from ope_core.inference.verdicts import Rules, Verdict, is_the_baseline, judge
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,30 +98,24 @@ def logged_mean(s: Jackknife) -> Uncertain:
 def report(
     tally: Tally,
     support: Support | None = None,
-    comparisons: int = 1,
+    rules: Rules = Rules(),  # noqa: B008 (it is frozen)
     *,
     estimators: Collection[str] | None = None,
-    look: Look = ONCE,
-    accept: str = "exposure",
     baseline_support: Support | None = None,
-    better: Better = "higher",
     parts: Parts | None = None,
 ) -> PolicyResult:
-    """Everything that one (policy, metric) tally says, as one of `comparisons` candidates.
+    """Everything that one (policy, metric) tally says.
 
     Lifts are against the baseline if the tally holds one, whose support is `baseline_support`.
-    accept: the weakest evidence on which the verdict may rest.
     parts: one dict for the reports of several policies, so that their baseline is estimated once.
     """
-    if not comparisons >= 1:
-        raise InputError(f"comparisons must be at least 1, not {comparisons}")
     s, objections = Jackknife(tally, parts), Objections.of(support, baseline_support)
-    find = partial(find_basis, estimators=estimators, objections=objections, accept=accept)
+    find = partial(find_basis, estimators=estimators, objections=objections, accept=rules.accept)
     basis = ratio.ratio_basis(s, find) if ratio.is_ratio(tally) else find(s)
     found, decisive = basis.fits, basis.fits.get(basis.name or "")
     itself = basis.paired and decisive is not None and is_the_baseline(tally)
     against = objections.always if itself else basis.objections
-    verdict, reasons = judge(s, decisive, against, comparisons, look, basis.paired, better)
+    verdict, reasons = judge(s, decisive, against, rules)
     if basis.weaker and not against and not itself:
         would = f"With `accept: {basis.evidence}` the verdict would be `{verdict}`."
         verdict, reasons = "unsupported", (basis.weaker, would, *reasons, basis.assumed)

@@ -1,10 +1,11 @@
 """Better, worse, inconclusive or unsupported, and why."""
 
+from dataclasses import dataclass
 from typing import Literal
 
 from ope_core.data.metrics import SIGN, Better
 from ope_core.inference.jackknife import LEVEL, Jackknife, Uncertain
-from ope_core.inference.sequential import Look
+from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally
 
 Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
@@ -18,20 +19,29 @@ EXPLORING = (
 )
 
 
+@dataclass(frozen=True)
+class Rules:
+    """What a verdict is held to.
+
+    comparisons: the policies among which Bonferroni's rule shares the error.
+    accept: the weakest evidence on which it may rest.
+    """
+
+    comparisons: int = 1
+    look: Look = ONCE
+    accept: str = "exposure"
+    better: Better = "higher"
+
+
 def judge(
-    jackknife: Jackknife,
-    found: Uncertain | None,
-    unsupported: tuple[str, ...],
-    comparisons: int,
-    look: Look,
-    baseline: bool = False,
-    better: Better = "higher",
+    jackknife: Jackknife, found: Uncertain | None, unsupported: tuple[str, ...], rules: Rules
 ) -> tuple[Verdict, tuple[str, ...]]:
-    """The verdict on the paired lift, at a level that Bonferroni's rule shares among candidates.
+    """The verdict on the lift over the baseline if the tally holds one, and else over the logger.
 
     `unsupported` holds the reasons, if any, for which the log cannot speak for the policy.
-    `baseline` says that the lift is over a baseline, and not over the logged rewards.
     """
+    comparisons, look, better = rules.comparisons, rules.look, rules.better
+    baseline = "baseline/slates" in jackknife.tally
     if unsupported:
         return "unsupported", (*unsupported, "Its numbers are shown but are not to be trusted.")
     if found is None:

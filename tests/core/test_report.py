@@ -9,6 +9,7 @@ from scipy import stats
 from sklearn.tree import DecisionTreeRegressor
 
 from ope_core import Greedy, Logged, Metric, Slates, Softmax, Uniform, evaluate
+from ope_core.inference.verdicts import Rules
 from ope_core.q import fit_q
 from ope_core.report import on_policy, report
 from ope_core.scoring import tally_logged, tally_policies
@@ -174,8 +175,8 @@ def test_rounded_propensities_do_not_make_the_logger_beat_itself():
 def test_more_candidates_need_more_evidence():
     rng = np.random.default_rng(7)
     tally = tally_of(coin_log(rng.random(1000) < np.tile([0.56, 0.44], 500)))
-    assert report(tally, None, 1).verdict == "better"
-    assert report(tally, None, 10**9).verdict == "inconclusive"
+    assert report(tally, None, Rules(1)).verdict == "better"
+    assert report(tally, None, Rules(10**9)).verdict == "inconclusive"
 
 
 def test_influence_agrees_with_the_standard_errors(shop):

@@ -14,6 +14,7 @@ from ope_core.inference.jackknife import Parts
 from ope_core.inference.pooling import Pooling
 from ope_core.inference.sequential import ONCE, Look
 from ope_core.inference.tally import Tally, UnlikeTallies
+from ope_core.inference.verdicts import Rules
 from ope_core.report import PolicyResult, report
 from ope_jobs.results.selection import Selection
 from ope_jobs.store.record import Record
@@ -146,15 +147,13 @@ class Pool(Selection):
             key = "policy", policy, metric
             if self.only not in (None, policy) or "slates" not in sums.tallies.get(key, ()):
                 continue
+            look = self.look(policy, sums.slates[key])
             result = report(
                 sums.tallies[key],
                 supports[policy],
-                comparisons,
+                Rules(comparisons, look, self.config.accept, self.specs[metric].better),
                 estimators=estimators,
-                look=self.look(policy, sums.slates[key]),
-                accept=self.config.accept,
                 baseline_support=supports.get(self.baselines[policy] or ""),
-                better=self.specs[metric].better,
                 parts=parts,
             )
             if shift := self.shifts.get(policy):
