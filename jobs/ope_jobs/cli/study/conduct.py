@@ -30,7 +30,7 @@ def conduct(args: Namespace, folder: Path) -> tuple[Study, list[Path]]:
         raise InputError(
             f"{folder} cannot be made ({error.strerror}). Give another --out."
         ) from None
-    settings = [setting for group in (worlds, *grids.values()) for setting in group.values()]
+    settings = [*worlds.values(), *(cell for grid in grids.values() for cell in grid.values())]
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     rows = runner.run_settings(settings, seeds, folder, args.jobs, args.ltr)
     result: Study = {
