@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING
 
 from ope_jobs.base.home import environment
+from ope_jobs.base.progress import busy
 from ope_jobs.config.settings import Spark
 from ope_jobs.spark.scope import Scope, current_scope
 
@@ -72,7 +73,8 @@ def _find(scope: Scope, spark: Spark, input_bytes: int | None) -> "SparkSession"
         return active
     remote = spark.remote or os.environ.get("SPARK_REMOTE")
     if not remote:
-        return start(start_settings(spark, input_bytes))
+        with busy("starting Spark"):
+            return start(start_settings(spark, input_bytes))
     if remote not in scope.connections:
         scope.connections[remote] = scope.undo.enter_context(connected(remote, spark, input_bytes))
     return scope.connections[remote]
