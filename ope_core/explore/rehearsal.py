@@ -19,7 +19,6 @@ from ope_core.estimators.recommended import evidence
 from ope_core.estimators.recommended.ladder import Ladder
 from ope_core.estimators.recommended.lift import measure
 from ope_core.inference.jackknife import Jackknife, Z
-from ope_core.inference.sums import BucketSums
 from ope_core.inference.tally import Tally
 from ope_core.model.reward import Predictor
 from ope_core.model.views import Candidates, Slate
@@ -140,4 +139,4 @@ def _scaled(tally: Tally, times: float) -> Tally:
         if not name.endswith("/value"):
             rows[name] += times * expected
     rows["slates"] = times * tally.in_use("slates")
-    return replace(tally, sums=BucketSums.of(tally.buckets, rows))
+    return replace(tally, sums=rows)

@@ -13,7 +13,6 @@ import numpy as np
 
 from ope_core.data.arrays import Array
 from ope_core.inference.packing import Packed
-from ope_core.inference.sums import BucketSums
 
 _Axis = tuple[str, list[str]]
 _BUCKETS = 1024
@@ -38,10 +37,7 @@ def read(header: Any, data: bytes) -> Packed:
     old = {name: doubles(len(used), *shape) for name, shape in header["sums"].items()}
     largest = {name: doubles(*shape) for name, shape in header["largest"].items()}
     rows, fields = _upgrade(old, largest)
-    shapes = {name: values.shape[1:] for name, values in rows.items()}
-    fields |= {"sums": shapes, "largest": header["largest"]}
-    sums, rest = BucketSums.of(used, rows), np.concatenate([[], *map(np.ravel, largest.values())])
-    return Packed(json.dumps(fields), sums.matrix, sums.columns, rest)
+    return Packed(json.dumps(fields), used, rows, largest, {})
 
 
 def _upgrade(

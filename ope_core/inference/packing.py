@@ -2,86 +2,72 @@
 
 The line lists the tallies' distinct headers, the matrices' shapes, and each tally's header and
 matrix. The doubles are each matrix's buckets and values, then for each tally its columns and its
-further arrays. Equal columns are kept once, and nothing is compressed: a month's review reads
-gigabytes of these, and uses them where they lie.
+further arrays. Equal columns are kept once: those of caps that cut nothing, the logged rewards
+beside every policy, the baseline inside every tally.
 """
 
 import json
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ope_core.data.arrays import Array
-from ope_core.inference.sums import Matrix
+from ope_core.inference.sums import Arrays
 
 FORMAT = 3
 _WORD = 8
-_WIDEST = 4096  # columns past which a matrix takes no further tally
-_LINE = 2**14  # bytes at a time in which the end of the first line is sought
 
 
 class Packed(NamedTuple):
-    """A tally: its header, its sums' matrix and columns, and its further arrays end to end."""
+    """A tally. `header` is JSON, with the shapes of the "sums", "largest" and "common" arrays.
+
+    common: the sums that format 2 kept outside the buckets.
+    """
 
     header: str
-    matrix: Matrix
-    columns: Array
-    rest: Array
-
-
-class _Distinct:
-    """The distinct columns of tallies that use the same buckets."""
-
-    def __init__(self, buckets: Array, number: int) -> None:
-        self.buckets, self.number = buckets, number
-        self.columns: dict[bytes, int] = {}
-
-    def keep(self, sums: Packed) -> Array:
-        own, which = np.unique(sums.columns, return_inverse=True)
-        values, known = sums.matrix.values.T[own].astype("<f8", copy=False), self.columns
-        return np.array([known.setdefault(x.tobytes(), len(known)) for x in values], int)[which]
-
-    @property
-    def values(self) -> Array:
-        flat = np.frombuffer(b"".join(self.columns), "<f8")
-        return flat.reshape(len(self.columns), len(self.buckets)).T
+    buckets: Array
+    sums: Arrays
+    largest: Arrays
+    common: Arrays
 
 
 def pack(tallies: Sequence[Packed]) -> bytes:
     headers: dict[str, int] = {}
-    matrices: list[_Distinct] = []
-    by_buckets: dict[bytes, _Distinct] = {}
+    # For each set of buckets a matrix: its number, its buckets and its distinct columns.
+    matrices: dict[bytes, tuple[int, Array, dict[bytes, int]]] = {}
     entries, arrays = [], []
     for tally in tallies:
-        buckets = tally.matrix.buckets
-        shared = by_buckets.get(buckets.tobytes())
-        if shared is None or len(shared.columns) > _WIDEST:
-            shared = by_buckets[buckets.tobytes()] = _Distinct(buckets, len(matrices))
-            matrices.append(shared)
+        new: tuple[int, Array, dict[bytes, int]] = len(matrices), tally.buckets, {}
+        number, _, known = matrices.setdefault(tally.buckets.tobytes(), new)
+        tables = (x.reshape(len(x), math.prod(x.shape[1:])).T for x in tally.sums.values())
+        columns = [known.setdefault(_doubles(x), len(known)) for table in tables for x in table]
+        rest = np.concatenate([[], *map(np.ravel, tally.largest.values())])
         header = headers.setdefault(tally.header, len(headers))
-        entries.append((header, shared.number, len(tally.columns), len(tally.rest)))
-        arrays += [shared.keep(tally), tally.rest]
-    shapes = [(len(matrix.buckets), len(matrix.columns)) for matrix in matrices]
+        entries.append((header, number, len(columns), len(rest)))
+        arrays += [np.array(columns), rest]
+    shapes, tables_of_buckets = [], []
+    for _, buckets, known in matrices.values():
+        shapes.append((len(buckets), len(known)))
+        values = np.frombuffer(b"".join(known), "<f8").reshape(len(known), len(buckets))
+        tables_of_buckets += [buckets, values.T]
     index = {"format": FORMAT, "headers": list(headers), "matrices": shapes, "tallies": entries}
     line = json.dumps(index).encode()
     parts = [line + b" " * (-(len(line) + 1) % _WORD) + b"\n"]
-    parts += (_doubles(x) for matrix in matrices for x in (matrix.buckets, matrix.values))
-    parts += map(_doubles, arrays)
+    parts += map(_doubles, tables_of_buckets + arrays)
     checksum = sum(map(_checksum, parts)) % 2**64
     return b"".join([*parts, checksum.to_bytes(_WORD, "little")])
 
 
-def first_line(data: bytes | memoryview) -> tuple[Any, int]:
+def first_line(data: bytes) -> tuple[Any, int]:
     """Its JSON, in any format, and where the rest begins."""
-    for start in range(0, len(data), _LINE):
-        if (end := bytes(data[start : start + _LINE]).find(b"\n")) >= 0:
-            return json.loads(bytes(data[: start + end])), start + end + 1
-    raise ValueError("it has no header")
+    end = data.index(b"\n")
+    return json.loads(data[:end]), end + 1
 
 
-def unpack(index: Any, data: bytes | memoryview, start: int) -> Iterator[Packed]:
-    """After `first_line`. The arrays are views of `data`. Raises ValueError where it is damaged."""
+def unpack(index: Any, data: bytes, start: int) -> Iterator[Packed]:
+    """After `first_line`. Equal sums are one array. Raises ValueError where `data` is damaged."""
     if index["format"] not in (2, FORMAT):  # which lie alike, and differ in their sums
         raise ValueError(f"it has format {index['format']}, not {FORMAT}")
     body = memoryview(data)[:-_WORD]
@@ -94,13 +80,24 @@ def unpack(index: Any, data: bytes | memoryview, start: int) -> Iterator[Packed]
         at += size
         return doubles[at - size : at]
 
+    def further(shapes: Mapping[str, list[int]]) -> Arrays:
+        return {name: read(math.prod(x)).reshape(x).copy() for name, x in shapes.items()}
+
     matrices = [
-        Matrix(read(rows).astype(np.intp), read(rows * width).reshape(rows, width))
+        (read(rows).astype(np.intp), read(rows * width).reshape(rows, width).T, {})
         for rows, width in index["matrices"]
     ]
-    for header, matrix, width, rest in index["tallies"]:
-        columns = read(width).astype(np.intp)
-        yield Packed(index["headers"][header], matrices[matrix], columns, read(rest))
+    headers = [json.loads(text) for text in index["headers"]]
+    for number, matrix, width, _ in index["tallies"]:
+        (buckets, values, known), header = matrices[matrix], headers[number]
+        columns, sums, end = read(width).astype(np.intp).tolist(), {}, 0
+        for name, shape in header["sums"].items():
+            own = columns[end : (end := end + math.prod(shape))]
+            if (key := (len(shape), *shape, *own)) not in known:
+                known[key] = values[own].T.reshape(len(buckets), *shape)
+            sums[name] = known[key]
+        largest, common = further(header["largest"]), further(header.get("common", {}))
+        yield Packed(index["headers"][number], buckets, sums, largest, common)
 
 
 def _doubles(values: Array) -> bytes:

@@ -1,11 +1,10 @@
 """Mergeable statistics: sums per bucket of users, and the largest values seen."""
 
 import json
-import math
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ope_core.data.hashing import BUCKETS as BUCKETS
 from ope_core.errors import InputError
 from ope_core.inference import format_1, format_2
 from ope_core.inference.packing import Packed, first_line, pack, unpack
-from ope_core.inference.sums import NO_SUMS, BucketSums, Layout, Shapes, added, layout_of
+from ope_core.inference.sums import Arrays, spread, summed, widened
 
 T = TypeVar("T")
 
@@ -47,13 +46,16 @@ class Along:
 
 # Each slate's term of each sum: (n,), or (n, ...) along axes.
 Terms = dict[str, Array | Along]
+Largest = Mapping[str, tuple[int, Array | Along]]  # how many to keep, and each slate's values
+Added = dict[tuple[int, int], tuple[Array, Array, Array]]  # by two arrays' ids: them, and their sum
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
     """What a batch of slates reduces to. Tallies add, so any partitioning gives the same total.
 
-    sums: name -> (BUCKETS, ...).
+    buckets: (m,) those in use, in rising order. Outside these, every sum is 0.
+    sums: name -> (m, ...).
     largest: name -> (k, ...), the k largest values in falling order, -inf where there were fewer.
     axes: name -> the further axes of either. They must agree for tallies to add.
     about: settings that give the sums their meaning. They must agree too.
@@ -63,27 +65,29 @@ class Tally:
     `Tally()` is the empty tally.
     """
 
-    sums: BucketSums = field(default_factory=lambda: NO_SUMS)
-    largest: Mapping[str, Array] = field(default_factory=dict)
+    buckets: Array = field(default_factory=lambda: np.arange(0))
+    sums: Arrays = field(default_factory=dict)
+    largest: Arrays = field(default_factory=dict)
     axes: Mapping[str, tuple[Axis, ...]] = field(default_factory=dict)
     about: Mapping[str, str] = field(default_factory=dict)
     reasons: Mapping[str, str] = field(default_factory=dict)
     partial: frozenset[str] = frozenset()
+    _totals: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
         cls,
         buckets: Array,
         terms: Mapping[str, Array | Along],
-        largest: Mapping[str, tuple[int, Array | Along]] | None = None,
+        largest: Largest | None = None,
         about: Mapping[str, str] | None = None,
         reasons: Mapping[str, str] | None = None,
     ) -> "Tally":
         """Add up `terms` by bucket, and keep the top k rows of each (k, values) in `largest`."""
         rows, ranked, axes = _sorted_terms(terms, largest or {})
         tops = {name: _top(values, keep) for name, (keep, values) in ranked.items()}
-        sums = BucketSums.of(buckets, rows)
-        return cls(sums, tops, axes, about or {}, reasons or {})
+        used, sums = summed(0 * buckets, buckets, rows).get(0, (np.arange(0), rows))
+        return cls(used, sums, tops, axes, about or {}, reasons or {})
 
     @classmethod
     def of_groups(
@@ -91,55 +95,56 @@ class Tally:
         codes: Array,
         buckets: Array,
         terms: Mapping[str, Array | Along],
-        largest: Mapping[str, tuple[int, Array | Along]] | None = None,
+        largest: Largest | None = None,
         about: Mapping[str, str] | None = None,
         reasons: Mapping[str, str] | None = None,
     ) -> "dict[int, Tally]":
         """`of` for the slates of each code that occurs."""
         rows, ranked, axes = _sorted_terms(terms, largest or {})
         tallies = {}
-        for code, sums in BucketSums.of_groups(codes, buckets, rows).items():
+        for code, (used, sums) in summed(codes, buckets, rows).items():
             own = np.flatnonzero(codes == code)
             tops = {name: _top(values[own], keep) for name, (keep, values) in ranked.items()}
-            tallies[code] = cls(sums, tops, axes, about or {}, reasons or {})
+            tallies[code] = cls(used, sums, tops, axes, about or {}, reasons or {})
         return tallies
 
     def __getitem__(self, name: str) -> Array:
-        return self.sums[self._whole(name)]
+        """(BUCKETS, ...)."""
+        return spread(self.in_use(name), self.buckets, BUCKETS)
 
     def __contains__(self, name: str) -> bool:
         return name in self.sums and name not in self.partial
 
     def total(self, name: str) -> Array:
         """The sum over all buckets."""
-        return self.sums.total(self._whole(name))
+        if name not in self._totals:
+            self._totals[name] = self.in_use(name).sum(axis=0)
+        return self._totals[name].copy()
 
     def in_use(self, name: str) -> Array:
-        """The rows of `buckets` alone."""
-        return self.sums.in_use(self._whole(name))
-
-    @property
-    def buckets(self) -> Array:
-        """Outside these, every sum is 0."""
-        return self.sums.matrix.buckets
+        """The rows of `buckets` alone. The caller must not change them."""
+        if name not in self:
+            some = "only some of the pooled slates" if name in self.partial else "no slates"
+            raise Unavailable(f"its sums were taken for {some}")
+        return self.sums[name]
 
     @property
     def size(self) -> float:
         """The number of its slates, if it counts them."""
-        return float(self.sums.most("slates")) if "slates" in self else 0.0
+        return float(self.total("slates").max(initial=0)) if "slates" in self else 0.0
 
     @property
     def identity(self) -> Hashable:
-        """Equal for tallies that are the same columns of one matrix, and alike in all else."""
-        arrays = (self.sums.columns, *self.largest.values())
+        """Equal for tallies that share the very same sums, and are alike in all else."""
+        sums = tuple((name, id(values)) for name, values in self.sums.items())
         texts = (*self.about.items(), *self.reasons.items(), *self.largest)
-        return self.sums.matrix, self.sums.layout, self.partial, texts, *map(Array.tobytes, arrays)
+        return sums, self.partial, texts, *map(Array.tobytes, self.largest.values())
 
-    def _whole(self, name: str) -> str:
-        if name not in self:
-            some = "only some of the pooled slates" if name in self.partial else "no slates"
-            raise Unavailable(f"its sums were taken for {some}")
-        return name
+    def alike(self, one: str, other: str) -> bool:
+        """Whether two sums are equal in every bucket, but for rounding."""
+        if other not in self.sums or self.sums[one].shape != self.sums[other].shape:
+            return False
+        return np.allclose(self.sums[one], self.sums[other], 1e-9, 1e-12)
 
     def labels(self, name: str) -> tuple[str, ...]:
         """What the columns on a sum's last axis stand for."""
@@ -151,7 +156,10 @@ class Tally:
 
     def rolled(self, shift: int) -> "Tally":
         """With each bucket moved on by `shift`."""
-        return replace(self, sums=self.sums.rolled(shift))
+        buckets = (self.buckets + shift) % BUCKETS
+        order = buckets.argsort()
+        sums = {name: values[order] for name, values in self.sums.items()}
+        return replace(self, buckets=buckets[order], sums=sums)
 
     def renamed(self, rename: Callable[[str], str | None]) -> "Tally":
         """Everything in it under a new name, or left out where that is None."""
@@ -160,17 +168,21 @@ class Tally:
             return {new: value for name, value in values.items() if (new := rename(name))}
 
         partial = frozenset(of(dict.fromkeys(self.partial)))
-        named = of(self.largest), of(self.axes), of(self.about), of(self.reasons)
-        return Tally(self.sums.renamed(rename), *named, partial)
+        named = of(self.sums), of(self.largest), of(self.axes), of(self.about), of(self.reasons)
+        return Tally(self.buckets, *named, partial)
 
     def beside(self, other: "Tally") -> "Tally":
         """With all that another tally of the same slates holds under other names."""
-        named = {k: x | getattr(other, k) for k, x in vars(self).items() if k != "sums"}
-        return Tally(self.sums.beside(other.sums), **named)
+        buckets, sums = np.union1d(self.buckets, other.buckets), {}
+        for tally in (self, other):
+            rows = buckets.searchsorted(tally.buckets)
+            sums |= {name: spread(x, rows, len(buckets)) for name, x in tally.sums.items()}
+        rest = ("largest", "axes", "about", "reasons", "partial")
+        return Tally(buckets, sums, **{k: getattr(self, k) | getattr(other, k) for k in rest})
 
     def holding(self, name: str, other: "Tally") -> "Tally":
         """With the sums of another tally of the same slates inside it, which `part` gives back."""
-        inner = Tally(other.sums, other.largest, other.axes, reasons=other.reasons)
+        inner = replace(other, about={}, partial=frozenset())
         return self.beside(inner.renamed(lambda key: f"{name}/{key}"))
 
     def part(self, name: str) -> "Tally":
@@ -179,27 +191,42 @@ class Tally:
         return replace(inner, about=self.about)
 
     def __add__(self, other: "Tally") -> "Tally":
-        if not self.same_kind(other):
-            self.require_alike(other)
-        terms = [term.sums for term in (self, other) if term.sums]
-        return _total([self, other], terms[0] if len(terms) == 1 else added([terms])[0])
+        return self.plus(other, {})
 
-    def same_kind(self, other: "Tally") -> bool:
-        """A quick test that is enough for two tallies to add, but not needed."""
-        return (
-            self.sums.layout is other.sums.layout
-            and (self.axes, self.about) == (other.axes, other.about)
-            and self._kept == other._kept
-        )
+    def plus(self, other: "Tally", added: Added) -> "Tally":
+        """`self + other`. Calls with the same `added` add the arrays that they share only once."""
+        self._require_alike(other)
+        buckets = np.union1d(self.buckets, other.buckets)
+        our_rows, their_rows = (buckets.searchsorted(x.buckets) for x in (self, other))
 
-    @property
-    def _kept(self) -> dict[str, int]:
-        return {name: len(values) for name, values in self.largest.items()}
+        def total(name: str) -> Array:
+            ours, theirs = self.sums.get(name), other.sums.get(name)
+            if theirs is None:
+                return spread(self.sums[name], our_rows, len(buckets))
+            if ours is None:
+                return spread(theirs, their_rows, len(buckets))
+            if (key := (id(ours), id(theirs))) not in added:
+                one = spread(ours, our_rows, len(buckets))
+                one, two = widened(one, spread(theirs, their_rows, len(buckets)), 0.0)
+                added[key] = ours, theirs, one + two
+            return added[key][2]
 
-    def require_alike(self, other: "Tally") -> None:
+        sums = {name: total(name) for name in {**self.sums, **other.sums}}
+        largest = {**self.largest, **other.largest}
+        for name in self.largest.keys() & other.largest.keys():
+            both = widened(self.largest[name], other.largest[name], -np.inf)
+            largest[name] = _top(np.concatenate(both), len(both[0]))
+        partial = self.partial | other.partial
+        if self.sums and other.sums:
+            partial |= self.sums.keys() ^ other.sums.keys()
+        reasons = dict(sorted({*self.reasons.items(), *other.reasons.items()}, reverse=True))
+        axes, about = {**self.axes, **other.axes}, {**self.about, **other.about}
+        return Tally(buckets, sums, largest, axes, about, reasons, frozenset(partial))
+
+    def _require_alike(self, other: "Tally") -> None:
         def layout(tally: Tally) -> dict[str, object]:
             axes = {name: tally.axes.get(name, ()) for name in (*tally.sums, *tally.largest)}
-            kept = {f"largest {name}": size for name, size in tally._kept.items()}
+            kept = {f"largest {name}": len(values) for name, values in tally.largest.items()}
             return axes | kept | dict(tally.about)
 
         ours, theirs = layout(self), layout(other)
@@ -218,7 +245,7 @@ class Tally:
 
 
 def _sorted_terms(
-    terms: Mapping[str, Array | Along], largest: Mapping[str, tuple[int, Array | Along]]
+    terms: Mapping[str, Array | Along], largest: Largest
 ) -> tuple[dict[str, Array], dict[str, tuple[int, Array]], dict[str, tuple[Axis, ...]]]:
     """As plain arrays: the slates' terms and those to rank. Then their axes."""
     axes = {}
@@ -239,63 +266,29 @@ def _sorted_terms(
     return rows, {name: (k, checked(name, x)) for name, (k, x) in largest.items()}, axes
 
 
-def add_up(sums: Sequence[Sequence[Tally]]) -> list[Tally]:
-    """The total of each sequence, whose tallies must be alike. The totals share one matrix."""
-    totals = added([[term.sums for term in terms] for terms in sums])
-    return [_total(terms, total) for terms, total in zip(sums, totals, strict=True)]
-
-
-def _total(terms: Sequence[Tally], sums: BucketSums) -> Tally:
-    partial = frozenset().union(*(term.partial for term in terms))
-    for layout in {term.sums.layout for term in terms if term.sums} - {sums.layout}:
-        partial |= sums.layout.places.keys() - layout.places.keys()
-    largest = {
-        name: _top(np.concatenate(own), len(own[0]))
-        for name, own in _by_name([term.largest for term in terms])
-    }
-    axes: dict[str, tuple[Axis, ...]] = {}
-    about: dict[str, str] = {}
-    for term in terms:
-        axes.update(term.axes)
-        about.update(term.about)
-    reasons = sorted({reason for term in terms for reason in term.reasons.items()}, reverse=True)
-    return Tally(sums, largest, axes, about, dict(reasons), partial)
-
-
-def _by_name(terms: Sequence[Mapping[str, Array]]) -> Iterator[tuple[str, list[Array]]]:
-    """Each name's arrays at one shape. As their axes are alike, only positions can differ."""
-    for name in dict.fromkeys(name for term in terms for name in term):
-        arrays = [term[name] for term in terms if name in term]
-        if len(shapes := {x.shape for x in arrays}) > 1:
-            shape = np.max(list(shapes), axis=0)
-            gaps = ([(0, gap) for gap in shape - x.shape] for x in arrays)
-            arrays = [
-                np.pad(x, g, constant_values=-np.inf) for x, g in zip(arrays, gaps, strict=True)
-            ]
-        yield name, arrays
-
-
 def tallies_to_bytes(tallies: Sequence[Tally]) -> bytes:
     """Tallies of the same slates share what they have in common."""
     return pack([_packed(tally) for tally in tallies])
 
 
-def tallies_from_bytes(data: bytes | memoryview) -> list[Tally]:
+def tallies_from_bytes(data: bytes) -> list[Tally]:
     """The inverse of `tallies_to_bytes`, also of formats 1 and 2. Nothing is unpickled."""
     try:
         header, start = first_line(data)
         if header["format"] == 1:
-            return [_upgraded(*_unpacked(format_1.read(header, bytes(data[start:]))))]
-        found = [_unpacked(tally) for tally in unpack(header, data, start)]
-        return [_upgraded(*each) if header["format"] == 2 else each[0] for each in found]
+            found = [format_1.read(header, data[start:])]
+        else:
+            found = list(unpack(header, data, start))
+        return list(map(_upgraded if header["format"] < 3 else _unpacked, found))
     except (KeyError, IndexError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f"A stored tally cannot be read ({error}); recompute it") from None
 
 
-def _upgraded(old: Tally, common: Mapping[str, Array]) -> Tally:
+def _upgraded(packed: Packed) -> Tally:
+    old = _unpacked(packed)
     if "logged" not in old:
         return old
-    rows = format_2.further_sums({k: old.in_use(k) for k in old.sums if k in old}, common)
+    rows = format_2.further_sums({k: old.in_use(k) for k in old.sums if k in old}, packed.common)
     axes = {name: Axis(*format_2.axis_of(name)) for name, x in rows.items() if x.ndim > 1}
     terms = {name: Along(x, axes[name]) if name in axes else x for name, x in rows.items()}
     return old.beside(Tally.of(old.buckets, terms)) if terms else old
@@ -303,44 +296,27 @@ def _upgraded(old: Tally, common: Mapping[str, Array]) -> Tally:
 
 def _packed(tally: Tally) -> Packed:
     header = {
-        "sums": dict(tally.sums.layout.shapes),
+        "sums": {name: values.shape[1:] for name, values in tally.sums.items()},
         "largest": {name: values.shape for name, values in tally.largest.items()},
         "axes": {name: [(a.name, a.labels) for a in axes] for name, axes in tally.axes.items()},
         "about": dict(tally.about),
         "reasons": dict(tally.reasons),
         "partial": sorted(tally.partial),
     }
-    rest = np.concatenate([[], *map(np.ravel, tally.largest.values())])
-    return Packed(json.dumps(header), tally.sums.matrix, tally.sums.columns, rest)
+    return Packed(json.dumps(header), tally.buckets, tally.sums, tally.largest, {})
 
 
-def _unpacked(packed: Packed) -> tuple[Tally, dict[str, Array]]:
-    """With the `common` sums that format 2 kept outside the buckets."""
-    layout, *shapes, like = _read_header(packed.header)
-    largest: dict[str, Array] = {}
-    common: dict[str, Array] = {}
-    end = 0
-    for arrays, own in zip((largest, common), shapes, strict=True):
-        for name, shape in own:
-            start, end = end, end + math.prod(shape)
-            arrays[name] = packed.rest[start:end].reshape(shape)
-    sums = BucketSums(layout, packed.matrix, packed.columns)
-    return Tally(sums, largest, like.axes, like.about, like.reasons, like.partial), common
+def _unpacked(packed: Packed) -> Tally:
+    return Tally(packed.buckets, packed.sums, packed.largest, **_described(packed.header))
 
 
 @lru_cache(maxsize=256)
-def _read_header(text: str) -> tuple[Layout, Shapes, Shapes, Tally]:
-    """The shapes of the sums, the largest values and the common sums, and a tally of the rest."""
+def _described(text: str) -> dict[str, Any]:
+    """The fields of a tally that its header gives."""
     header = json.loads(text)
-    sums, largest, common = (
-        tuple((name, tuple(shape)) for name, shape in header.get(part, {}).items())
-        for part in ("sums", "largest", "common")
-    )
     axes = {k: tuple(Axis(a, tuple(x)) for a, x in own) for k, own in header["axes"].items()}
-    rest = Tally(
-        NO_SUMS, {}, axes, header["about"], header["reasons"], frozenset(header["partial"])
-    )
-    return layout_of(sums), largest, common, rest
+    texts = {"about": header["about"], "reasons": header["reasons"]}
+    return {"axes": axes, **texts, "partial": frozenset(header["partial"])}
 
 
 def _top(values: Array, keep: int) -> Array:

@@ -81,7 +81,7 @@ def is_the_baseline(tally: Tally) -> bool:
     Sums of lifts do not count, as the baseline's are over the logger.
     """
     own = [name for name in tally.sums if not name.startswith("baseline/") and "lift/" not in name]
-    return all(tally.sums.alike(name, f"baseline/{name}") for name in own)
+    return all(tally.alike(name, f"baseline/{name}") for name in own)
 
 
 def _explores_less(tally: Tally) -> bool:
