@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from ope_core.data.metrics import SIGN
 from ope_jobs.base.documents import where
@@ -53,12 +54,14 @@ class _Scale:
         unit = baseline if self.relative else 1.0
         return Mark(tone, lift / unit, low / unit, high / unit)
 
-    def table(self, caption: str, head: list[str], rows: list[Row], **rules: float) -> Table:
-        """`head` is without the lift's two columns."""
-        axis = Axis.around(rows, self._tick, today=0.0, **rules)
-        void = any(row.mark and row.mark.tone == "void" for row in rows)
-        head = [head[0], "Lift", "95% interval", *head[1:]]
-        return Table(caption, head, rows, axis, _UNSUPPORTED if void else "")
+    def tables(self, head: list[str], charts: dict[str, list[Row]], **rules: float) -> list[Table]:
+        """`charts` has the rows under each caption. `head` is without the lift's two columns."""
+        axis = Axis.around(chain(*charts.values()), self._tick, today=0.0, **rules)
+        head, tables = [head[0], "Lift", "95% interval", *head[1:]], []
+        for caption, rows in charts.items():
+            void = any(row.mark and row.mark.tone == "void" for row in rows)
+            tables.append(Table(caption, head, rows, axis, _UNSUPPORTED if void else ""))
+        return tables
 
     def _tick(self, lift: float) -> str:
         size = round_percent(lift) if self.relative else words.short(lift)
@@ -88,12 +91,12 @@ def _forest(review: Review, metric: str) -> Table:
     if base is not None:
         caption += f", today {number(base)}"
     if not rails:
-        return scale.table(caption, ["Policy", "Value", "Verdict"], rows)
+        return scale.tables(["Policy", "Value", "Verdict"], {caption: rows})[0]
     rail = next(iter(rails.values()))
     loss, sign = rail.tolerated_loss, SIGN[rail.better]
     caption += f" · guardrail: may {'fall' if sign > 0 else 'rise'} by {round_percent(loss)}"
     limit = -sign * loss * (1 if scale.relative else abs(base or 0))
-    return scale.table(caption, ["Policy", "Value", "Guardrail"], rows, limit=limit)
+    return scale.tables(["Policy", "Value", "Guardrail"], {caption: rows}, limit=limit)[0]
 
 
 def segments(review: Review) -> Section:
@@ -118,7 +121,7 @@ def _by_segment(review: Review, found: list[Segment]) -> Table:
             rows.append(Row([policy], style="group"))
             rows += [scale.row(s.value, s, f"{s.slates:,}", str(len(s.nights))) for s in own]
     head = [found[0].segment, f"{review.unit.title()}s", "Nights", "Verdict"]
-    return scale.table(f"{found[0].metric} by {found[0].segment}", head, rows)
+    return scale.tables(head, {f"{found[0].metric} by {found[0].segment}": rows})[0]
 
 
 def trend(review: Review) -> Section:
@@ -132,8 +135,7 @@ def trend(review: Review) -> Section:
     points = where(review.trend, metric=metric)
     scale = _Scale(points)
     nights = {p: list(_nights(review, where(points, policy=p), scale)) for p in review.ranked}
-    everyone = scale.table("", ["Night", "Verdict"], [r for own in nights.values() for r in own])
-    charts = [Table(p, everyone.head, nights[p], everyone.axis, style="trend") for p in nights]
+    charts = [replace(chart, style="trend") for chart in scale.tables(["Night", "Verdict"], nights)]
     blocks = [calendar, *side_by_side(charts, _KEY), *windows(review, metric, review.ranked)]
     return Section("Is it steady?", lead, blocks)
 
@@ -156,10 +158,10 @@ def _nights(review: Review, points: list[TrendPoint], scale: _Scale) -> Iterator
         yield row
 
 
-def windows(
-    result: Result, metric: str, policies: Sequence[str], shown: int = -1
-) -> Iterator[Table]:
+def windows(result: Result, metric: str, policies: Sequence[str], shown: int = -1) -> list[Table]:
     """Each window that pools more nights than the one before, and than are `shown` already."""
+    scale = _Scale(row for window in result.windows for row in where(window.results, metric=metric))
+    charts = {}
     for window in result.windows:
         found = [row for p in policies for row in where(window.results, policy=p, metric=metric)]
         if not found or (nights := max(row.nights for row in found)) <= shown:
@@ -167,7 +169,6 @@ def windows(
         gaps = {"missing": window.missing, "blocked": window.blocked, "open": window.provisional}
         lost = [f"{len(days)} {kind}" for kind, days in gaps.items() if days]
         span = ", ".join([words.days(window.from_, window.to), *lost])
-        scale, shown = _Scale(found), nights
-        rows = [scale.row(row.policy, row, str(row.nights or NONE)) for row in found]
-        caption = f"{metric} over the last {window.days} days ({span})"
-        yield scale.table(caption, ["Policy", "Nights", "Verdict"], rows)
+        caption, shown = f"{metric} over the last {window.days} days ({span})", nights
+        charts[caption] = [scale.row(row.policy, row, str(row.nights or NONE)) for row in found]
+    return scale.tables(["Policy", "Nights", "Verdict"], charts)
