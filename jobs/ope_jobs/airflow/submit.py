@@ -14,7 +14,7 @@ from ope_jobs.base.progress import log
 from ope_jobs.base.services import run_command
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.properties import defaults_file, properties_file
-from ope_jobs.spark.settings import session_settings
+from ope_jobs.spark.settings import submit_settings
 
 _APPLICATION = Path(__file__).parents[1] / "__main__.py"
 
@@ -24,7 +24,7 @@ def submit_step(surface: Surface, day: date, step: str) -> None:
     config = surface.config
     program, *options = config.schedule.spark_submit
     found = _find(program)
-    settings = session_settings(config.spark, small=False, submitted=True)
+    settings = submit_settings(config.spark)
     if config.spark.master:
         settings.setdefault("spark.master", config.spark.master)
     environment = {

@@ -10,22 +10,16 @@ import pyspark
 from pyspark.sql import SparkSession
 
 from ope_jobs.base.home import environment, ope_home
-from ope_jobs.config.settings import Spark
 from ope_jobs.spark.java import java_home
 from ope_jobs.spark.properties import defaults_file, properties_file
-from ope_jobs.spark.settings import SMALL_INPUT, session_settings
-
-
-def start_settings(spark: Spark, input_bytes: int | None) -> dict[str, str]:
-    small = input_bytes is not None and input_bytes < SMALL_INPUT
-    return session_settings(spark, small, _submitted())
+from ope_jobs.spark.settings import is_submitted
 
 
 def start(settings: Mapping[str, str]) -> SparkSession:
     """The JVM and its workers keep the variables that they start with. This process does not."""
     python = settings.get("spark.pyspark.python") or os.environ.get("PYSPARK_PYTHON")
     variables = {"PYSPARK_PYTHON": python or sys.executable}
-    if not _submitted():
+    if not is_submitted():
         ope_home().mkdir(parents=True, exist_ok=True)
         variables |= {"JAVA_HOME": str(java_home()), "OPE_SPARK_LOG": str(ope_home() / "spark.log")}
         if settings["spark.master"].startswith("local"):
@@ -47,7 +41,3 @@ def _launch_java(settings: Mapping[str, str]) -> None:
         arguments = shlex.join(["--properties-file", file, *given])
         with environment({"PYSPARK_SUBMIT_ARGS": arguments}):
             pyspark.SparkContext._ensure_initialized()
-
-
-def _submitted() -> bool:
-    return "PYSPARK_GATEWAY_PORT" in os.environ

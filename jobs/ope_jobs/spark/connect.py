@@ -17,9 +17,9 @@ from pyspark.sql import SparkSession
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.home import environment, ope_home
 from ope_jobs.config.settings import Spark
-from ope_jobs.spark.classic import start, start_settings
+from ope_jobs.spark.classic import start
 from ope_jobs.spark.java import java_home
-from ope_jobs.spark.settings import expand
+from ope_jobs.spark.settings import expand, session_settings
 from ope_jobs.spark.versions import channel_builder, major
 
 _PATIENCE_SECONDS = 30  # the client's own retries would wait ten minutes without a word
@@ -89,7 +89,7 @@ def local_server(master: str, config: Spark, input_bytes: int | None = None) -> 
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    settings = start_settings(config.model_copy(update={"master": master}), input_bytes)
+    settings = session_settings(config.model_copy(update={"master": master}), input_bytes)
     plugins = ["org.apache.spark.sql.connect.SparkConnectPlugin", settings.get("spark.plugins")]
     settings |= {
         "spark.plugins": ",".join(filter(None, plugins)),

@@ -66,15 +66,16 @@ def tasks_done() -> str:
 def _find(scope: Scope, spark: Spark, input_bytes: int | None) -> "SparkSession":
     from pyspark.sql import SparkSession
 
-    from ope_jobs.spark.classic import start, start_settings
+    from ope_jobs.spark.classic import start
     from ope_jobs.spark.connect import connected
+    from ope_jobs.spark.settings import session_settings
 
     if not spark.remote and (active := SparkSession.getActiveSession()):
         return active
     remote = spark.remote or os.environ.get("SPARK_REMOTE")
     if not remote:
         with busy("starting Spark"):
-            return start(start_settings(spark, input_bytes))
+            return start(session_settings(spark, input_bytes))
     if remote not in scope.connections:
         scope.connections[remote] = scope.undo.enter_context(connected(remote, spark, input_bytes))
     return scope.connections[remote]

@@ -13,15 +13,18 @@ from ope_jobs.config.settings import Spark
 from ope_jobs.spark import cgroups
 
 MIB = 2**20
-SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
+_SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
 _LIKELY_CORES = 16  # of a server that does not tell
-THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # A batch job wants throughput, and room to load Spark's classes without a full collection.
 _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 _ZONE = "-Duser.timezone=UTC"  # ORC's times are read in Java's zone, whatever the session's
-# Batches are large and short-lived, and would otherwise make the heap grow to its limit.
-_THRIFT = "-XX:GCTimeRatio=9 -XX:MinHeapFreeRatio=10 -XX:MaxHeapFreeRatio=30"
-# Compile soon, not well. That alone shrinks the code cache to less than a week's nights fill.
+# Optimise only the loops over rows. Spark's planner is large, and is done before that would pay.
+_LATE_COMPILER = (
+    "-XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=8000 "
+    "-XX:Tier4CompileThreshold=200000 -XX:Tier4BackEdgeThreshold=400000"
+)
+# For small nights, optimise nothing. That also shrinks the code cache, which a week would fill.
 _QUICK_COMPILER = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
 
 NEEDED = {
@@ -49,7 +52,7 @@ ASSUMED = {
 }
 """Results depend on these too. They are Spark's defaults, but a cluster's own may differ."""
 CSV_PRUNING = "spark.sql.csv.parser.columnPruning.enabled"
-FOR_SOME_LOGS = {
+_FOR_SOME_LOGS = {
     # With pruning, a CSV row that has too few or too many cells passes unnoticed.
     CSV_PRUNING: "false",
     # Without these two, Spark refuses the files that need them.
@@ -64,7 +67,7 @@ _FOR_SPEED = {
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.codegen.hugeMethodLimit": "8000",  # Java never compiles a longer method
 }
-SQL_SETTINGS = NEEDED | ASSUMED | FOR_SOME_LOGS | _FOR_SPEED
+SQL_SETTINGS = NEEDED | ASSUMED | _FOR_SOME_LOGS | _FOR_SPEED
 """What a running session can be given."""
 _AT_START = {
     "spark.ui.enabled": "false",
@@ -73,7 +76,7 @@ _AT_START = {
     "spark.driver.maxResultSize": "0",
     "spark.sql.artifact.isolation.enabled": "false",  # else no generated code is ever reused
     "spark.python.sql.dataFrameDebugging.enabled": "false",
-    **{f"spark.executorEnv.{pool}": "1" for pool in THREAD_POOLS},
+    **{f"spark.executorEnv.{pool}": "1" for pool in _THREAD_POOLS},
     # Else the C library hands each batch's arrays back to the system, and faults them in anew.
     "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(256 * MIB),
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(31 * MIB),
@@ -91,27 +94,47 @@ def memory() -> int:
     return int(min(psutil.virtual_memory().total, cgroups.memory()))
 
 
-def session_settings(spark: Spark, small: bool, submitted: bool) -> dict[str, str]:
-    """Under spark-submit the JVM is running already, so only the SQL settings are ours."""
+def submit_settings(spark: Spark) -> dict[str, str]:
+    """Under spark-submit, the master and Java's options are the command's to choose."""
+    return SQL_SETTINGS | _AT_START | chosen_settings(spark)
+
+
+def session_settings(spark: Spark, input_bytes: int | None) -> dict[str, str]:
+    """To start a session, sized for this machine."""
+    if is_submitted():
+        return submit_settings(spark)
     settings, chosen = SQL_SETTINGS | _AT_START, chosen_settings(spark)
-    if not submitted:
-        # A task's JVM share and its Python worker need about 1.5 GiB together.
-        tasks = max(1, min(cores(), memory() // (1536 * MIB) - 1))
-        heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
-        logging = Path(__file__).with_name("log4j2.properties").as_uri()
-        java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR, _ZONE]
-        java += [_QUICK_COMPILER] if small else [_THRIFT, f"-Xmn{min(256 * tasks, heap // 3)}m"]
-        settings |= {
-            "spark.app.name": "slate-ope",
-            "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
-            "spark.driver.memory": f"{heap}m",
-            "spark.driver.defaultJavaOptions": " ".join(java),
-            "spark.executor.defaultJavaOptions": _ZONE,
-            "spark.sql.warehouse.dir": str(ope_home() / "warehouse"),
-        }
-        if settings["spark.master"].startswith("local"):
-            settings |= {"spark.driver.host": "127.0.0.1", "spark.driver.bindAddress": "127.0.0.1"}
+    # A task's JVM share and its Python worker need about 1.5 GiB together.
+    tasks = max(1, min(cores(), memory() // (1536 * MIB) - 1))
+    heap = max(1024, min(memory() // MIB * 2 // 5, 1536 + 1024 * tasks))
+    logging = Path(__file__).with_name("log4j2.properties").as_uri()
+    java = [f"-Dlog4j2.configurationFile={logging}", _COLLECTOR, _ZONE]
+    if _is_small(input_bytes):
+        java.append(_QUICK_COMPILER)
+    else:
+        java += [_LATE_COMPILER, f"-Xmn{min(256 * tasks, heap // 3)}m"]
+        # Left alone, Java lets dead batches fill the whole heap before it collects them.
+        settings["spark.cleaner.periodicGC.interval"] = "15s"
+    settings |= {
+        "spark.app.name": "slate-ope",
+        "spark.master": chosen.get("spark.master") or spark.master or f"local[{tasks}]",
+        "spark.driver.memory": f"{heap}m",
+        "spark.driver.defaultJavaOptions": " ".join(java),
+        "spark.executor.defaultJavaOptions": _ZONE,
+        "spark.sql.warehouse.dir": str(ope_home() / "warehouse"),
+    }
+    if settings["spark.master"].startswith("local"):
+        settings |= {"spark.driver.host": "127.0.0.1", "spark.driver.bindAddress": "127.0.0.1"}
     return settings | chosen
+
+
+def is_submitted() -> bool:
+    """Whether spark-submit started this process."""
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def _is_small(input_bytes: int | None) -> bool:
+    return input_bytes is not None and input_bytes < _SMALL_INPUT
 
 
 def chosen_settings(spark: Spark) -> dict[str, str]:
@@ -120,7 +143,7 @@ def chosen_settings(spark: Spark) -> dict[str, str]:
 
 def job_settings(input_bytes: int | None, parallelism: int | None) -> dict[str, str]:
     """Settings for one step, from the sizes of its files and of the cluster, where known."""
-    small = input_bytes is not None and input_bytes < SMALL_INPUT
+    small = _is_small(input_bytes)
     by_size = 200 if input_bytes is None else input_bytes // (64 * MIB)
     tasks = parallelism or _LIKELY_CORES
     waves = max(2, -(-by_size // tasks))

@@ -13,7 +13,6 @@ from ope_jobs.config.settings import Spark
 from ope_jobs.spark.settings import (
     ASSUMED,
     CSV_PRUNING,
-    FOR_SOME_LOGS,
     NEEDED,
     SQL_SETTINGS,
     chosen_settings,
@@ -85,14 +84,11 @@ class Tuning:
 
 def require_whole_rows(spark: SparkSession, label: str) -> None:
     """Before CSV is read."""
-    _require(spark, CSV_PRUNING, label, "export the log as Parquet or JSON")
-
-
-def _require(spark: SparkSession, key: str, what: str, remedy: str) -> None:
-    if (effective(spark, key) or "").lower() != FOR_SOME_LOGS[key]:
+    if (effective(spark, CSV_PRUNING) or "").lower() != "false":
         raise InputError(
-            f"{what} cannot be read safely unless {key} is {FOR_SOME_LOGS[key]}, and in this "
-            f"session it is not. Set it in the cluster's own configuration, or {remedy}."
+            f"{label} cannot be read safely unless {CSV_PRUNING} is false, and in this session it "
+            "is not. Set it in the cluster's own configuration, or export the log as Parquet or "
+            "JSON."
         )
 
 
