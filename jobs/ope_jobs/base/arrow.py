@@ -96,9 +96,8 @@ def hash_rows(columns: Sequence[pa.Array]) -> Array:
     for column in columns:
         if pa.types.is_floating(column.type):
             column = pc.add(column, 0.0)  # -0.0 is 0.0
-        digest = mix(digest ^ hash_text(column.cast(pa.string())).view(np.uint64)) + is_valid(
-            column
-        )
+        hashes = hash_text(column.cast(pa.string())).view(np.uint64)
+        digest = mix(digest ^ hashes) + is_valid(column)
     return digest.view(np.int64)
 
 

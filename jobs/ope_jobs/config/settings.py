@@ -128,7 +128,7 @@ class Spark(Section):
     settings: dict[str, str | bool] = {}
     """Any Spark setting. `${NAME}` in a value is read from the environment."""
     shortcuts: bool = True
-    """Scan JSON once, and leave to Arrow or the driver what they do sooner than Spark."""
+    """Leave to Arrow or the driver what they do sooner than Spark."""
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:

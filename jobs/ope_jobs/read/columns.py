@@ -22,8 +22,8 @@ class Found:
     path: str
     column: Column
     kind: T.DataType
-    steps: tuple[str, ...] | None = None
-    """The names of the fields that lead to it. None where it is computed, or inside a map."""
+    stored_as: str = ""
+    """Its path as the files spell it. Empty where it is computed, or inside a map."""
 
 
 def find(part: Part, ours: str) -> Found | None:
@@ -55,7 +55,7 @@ def missing(part: Part, ours: str, theirs: str | None = None) -> InputError:
 def lacks(part: Part, ours: str) -> bool:
     """Also where the column is there only because other files have it."""
     found = find(part, ours)
-    return found is None or ".".join(found.steps or ()) in part.dialect.absent
+    return found is None or found.stored_as in part.dialect.absent
 
 
 def is_list(part: Part, found: Found) -> bool:
@@ -113,9 +113,9 @@ def _composite(part: Part, ours: str, names: list[str]) -> Found:
 
 def _descend(
     part: Part, column: Column | None, kind: T.DataType, path: str
-) -> tuple[Column, T.DataType, tuple[str, ...] | None] | None:
+) -> tuple[Column, T.DataType, str] | None:
     if isinstance(kind, T.MapType) and column is not None:
-        return _entry(column, path), kind.valueType, None
+        return _entry(column, path), kind.valueType, ""
     listed = isinstance(kind, T.ArrayType)
     struct = kind.elementType if isinstance(kind, T.ArrayType) else kind
     if not isinstance(struct, T.StructType):
@@ -128,10 +128,10 @@ def _descend(
         child = quoted(field.name) if column is None else column.getField(field.name)
         inner = T.ArrayType(field.dataType) if listed else field.dataType
         if cut == len(steps):
-            return child, inner, (field.name,)
+            return child, inner, field.name
         if found := _descend(part, child, inner, ".".join(steps[cut:])):
-            column, kind, names = found
-            return column, kind, names and (field.name, *names)
+            column, kind, rest = found
+            return column, kind, rest and f"{field.name}.{rest}"
     return None
 
 

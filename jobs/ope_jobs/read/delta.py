@@ -48,7 +48,7 @@ def _replayed(root: str, options: tuple[tuple[str, str], ...], _log: tuple[Entry
     for name, size, modified in _live_files(root, dict(options)):
         path, is_folder = f"{root}/{name}", False
         while path != root and path not in tree[folder := path.rpartition("/")[0]]:
-            tree[folder][path] = Entry(path, is_folder, size, modified / 1000, f"{size}:{modified}")
+            tree[folder][path] = Entry.of_store(path, is_folder, size, modified)
             path, is_folder = folder, True
     return tree
 

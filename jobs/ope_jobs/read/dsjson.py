@@ -36,7 +36,6 @@ from ope_jobs.spark.versions import analysed
 BARRED = "barred"
 """A candidate's bit l is set where `_inc` keeps it out of slot l."""
 _LIMITED_SLOTS = 52  # the bits that a double holds exactly
-_CONTEXT = "_ope_context"
 _EVENT = (
     "Timestamp string, EventId string, pdrop double, _skipLearn boolean, _ope_broken string, "
     "c struct<_multi: array<string>, _slots: array<struct<_inc: array<int>>>>, "
@@ -53,7 +52,8 @@ class Events:
 
     @classmethod
     def of(cls, part: Part) -> "Events":
-        lines = [row[0] for row in part.first(200, lambda frame: frame.select(LINE))]
+        with explained(part.label):
+            lines = [row[0] for row in part.frame.select(LINE).take(200)]
         head = [event for event in map(_parsed, lines) if isinstance(event.get("c"), dict)]
         if any("_outcomes" in event and "_label_cost" in event for event in head):
             raise InputError(
@@ -124,8 +124,6 @@ class Events:
             {
                 BROKEN: F.when(skipped, SKIPPED).when(unusable, F.col(LINE)),
                 "slate_id": F.when(skipped, F.md5(LINE)).otherwise(slate_id),
-                # A bare NaN anywhere makes get_json_object give null. from_json puts it in quotes.
-                _CONTEXT: F.from_json(LINE, "c string")["c"],
             }
         )
         if self.part.source.filter:
@@ -138,9 +136,7 @@ class Events:
         named = (column.alias(name) for name, column in lists.items())
         rows = frame.select("slate_id", *named, FILE, BROKEN)
         unmapped = source.model_copy(update={"columns": {}})
-        return replace(
-            self.part, section=section, source=unmapped, frame=rows, scan=self._frame, head=None
-        )
+        return replace(self.part, section=section, source=unmapped, frame=rows)
 
     def _ids(self, item: str | None) -> Column:
         if item:
@@ -150,7 +146,7 @@ class Events:
     def _shared(self, name: str) -> Column:
         path = self.part.source.theirs(name)
         shared = [{k: v for k, v in event["c"].items() if k != "_multi"} for event in self.head]
-        return F.get_json_object(_CONTEXT, f"${self._json_path(path, shared, 'shared context')}")
+        return F.get_json_object(LINE, f"$.c{self._json_path(path, shared, 'shared context')}")
 
     def _of_actions(self, path: str) -> Column:
         actions = [action for event in self.head for action in event["c"].get("_multi", [])]

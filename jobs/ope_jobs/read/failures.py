@@ -14,7 +14,8 @@ _DAMAGED = re.compile(
     r"|PARQUET_TYPE_ILLEGAL|ParquetDecodingException|Malformed ORC|ZipException|TextParsingExc"
     r"|Unexpected end of input stream|UnsupportedCharset|INVALID_PARAMETER_VALUE.CHARSET"
     r"|DATETIME_PATTERN_RECOGNITION|INVALID_DATETIME_PATTERN|CAST_INVALID_INPUT"
-    r"|PARQUET_TYPE_NOT|Failed to merge|SQLSTATE: 22"  # class 22: a value that SQL cannot take
+    r"|PARQUET_TYPE_NOT|Failed to merge|MALFORMED_RECORD"
+    r"|SQLSTATE: 22"  # class 22: a value that SQL cannot take
     r"|Spark(Arithmetic|NumberFormat|DateTime|ArrayIndexOutOfBounds)Exception: \["  # in Spark 3.5
 )
 _UNSEEN = re.compile(r"Path does not exist: (file:.*?)\.?(?: SQLSTATE|$)", re.M)

@@ -1,46 +1,42 @@
 """The schemas of Parquet and ORC files, which may differ from one file to the next."""
 
-import io
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import orc
 from pyspark.sql import SparkSession
 from pyspark.sql import types as T
 
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.text import fold
-from ope_jobs.config.sources import Source
+from ope_jobs.config.sources import Format, Source
 from ope_jobs.read.failures import explained
+from ope_jobs.read.formats import FileSet
 from ope_jobs.read.sniff import Dialect
 from ope_jobs.read.unpack import BROTLI
-from ope_jobs.spark.files import Entry, Files, spark_path
-from ope_jobs.spark.files.hadoop import read_options
+from ope_jobs.spark.files import Entry, Files
 from ope_jobs.spark.versions import spark_type
 
 ZONES = timedelta(hours=14)
 """How far from UTC a footer's time may be, where it is local."""
 _NEVER = datetime.max.replace(tzinfo=UTC)
-_TAIL_BYTES = 2**16
 _THREADS = 16  # object stores answer slowly, but many requests at once
 _TEXT_ENDINGS = (".csv", ".tsv", "json", ".jsonl", ".gz", ".bz2")
 _WIDER = {"uint8": "int16", "uint16": "int32", "uint32": "int64", "null": "int32"}
 
 
-def footer(files: Files, file: Entry) -> pq.FileMetaData | None:
+def _footer(files: Files, file: Entry) -> pq.FileMetaData | None:
     """None for a file that Arrow cannot open. Spark will open it, or say why not."""
     try:
-        tail = files.read(file.path, start=max(0, file.size - _TAIL_BYTES))
-        length = int.from_bytes(tail[-8:-4], "little") + 8
-        if len(tail) < length <= file.size and tail.endswith(b"PAR1"):
-            tail = files.read(file.path, start=file.size - length)
-        return pq.read_metadata(io.BytesIO(tail))
+        return pq.read_metadata(files.open(file))
     except FileNotFoundError:
         raise InputError(f"{file.path} is listed, but is not there. Restore it.") from None
     except (pa.ArrowException, OSError):
@@ -59,14 +55,12 @@ def time_ranges(
     column = source.theirs("timestamp")
 
     def of(file: Entry) -> tuple[datetime, datetime] | None:
-        found = None if file.name.endswith(_TEXT_ENDINGS) else footer(files, file)
+        found = None if file.name.endswith(_TEXT_ENDINGS) else _footer(files, file)
         names = [fold(leaf.path) for leaf in found.schema] if found else []
         if not found or fold(column) not in names:
             return None
-        chunks = (
-            found.row_group(n).column(names.index(fold(column)))
-            for n in range(found.num_row_groups)
-        )
+        groups = map(found.row_group, range(found.num_row_groups))
+        chunks = (group.column(names.index(fold(column))) for group in groups)
         known = [chunk.statistics for chunk in chunks if chunk.num_values]
         if not all(s and not (complete and s.null_count) for s in known):
             return None
@@ -88,10 +82,15 @@ def _as_time(value: object) -> datetime | None:
 
 
 def by_schema(
-    spark: SparkSession, files: Files, entries: list[Entry], dialect: Dialect
+    spark: SparkSession, files: Files, entries: list[Entry], kind: Format
 ) -> dict[Dialect, list[Entry]]:
     """The files that Spark can read together. A column that a file lacks is null in its rows."""
-    groups = list((_parquet if dialect.format == "parquet" else _orc)(spark, files, entries))
+    alike: dict[_Stored, list[Entry]] = defaultdict(list)
+    with ThreadPoolExecutor(_THREADS) as pool:
+        found = pool.map(partial(_parquet if kind == "parquet" else _orc, files), entries)
+        for file, stored in zip(entries, found, strict=True):
+            alike[stored].append(file)
+    groups = [(_dialect(spark, kind, stored, own[0]), own) for stored, own in alike.items()]
     merged: dict[Dialect, list[Entry]] = defaultdict(list)
     for own, members in groups:
         schema: T.DataType = own.schema
@@ -116,66 +115,54 @@ def paths(kind: T.DataType, prefix: str = "") -> dict[str, T.DataType]:
     }
 
 
-def _parquet(
-    spark: SparkSession, files: Files, entries: list[Entry]
-) -> Iterator[tuple[Dialect, list[Entry]]]:
-    def kind(file: Entry) -> tuple[Hashable, pa.Schema | None, str | None]:
-        if found := footer(files, file):
-            with suppress(pa.ArrowException):
-                arrow = found.schema.to_arrow_schema().remove_metadata()
-                stored = tuple(column.physical_type for column in found.schema)
-                chunks = (
-                    map(found.row_group(0).column, range(len(stored))) if found.num_rows else ()
-                )
-                packed = BROTLI if any(c.compression == "BROTLI" for c in chunks) else None
-                return (str(pa.struct(arrow)), stored), arrow, packed
-        return file.path, None, None
+@dataclass(frozen=True)
+class _Stored:
+    """How a file holds its columns. Spark is asked about one of the files that agree in this."""
 
-    groups: dict[Hashable, tuple[pa.Schema | None, str | None, list[Entry]]] = {}
-    with ThreadPoolExecutor(_THREADS) as pool:
-        for file, (key, arrow, packed) in zip(entries, pool.map(kind, entries), strict=True):
-            groups.setdefault((key, packed), (arrow, packed, []))[2].append(file)
-    for arrow, packed, members in groups.values():
-        leaves = dict(_leaves(pa.struct(arrow or [])))
-        restored = {path: how for path, kind in leaves.items() if (how := _to_restore(kind))}
-        try:
-            schema, unreadable = _inferred(spark, "parquet", members[:1]), {}
-        except InputError:
-            unreadable = {path: str(kind) for path, kind in leaves.items() if not _readable(kind)}
-            if not (unreadable or restored):
-                raise
-            schema = cast(T.StructType, _readable(pa.struct(arrow)) or T.StructType())
-        found = Dialect("parquet", schema=schema, packed=packed)
-        yield (
-            replace(found, unreadable=(*unreadable.items(),), restored=(*restored.items(),)),
-            members,
-        )
+    signature: str
+    """Of a file that Arrow cannot open, its path."""
+    columns: pa.StructType | None = None
+    """Of Parquet, which has types that Spark lacks."""
+    codec: str | None = None
+
+
+def _parquet(files: Files, file: Entry) -> _Stored:
+    with suppress(pa.ArrowException):
+        if found := _footer(files, file):
+            columns = pa.struct(found.schema.to_arrow_schema())
+            physical = [leaf.physical_type for leaf in found.schema]
+            chunks = map(found.row_group(0).column, range(len(physical))) if found.num_rows else ()
+            codec = BROTLI if any(chunk.compression == "BROTLI" for chunk in chunks) else None
+            return _Stored(f"{columns} {physical}", columns, codec)
+    return _Stored(file.path)
+
+
+def _orc(files: Files, file: Entry) -> _Stored:
+    with suppress(pa.ArrowException, OSError):
+        return _Stored(str(pa.struct(orc.ORCFile(files.open(file)).schema)))
+    return _Stored(file.path)
+
+
+def _dialect(spark: SparkSession, kind: Format, stored: _Stored, file: Entry) -> Dialect:
+    leaves = list(_leaves(stored.columns)) if stored.columns else []
+    restored = tuple((path, how) for path, leaf in leaves if (how := _to_restore(leaf)))
+    dialect = Dialect(kind, restored=restored, codec=stored.codec)
+    try:
+        with explained(file.path):
+            return replace(dialect, schema=FileSet(spark, (file,), dialect).scan(kind).schema)
+    except InputError:
+        unreadable = tuple((path, str(leaf)) for path, leaf in leaves if not _readable(leaf))
+        if not (unreadable or restored):
+            raise
+        schema = cast(T.StructType, _readable(stored.columns) or T.StructType())
+        return replace(dialect, schema=schema, unreadable=unreadable)
 
 
 def _to_restore(kind: pa.DataType) -> str | None:
+    """A key of `RESTORE`, where Spark reads the type as plain numbers or bytes."""
     if pa.types.is_timestamp(kind) and kind.unit == "ns":
         return "instant" if kind.tz else "local time"
     return "uuid" if kind == pa.uuid() else None
-
-
-def _orc(
-    spark: SparkSession, files: Files, entries: list[Entry]
-) -> Iterator[tuple[Dialect, list[Entry]]]:
-    """Spark compares the files. Where they clash, each half is tried apart."""
-    try:
-        yield Dialect("orc", schema=_inferred(spark, "orc", entries)), entries
-    except InputError:
-        if len(entries) == 1:
-            raise
-        yield from _orc(spark, files, entries[: len(entries) // 2])
-        yield from _orc(spark, files, entries[len(entries) // 2 :])
-
-
-def _inferred(spark: SparkSession, kind: str, entries: list[Entry]) -> T.StructType:
-    paths = [spark_path(file.path) for file in entries]
-    options = {"mergeSchema": len(paths) > 1, "recursiveFileLookup": True}  # no partition columns
-    with explained(entries[0].path):
-        return spark.read.options(**options, **read_options(paths)).load(paths, format=kind).schema
 
 
 def _is_list(kind: pa.DataType) -> bool:

@@ -1,57 +1,70 @@
 """Open files of one dialect as a Spark frame. A new format is a function and a line in READERS."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
-import pyarrow as pa
-from pyspark.sql import Column, DataFrame, DataFrameReader
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from ope_jobs.base import limits
 from ope_jobs.base.errors import InputError
-from ope_jobs.base.text import fold
-from ope_jobs.read.records import Splitter, split, with_standard_numbers
-from ope_jobs.read.shapes import Guess, examples, schema_of, shape_of, twins
+from ope_jobs.read.records import Splitter, split
+from ope_jobs.read.shapes import Survey, twins
 from ope_jobs.read.sniff import Dialect
+from ope_jobs.spark.files import Entry, spark_path
 from ope_jobs.spark.files.hadoop import read_options
 
 BROKEN = "_ope_broken"
 """The column that holds a line which could not be parsed, and null for every other."""
 FILE = "_ope_file"
 LINE = "_ope_line"
+_STRICT = {
+    "columnNameOfCorruptRecord": BROKEN,
+    # Else Spark would read records that the survey of the columns has passed over.
+    "allowSingleQuotes": "false",
+    "allowNonNumericNumbers": "false",
+}
 _IN_JAVA = {"cp932": "windows-31j", "cp949": "x-windows-949", "cp950": "x-windows-950"}
 
 
 @dataclass(frozen=True)
-class Opening:
+class FileSet:
     """Files of one dialect."""
 
-    reader: DataFrameReader
-    paths: list[str]
+    spark: SparkSession
+    entries: tuple[Entry, ...]
     dialect: Dialect
-    guess: Guess | None = None
-    """Of JSON's columns."""
-    lines: int | None = None
-    """Of JSON, to read no more than so many."""
 
-    def __post_init__(self) -> None:
-        self.reader.options(**read_options(self.paths))
+    def scan(self, kind: str, schema: T.StructType | None = None, **options: Any) -> DataFrame:
+        """As Spark reads them, but that folders' names do not become columns."""
+        paths = [spark_path(file.path) for file in self.entries]
+        options |= {"recursiveFileLookup": True, **read_options(paths)}
+        return self.spark.read.load(paths, kind, schema, **options)
 
-
-def _file() -> Column:
-    return F.col("_metadata.file_path").alias(FILE)
+    def load(self, kind: str, schema: T.StructType | None = None, **options: Any) -> DataFrame:
+        """The same with FILE."""
+        frame = self.scan(kind, schema, **options)
+        metadata = "_metadata"
+        while metadata in map(str.lower, frame.columns):  # Spark gives way to the user's column
+            metadata = f"_{metadata}"
+        return frame.select("*", F.col(f"{metadata}.file_path").alias(FILE))
 
 
 def quoted(name: str) -> Column:
     return F.col("`" + name.replace("`", "``") + "`")
 
 
-def _columnar(files: Opening) -> DataFrame:
+def unbroken(frame: DataFrame) -> DataFrame:
+    return frame.withColumn(BROKEN, F.lit(None).cast("string"))
+
+
+def _columnar(files: FileSet) -> DataFrame:
     dialect = files.dialect
-    frame = files.reader.load(files.paths, format=dialect.format, schema=dialect.schema)
-    frame = frame.select("*", _file(), F.lit(None).cast("string").alias(BROKEN))
+    frame = unbroken(files.load(dialect.format, dialect.schema))
     paths = dict(dialect.restored)
     restored = {
         field.name: _restored(quoted(field.name), field.dataType, field.name, paths)
@@ -97,17 +110,16 @@ def _java_name(encoding: str) -> str:
     return re.sub(r"^iso8859", "iso-8859", re.sub(r"-(le|be)$", r"\1", name)).replace("_", "-")
 
 
-def _csv(files: Opening) -> DataFrame:
+def _csv(files: FileSet) -> DataFrame:
     """Every cell as text. Titles, headers and empty rows are told by their content."""
     dialect = files.dialect
     cells = [f"_ope_{index}" for index in range(len(dialect.header))]
-    frame = files.reader.load(
-        files.paths,
-        format="csv",
-        schema=T.StructType([T.StructField(name, T.StringType()) for name in [*cells, BROKEN]]),
+    frame = files.load(
+        "csv",
+        T.StructType([T.StructField(name, T.StringType()) for name in [*cells, BROKEN]]),
         sep=dialect.delimiter,
         encoding=_java_name(dialect.encoding),
-        multiLine=dialect.whole,
+        multiLine=dialect.multiline,
         escape=dialect.escape,
         ignoreLeadingWhiteSpace=True,
         ignoreTrailingWhiteSpace=True,
@@ -127,8 +139,7 @@ def _csv(files: Opening) -> DataFrame:
     if named < len(cells) - 1:  # the header ends in delimiters, which a row need not repeat
         damaged = F.col(cells[named]).isNull() | ~blank(cells[named + 1 :])
         frame = frame.withColumn(BROKEN, F.when(damaged, F.col(BROKEN)))
-    frame = frame.select("*", _file())
-    if dialect.whole and len(cells) > 2:
+    if dialect.multiline and len(cells) > 2:
         frame = _with_swallowed_rows(frame, cells, dialect.delimiter)
     names = [name or cell for cell, name in zip(cells, dialect.header, strict=True)]
     return frame.toDF(*names, *frame.columns[len(cells) :])
@@ -149,58 +160,43 @@ def _with_swallowed_rows(frame: DataFrame, cells: list[str], delimiter: str) -> 
     return frame.withColumns({BROKEN: copies, **cut}).withColumn(BROKEN, F.explode(BROKEN))
 
 
-def _records(files: Opening) -> DataFrame:
+def _texts(files: FileSet) -> DataFrame:
+    """A row for each line, or for each file, with its bytes in LINE."""
+    texts = files.load("text", wholetext=files.dialect.multiline)
+    return texts.select(F.col("value").cast("binary").alias(LINE), FILE)
+
+
+def _records(files: FileSet, spellings: dict[str, str] | None = None) -> DataFrame:
     """A row for each JSON record, with its text in LINE."""
-    texts = files.reader.load(files.paths, format="text", wholetext=files.dialect.whole)
-    texts = texts.select(F.col("value").cast("binary").alias(LINE), _file())
-    texts = texts.limit(files.lines) if files.lines else texts
-    splitter, guess = Splitter(files.dialect.encoding), files.guess
-    is_json = files.dialect.format == "json"
-
-    def records(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        found = map(with_standard_numbers, splitter(batches)) if is_json else splitter(batches)
-        return guess.checked(found) if guess else found
-
-    return texts.mapInArrow(records, texts.schema).withColumn(LINE, F.col(LINE).cast("string"))
+    texts, splitter = _texts(files), Splitter(files.dialect.encoding, spellings or {})
+    return texts.mapInArrow(splitter, texts.schema).withColumn(LINE, F.col(LINE).cast("string"))
 
 
-def _respelled(records: DataFrame, novel: list[bytes]) -> tuple[DataFrame, list[bytes]]:
-    """With one spelling for each name, unless some record has both. `novel` are the examples."""
-    apart = {fold(key) for text in novel for key, _ in twins(shape_of([text]))}
-    done: set[tuple[str, str]] = set()
-    while pairs := {pair for pair in twins(shape_of(novel)) - done if fold(pair[0]) not in apart}:
-        done |= pairs  # objects that are now one may have twins of their own
-        for key, plain in sorted(pairs):
-            old, new = rf'"{re.escape(key)}"\s*:', f'"{plain}":'
-            if not re.search(r'[\\$"]', key):
-                records = records.withColumn(LINE, F.regexp_replace(LINE, old, new))
-                novel = [re.sub(old.encode(), new.encode(), text) for text in novel]
-    return records, novel
+@lru_cache(maxsize=8)
+def _survey(files: FileSet) -> Survey:
+    """Several sections, and the nights of a range, may read the same versions of the same files."""
+    return Survey.of(_texts(files).select(LINE), Splitter(files.dialect.encoding))
 
 
-def _json(files: Opening) -> DataFrame:
-    records = _records(files)
-    if files.guess:
-        found = schema_of(files.guess.shape)
-    else:
-        novel = records.select(LINE).mapInArrow(examples, "record binary").collect()
-        records, texts = _respelled(records, [bytes(row[0]) for row in novel])
-        found = schema_of(shape_of(texts))
-    if not set(found.names) - {BROKEN} and (first := records.where(F.col(LINE) != "{}").first()):
-        text = next(split(first[LINE])).decode() if first[LINE][0] == "{" else first[LINE]
+def _json(files: FileSet) -> DataFrame:
+    survey = _survey(files)
+    found, spellings = survey.columns()
+    schema = T.StructType([field for field in found if not field.name.lower().startswith("_ope_")])
+    if schema and survey.is_standard and not (files.dialect.multiline or twins(survey.shape)):
+        return unbroken(files.load("json", schema, mode="FAILFAST"))
+    records = _records(files, spellings)
+    if not schema and (first := records.where(F.col(LINE) != "{}").first()):
+        text = next(split(first[LINE])) if first[LINE][0] == "{" else first[LINE]
         raise InputError(
             f"{first[FILE].removeprefix('file:')} holds no JSON record that can be read. "
             f"It begins: {text:.300}. Mend the file, or set `format` or `encoding`."
         )
-    taken = {name.lower() for name in [*records.columns, BROKEN]}
-    fields = [field for field in found if field.name.lower() not in taken]
-    schema = T.StructType(fields).add(BROKEN, "string")
+    parsed = F.from_json(LINE, schema.add(BROKEN, "string"), _STRICT)
     # Behind a generator, Spark parses each record once, and not once for each use of a field.
-    parsed = F.inline(F.array(F.from_json(LINE, schema, {"columnNameOfCorruptRecord": BROKEN})))
-    return records.select(parsed, FILE)
+    return records.select(F.inline(F.array(parsed)), FILE)
 
 
-READERS: dict[str, Callable[[Opening], DataFrame]] = {
+READERS: dict[str, Callable[[FileSet], DataFrame]] = {
     "parquet": _columnar,
     "orc": _columnar,
     "csv": _csv,

@@ -119,8 +119,8 @@ class LiveFiles:
         entries = []
         with suppress(OSError, Py4JJavaError):
             for name in _AT_ROOTS:
-                path = f"{folder}/{name}"
-                entries += [entry for entry in self._files.find(path) if entry.path == path]
+                if entry := self._files.entry(f"{folder}/{name}"):
+                    entries.append(entry)
         return entries
 
 

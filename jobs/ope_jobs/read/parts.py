@@ -1,12 +1,11 @@
 """Open a source as parts: frames that each have one dialect and, maybe, one arm."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import inf
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, Row, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from ope_jobs.base.errors import EmptyDayError, InputError, nearest
@@ -17,21 +16,18 @@ from ope_jobs.read.dates import DateStyle
 from ope_jobs.read.failures import explained
 from ope_jobs.read.folders import absent_keys, with_folders
 from ope_jobs.read.footers import by_schema
-from ope_jobs.read.formats import BROKEN, FILE, READERS, Opening
+from ope_jobs.read.formats import BROKEN, FILE, READERS, FileSet, unbroken
 from ope_jobs.read.lakes import MARKS
 from ope_jobs.read.listing import Days, Listing, list_source
 from ope_jobs.read.partitions import date_column, within
-from ope_jobs.read.shapes import Guess, shape_of, twins
-from ope_jobs.read.sniff import Dialect, first_records, sniff
+from ope_jobs.read.sniff import Dialect, sniff
 from ope_jobs.read.unpack import original, plain_copy
-from ope_jobs.spark.files import Entry, Files, LocalFiles, files_at, spark_path
+from ope_jobs.spark.files import Entry, Files, LocalFiles, files_at
 from ope_jobs.spark.files.base import split_uri
 from ope_jobs.spark.files.hadoop import HadoopFiles
 from ope_jobs.spark.files.staging import Stage
 from ope_jobs.spark.tuning import require_whole_rows
 from ope_jobs.spark.versions import analysed
-
-_LONG_FILE, _HEAD_LINES = 2**22, 2000
 
 
 @dataclass(frozen=True)
@@ -52,18 +48,8 @@ class Part:
     """Where Spark's workers can read the `entries` for themselves."""
     entries: dict[str, Entry] = field(default_factory=dict)
     """The files, by the names that the user knows."""
-    scan: DataFrame | None = None
-    """The parsed text that `frame` is made from. Parts of the same files have the same one."""
-    head: DataFrame | None = None
-    """The first rows of `frame`, where it would cost much more to stop that after a few."""
     ruled_out: tuple[str, ...] = ()
     """The marks in its folders by which some files were not read."""
-
-    def first(self, count: int, query: Callable[[DataFrame], DataFrame]) -> list[Row]:
-        """The first rows of a query on the frame."""
-        with explained(self.label):
-            rows = query(self.head).limit(count).collect() if self.head else []
-            return rows if len(rows) == count else query(self.frame).limit(count).collect()
 
     @property
     def is_text(self) -> bool:
@@ -81,23 +67,8 @@ class Part:
         return notes
 
 
-@dataclass(frozen=True)
-class Shortcuts:
-    """Leave to read in the quick ways, for a caller that starts again on a ShortcutError."""
-
-    mentioned: str
-    """Text that holds the name of each column that the caller could ask for."""
-    scans: dict[tuple[Dialect, str, tuple[str, ...]], DataFrame] = field(default_factory=dict)
-    """The text files that have been opened, by their dialect, their base folder and their paths."""
-
-
 def open_parts(
-    spark: SparkSession,
-    config: Config,
-    section: str,
-    source: Source,
-    days: Days,
-    shortcuts: Shortcuts | None = None,
+    spark: SparkSession, config: Config, section: str, source: Source, days: Days
 ) -> list[Part]:
     if source.table:
         return [_filtered(_catalog(spark, section, source, days))]
@@ -105,7 +76,7 @@ def open_parts(
     parts = [
         part
         for arm, listing in listings.items()
-        for part in open_listing(spark, config, section, source, arm, listing, shortcuts)
+        for part in open_listing(spark, config, section, source, arm, listing)
     ]
     if not parts:
         raise _nothing(section, source, days, list(listings.values()))
@@ -119,19 +90,18 @@ def open_listing(
     source: Source,
     arm: str | None,
     listing: Listing,
-    shortcuts: Shortcuts | None = None,
 ) -> list[Part]:
     label = source.paths[arm]
     files = files_at(label, config.spark)
     stage = Stage.needed(spark, files, label)
     if stage is None:
-        return _open_files(spark, files, section, source, arm, listing, shortcuts)
+        return _open_files(spark, files, section, source, arm, listing)
     copies = replace(listing, base=str(stage.path(listing.base)), files=stage.fetch(listing.files))
     # Messages name the files that the user knows.
     below = F.substring_index(FILE, f"/{stage.name}/", -1)
     original = F.regexp_replace(below, "^([^/]+)/", "$1://")
     try:
-        parts = _open_files(spark, LocalFiles(), section, source, arm, copies, shortcuts)
+        parts = _open_files(spark, LocalFiles(), section, source, arm, copies)
     except InputError as error:
         raise type(error)(stage.originals(str(error))) from None
     return [
@@ -152,7 +122,6 @@ def _open_files(
     source: Source,
     arm: str | None,
     listing: Listing,
-    shortcuts: Shortcuts | None,
 ) -> list[Part]:
     label = source.paths[arm]
     groups: dict[Dialect, list[Entry]] = defaultdict(list)
@@ -160,14 +129,7 @@ def _open_files(
         groups[sniff(files, file, source)].append(file)
     for columnar in (Dialect("parquet"), Dialect("orc")):
         if columnar in groups:
-            groups |= by_schema(spark, files, groups.pop(columnar), columnar)
-
-    def frame_of(opening: Opening, paths: list[str]) -> DataFrame:
-        dialect = opening.dialect
-        frame = READERS[dialect.format](opening)
-        if dialect.packed:
-            frame = frame.withColumn(FILE, original(F.col(FILE), split_uri(paths[0])[0]))
-        return analysed(with_folders(frame, listing.base, paths, set(dialect.absent)))
+            groups |= by_schema(spark, files, groups.pop(columnar), columnar.format)
 
     parts = []
     for dialect, entries in groups.items():
@@ -175,32 +137,31 @@ def _open_files(
         name = paths[0] if len(paths) == 1 or len(groups) > 1 else label
         if dialect.format == "csv":
             require_whole_rows(spark, name)
-        guess = None
-        if shortcuts and dialect.format == "json":
-            shape = shape_of(first_records(files, entries, dialect))
-            guess = None if twins(shape) else Guess(shape, shortcuts.mentioned)
-        plain = [
-            plain_copy(spark, files, f, dialect.packed) if dialect.packed else f for f in entries
-        ]
-        reader = spark.read.option("recursiveFileLookup", True)  # and so no partition columns
-        opening = Opening(reader, [spark_path(file.path) for file in plain], dialect, guess)
         with explained(name):
-            part = Part(section, source, name, frame_of(opening, paths), dialect)
-        if shortcuts and part.is_text:
-            scan = shortcuts.scans.setdefault((dialect, listing.base, tuple(paths)), part.frame)
-            part = replace(part, frame=scan, scan=scan)
-        blank = replace(dialect, absent=dialect.absent + absent_keys(listing.base, paths))
-        part = _filtered(replace(part, arm=arm, dialect=blank, ruled_out=listing.ruled_out))
-        has_columns = guess or dialect.format == "dsjson"
-        if has_columns and not dialect.whole and entries[0].size > _LONG_FILE:
-            first = replace(opening, paths=opening.paths[:1], lines=_HEAD_LINES)
-            head = _filtered(replace(part, frame=frame_of(first, paths))).frame
-            part = replace(part, head=head)
-        # Workers have no way into the JVM, and only Spark can apply a filter.
-        if shortcuts and not isinstance(files, HadoopFiles) and part.removed is None:
-            part = replace(part, files=files, entries=dict(zip(paths, entries, strict=True)))
-        parts.append(part)
+            frame = _frame(spark, files, entries, dialect)
+            frame = analysed(with_folders(frame, listing.base, paths, set(dialect.absent)))
+        part = Part(
+            section,
+            source,
+            name,
+            frame,
+            replace(dialect, absent=dialect.absent + absent_keys(listing.base, paths)),
+            arm,
+            files=None if isinstance(files, HadoopFiles) else files,  # workers have no JVM
+            entries=dict(zip(paths, entries, strict=True)),
+            ruled_out=listing.ruled_out,
+        )
+        parts.append(_filtered(part))
     return parts
+
+
+def _frame(spark: SparkSession, files: Files, entries: list[Entry], dialect: Dialect) -> DataFrame:
+    read = READERS[dialect.format]
+    if not dialect.codec:
+        return read(FileSet(spark, tuple(entries), dialect))
+    copies = tuple(plain_copy(spark, files, file, dialect.codec) for file in entries)
+    root = split_uri(entries[0].path)[0]
+    return read(FileSet(spark, copies, dialect)).withColumn(FILE, original(F.col(FILE), root))
 
 
 def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> Part:
@@ -222,7 +183,7 @@ def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> P
         if key not in frame.columns:
             raise InputError(f"{label} has no column {key!r}. {nearest(key, frame.columns)}")
         frame = within(frame, key, days)
-    frame = frame.withColumns({FILE: F.lit(label), BROKEN: F.lit(None).cast("string")})
+    frame = unbroken(frame.withColumn(FILE, F.lit(label)))
     return Part(section, source, label, frame, Dialect("parquet"))
 
 

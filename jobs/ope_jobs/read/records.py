@@ -1,4 +1,4 @@
-"""Cut text into JSON records, however they are separated. Runs inside Spark's workers.
+"""Cut text into standard JSON records, however they are separated. Runs inside Spark's workers.
 
 Spark's own reader takes the first record of a line and passes over the rest.
 """
@@ -6,25 +6,25 @@ Spark's own reader takes the first record of a line and passes over the rest.
 import json
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import accumulate
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from ope_core.data.arrays import Array
 from ope_jobs.base import limits
 
 _BETWEEN = re.compile(r"[\s,\[\]\ufeff\x00\x1a\x1e]*")
 _NEXT_RECORD = re.compile(r"(?<=\})\s*(?=\{)|\n(?=\{)")
 _OPENING = re.compile(r'\{\s*"[^"]{1,200}"')
-_NOT_FINITE = re.compile(
-    rb""""(?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?|(NaN|-?Infinity)""", re.DOTALL
+_TOKEN = re.compile(
+    r"""(?P<string>"(?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?)(?P<colon>\s*:)?|NaN|-?Infinity""",
+    re.DOTALL,
 )
+_INFINITY = re.compile(rb"Inf(inity)?\b")
 _DECODER = json.JSONDecoder(object_pairs_hook=len, parse_int=len, parse_float=len)
-_STEPS = np.zeros(256, np.int8)
-_STEPS[list(b"{[")], _STEPS[list(b"}]")] = 1, -1
-_MARKS = bytes(byte in b'{[]}"' for byte in range(256))
+_NOT_MARKS = bytes(byte for byte in range(256) if byte not in b'{[]}"\n')
 _TOO_LONG = f"a record is past the limit of {limits.RECORD_BYTES:,} bytes"
 _TOO_DEEP = f"a record is nested past the limit of {limits.RECORD_DEPTH} levels"
 
@@ -37,24 +37,38 @@ class Splitter:
     """
 
     encoding: str
+    spellings: dict[str, str] = field(default_factory=dict)
+    """The keys to rename, and their new names."""
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
-            texts = batch.column(0).to_pylist()
-            plain = are_records(texts) & (self.encoding == "utf-8")
-            if plain.all():
+            if self.leaves_alone(texts := texts_of(batch)):
                 yield batch
                 continue
-            for rows, records in self._pieces(texts, plain):
+            for rows, records in self._pieces(texts):
                 others = [column.take(rows) for column in batch.columns[1:]]
                 column = pa.array(records, batch.schema.types[0])
                 yield pa.record_batch([column, *others], schema=batch.schema)
 
-    def _pieces(self, texts: list[bytes], plain: Array) -> Iterator[tuple[list[int], list[bytes]]]:
+    def leaves_alone(self, texts: list[bytes]) -> bool:
+        """Whether each text is a standard record already."""
+        data = b"\n".join(texts)
+        is_decoded = data.isascii() or data.decode(self.encoding, "replace").encode() == data
+        return is_decoded and not self._must_rewrite(data) and are_records(texts)
+
+    def records(self, data: bytes) -> Iterator[bytes]:
+        text = data.decode(self.encoding, "replace")
+        for record in [text] if are_records([text.encode()]) else split(text):
+            encoded = record.encode()
+            if record.startswith("{") and self._must_rewrite(encoded):
+                encoded = _TOKEN.sub(self._standard, record).encode()
+            yield encoded
+
+    def _pieces(self, texts: list[bytes]) -> Iterator[tuple[list[int], list[bytes]]]:
+        """The records and the rows that they come from, in pieces of a bounded size."""
         rows, records, size = [], [], 0
         for row, text in enumerate(texts):
-            found = [text] if plain[row] else split(text.decode(self.encoding, "replace"))
-            for record in found:
+            for record in self.records(text):
                 rows.append(row)
                 records.append(record)
                 size += len(record)
@@ -64,41 +78,49 @@ class Splitter:
         if rows:
             yield rows, records
 
+    def _must_rewrite(self, data: bytes) -> bool:
+        return bool(self.spellings or b"NaN" in data or b"{'" in data or _INFINITY.search(data))
 
-def with_standard_numbers(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Records with Python's NaN as null, and its infinities as text. Spark would add quotes."""
+    def _standard(self, token: re.Match[str]) -> str:
+        """Python's NaN becomes null, its infinities text, and its single quotes double ones."""
+        string = token["string"]
+        if not string:
+            return "null" if token[0] == "NaN" else f'"{token[0]}"'
+        if string.startswith("'"):
+            swaps = {"\\'": "'", '"': '\\"', "'": '"'}
+            string = re.sub(r"""\\.|["']""", lambda found: swaps.get(found[0], found[0]), string)
+        if token["colon"] and self.spellings:
+            with suppress(ValueError, KeyError):  # it is damaged, or keeps its name
+                string = json.dumps(self.spellings[json.loads(string)])
+        return string + (token["colon"] or "")
 
-    def standard(found: re.Match[bytes]) -> bytes:
-        return found[0] if not found[1] else b"null" if found[1] == b"NaN" else b'"%s"' % found[1]
 
-    texts = batch.column(0)
-    odd = pc.or_(pc.match_substring(texts, "NaN"), pc.match_substring(texts, "Infinity"))
-    if not odd.true_count:
-        return batch
-    mended = [_NOT_FINITE.sub(standard, text) for text in texts.filter(odd).to_pylist()]
-    texts = pc.replace_with_mask(texts, odd, pa.array(mended, texts.type))
-    return pa.record_batch([texts, *batch.columns[1:]], schema=batch.schema)
+def texts_of(batch: pa.RecordBatch) -> list[bytes]:
+    return batch.column(0).to_numpy(zero_copy_only=False).tolist()  # far quicker than to_pylist
 
 
-def are_records(texts: list[bytes]) -> Array:
-    """Whether each text's brackets make it exactly one object, within the limits."""
-    texts = [text if len(text) <= limits.RECORD_BYTES else b"" for text in texts]
-    ends = np.cumsum([len(text) + 1 for text in texts], dtype=np.int64)
-    data = b"\n".join(texts).replace(b"\\\\", b"__").replace(b'\\"', b"__")
-    at = np.flatnonzero(np.frombuffer(data.translate(_MARKS), bool))
-    steps = _STEPS[np.frombuffer(data, np.uint8)[at]]
-    marks = np.diff(np.searchsorted(at, ends), prepend=0)
+def are_records(texts: list[bytes]) -> bool:
+    """Whether each text's brackets make it exactly one object on one line, within the limits."""
+    if not all(text[:1] + text[-1:] == b"{}" for text in texts):
+        return False
+    outlines = _marks(b"\n".join(texts)).split(b"\n")
+    is_short = max(map(len, texts), default=0) <= limits.RECORD_BYTES
+    return is_short and len(outlines) == len(texts) and all(map(_nests, set(outlines)))
 
-    def running(values: Array) -> Array:
-        """The sums from each text's start."""
-        sums = np.concatenate([[0], np.cumsum(values)])
-        return sums[1:] - np.repeat(sums[np.cumsum(marks) - marks], marks)
 
-    depth = running(np.where(running(steps == 0) & 1, 0, steps))
-    row = np.repeat(np.arange(len(texts)), marks)
-    odd = ((depth == 0) != (at == ends[row] - 2)) | (depth > limits.RECORD_DEPTH)
-    braced = np.array([text[:1] + text[-1:] == b"{}" for text in texts], dtype=bool)
-    return braced & (np.bincount(row[odd], minlength=len(texts)) == 0)
+def _marks(data: bytes) -> bytes:
+    """The brackets, line breaks and unescaped quotes. Most of a log's records have the same."""
+    if b"\\" in data:
+        data = data.replace(b"\\\\", b"").replace(b'\\"', b"")
+    return data.translate(None, _NOT_MARKS)
+
+
+@lru_cache(maxsize=256)
+def _nests(marks: bytes) -> bool:
+    """Whether the last bracket closes the first, and none between them lies too deep."""
+    brackets = b"".join(marks.split(b'"')[::2]).replace(b"\n", b"")
+    *inner, last = accumulate(1 if bracket in b"{[" else -1 for bracket in brackets)
+    return last == 0 and all(0 < depth <= limits.RECORD_DEPTH for depth in inner)
 
 
 class _Text(str):
@@ -111,7 +133,7 @@ class _Text(str):
         return 0
 
 
-def split(text: str) -> Iterator[bytes]:
+def split(text: str) -> Iterator[str]:
     """The records of a text, be they on lines, back to back, or in arrays."""
     text, end = _Text(text), 0
     while (start := _skip(text, end)) < len(text):
@@ -135,20 +157,15 @@ def _skip(text: str, at: int) -> int:
     return between.end() if between else at
 
 
-def _checked(value: str) -> bytes:
-    record = value.encode()
-    if (
-        value == "null"
-    ):  # a record with no fields, such as Kafka's tombstone, which a filter can see
-        return b"{}"
+def _checked(value: str) -> str:
+    if value == "null":  # such as Kafka's tombstone. With no fields, a filter can still see it.
+        return "{}"
     if not value.startswith("{"):
         return _unreadable("not a JSON object", value)
-    if len(record) > limits.RECORD_BYTES:
+    if len(record := value.encode()) > limits.RECORD_BYTES:
         return _unreadable(_TOO_LONG, value)
-    if value.count("{") + value.count("[") > limits.RECORD_DEPTH and not are_records([record])[0]:
-        return _unreadable(_TOO_DEEP, value)
-    return record
+    return value if _nests(_marks(record)) else _unreadable(_TOO_DEEP, value)
 
 
-def _unreadable(reason: str, text: str) -> bytes:
-    return f"({reason}) {text[:200]}".encode()
+def _unreadable(reason: str, text: str) -> str:
+    return f"({reason}) {text[:200]}"

@@ -52,7 +52,8 @@ def sample(part: Part, columns: Sequence[Found]) -> list[list[str]]:
     if not columns:
         return []
     whole, wanted = F.col(BROKEN).isNull(), [found.column for found in columns]
-    rows = part.first(SAMPLE_ROWS, lambda frame: frame.where(whole).select(*wanted))
+    with explained(part.label):
+        rows = part.frame.where(whole).select(*wanted).take(SAMPLE_ROWS)
     result = []
     for index in range(len(columns)):
         lists = (row[index] if isinstance(row[index], list) else [row[index]] for row in rows)

@@ -28,6 +28,8 @@ EMPTY_LIST = "the list of items is empty"
 UNEVEN = "the row's lists differ in length"
 SKIPPED = "the event is marked as not to be learnt from"
 
+_VALUE, _FIRST_FAULT = "_ope_value_", "_ope_first_fault"
+_INDEX, _SIZE, _UNEVEN = "_ope_index", "_ope_size", "_ope_uneven"
 _EXACT = "decimal(38, 9)"
 _UNPARSED = "the line cannot be parsed. Mend or remove it"
 _SPARK_TYPES = {"time": "timestamp", "position": "int", "id": "string", "text": "string"}
@@ -52,6 +54,12 @@ class Want:
     """Whether the column must exist. An absent one is all null."""
     nullable: bool = False
     """Whether an id, a time or a position may be blank. Other kinds always may."""
+    default: str | None = None
+    """Stands in for a blank or absent text."""
+
+    @property
+    def may_be_blank(self) -> bool:
+        return self.nullable or self.kind not in ("id", "time", "position", "version")
 
     @property
     def nulls(self) -> tuple[str, ...]:
@@ -61,76 +69,85 @@ class Want:
         return values.NO_KEYS if self.ours in ("slate_id", "user", "event_id") else values.NULLS
 
 
+@dataclass(frozen=True)
+class _Fault:
+    applies: Column
+    problem: str
+    quoted: Column
+
+
 def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataFrame:
     """One row for each slot, click or candidate, with the columns `wants` names and FAULT.
 
     With `origin`, also the row's `file`, and its `entry`: its index in the list that it was in.
     """
     found = {name: find(part, want.ours) for name, want in wants.items()}
-    lead = "item" if found.get("item") else "position"
-    lists = [name for name, column in found.items() if column and is_list(part, column)]
-    listed = lead in lists
+    present = {name: _without_bytes(column) for name, column in found.items() if column}
+    lists = _lists(part, present)
     for name, want in wants.items():
-        if found[name] is None and want.required and not (listed and name == "position"):
+        if name not in present and want.required and not (lists and name == "position"):
             raise missing(part, want.ours)
-    present = {name: column for name, column in found.items() if column}
-    present = {name: _without_bytes(column) for name, column in present.items()}
     frame = part.frame.select(*(f.column.alias(name) for name, f in present.items()), FILE, BROKEN)
+    frame = _with_values(frame, {name: wants[name] for name in present if name not in lists}, part)
     faults = [
-        _fault(F.col(BROKEN) == SKIPPED, SKIPPED, F.lit("")),
-        _fault(F.col(BROKEN).isNotNull(), _UNPARSED, F.col(BROKEN)),
+        _Fault(F.col(BROKEN) == SKIPPED, SKIPPED, F.lit("")),
+        _Fault(F.col(BROKEN).isNotNull(), _UNPARSED, F.col(BROKEN)),
     ]
-    totals = [name for name in present if wants[name].kind == "amount" and name not in lists]
-    once = [name for name in present if not (listed and name in lists)]
-    frame = _with_values(frame, {name: wants[name] for name in once}, part)
-    if listed:
-        frame = _one_row_per_item(frame, lists, lead)
+    if lists:
+        frame = _one_row_per_item(frame, lists, wants, part)
         if isinstance(part.source, Impressions):
-            faults.append(_fault(F.col("_ope_size") == 0, EMPTY_LIST, F.lit("")))
-            if "position" not in present:
-                frame = frame.withColumn("position", F.col("_ope_index") + part.source.top_position)
-        else:  # an empty list is no click and no candidate, but a total beside it must be counted
-            kept = F.col("_ope_index").isNotNull() | F.col(BROKEN).isNotNull()
-            if "ranker" in wants:  # whose empty list is a list too
-                kept |= F.col("_ope_size") == 0
-            for name in totals:
-                bad = _is_bad(name, present[name].kind, wants[name], part)
-                kept |= bad | (_value(name) != 0)
-            frame = frame.where(kept)
-        faults.append(_fault(F.col("_ope_uneven"), UNEVEN, F.col("_ope_size")))
-        rest = {name: wants[name] for name in frame.columns if name in wants and name not in once}
-        frame = _with_values(frame, rest, part)
-    typed = []
+            faults.append(_Fault(F.col(_SIZE) == 0, EMPTY_LIST, F.lit("")))
+        faults.append(_Fault(F.col(_UNEVEN), UNEVEN, F.col(_SIZE)))
+    columns, kinds = [], {field.name: field.dataType for field in frame.schema}
     for name, want in wants.items():
-        if name not in frame.columns:
-            typed.append(F.lit(None).cast(_SPARK_TYPES.get(want.kind, "double")).alias(name))
-            continue
-        value, bad = _value(name), _is_bad(name, frame.schema[name].dataType, want, part)
-        if listed and name in totals:
-            value /= F.greatest("_ope_size", F.lit(1))
-        typed.append(value.alias(name))
-        faults.append(_fault(bad, problem_of(part, want), F.col(name)))
+        if name in kinds:
+            value = _value(name)
+            problem = _PROBLEMS[want.kind].format(section=part.section)
+            problem = f"column {part.source.theirs(want.ours)!r} {problem}"
+            faults.append(_Fault(_is_bad(name, kinds[name], want, part), problem, F.col(name)))
+        else:
+            value = F.lit(None).cast(_SPARK_TYPES.get(want.kind, "double"))
+        if want.default is not None:
+            value = F.coalesce(value, F.lit(want.default))
+        columns.append(value.alias(name))
     if origin:
-        entry = F.coalesce("_ope_index", F.lit(0)) if listed else F.lit(0)
-        typed += [F.col(FILE).alias("file"), entry.alias("entry")]
-    row = F.to_json(F.struct(*(F.col(name).alias(f.path) for name, f in present.items())))
-    fault = F.coalesce(*faults)
-    report = F.struct(fault.alias("cause"), F.col(FILE).alias("file"), row.alias("row"))
+        entry = F.coalesce(_INDEX, F.lit(0)) if lists else F.lit(0)
+        columns += [F.col(FILE).alias("file"), entry.alias("entry")]
     with explained(part.label):
-        typed.append(F.when(fault.isNotNull(), F.to_json(report)).alias(FAULT))
-        return analysed(frame.select(*typed))
+        frame = frame.withColumn(_FIRST_FAULT, _first(faults))
+        return analysed(frame.select(*columns, _report(faults, present).alias(FAULT)))
+
+
+def _lists(part: Part, columns: dict[str, Found]) -> list[str]:
+    """The columns to spread over rows. The first, the items or else the positions, leads."""
+    lead = "item" if "item" in columns else "position"
+    lists = [name for name, column in columns.items() if is_list(part, column)]
+    return sorted(lists, key=lambda name: name != lead) if lead in lists else []
+
+
+def _first(faults: list[_Fault]) -> Column:
+    """The index of the row's first fault, or null."""
+    first = F.when(faults[0].applies, 0)
+    for index, fault in enumerate(faults[1:], start=1):
+        first = first.when(fault.applies, index)
+    return first
+
+
+def _report(faults: list[_Fault], columns: dict[str, Found]) -> Column:
+    index = F.col(_FIRST_FAULT)
+    problem = F.array(*(F.lit(fault.problem) for fault in faults))[index]
+    value = F.array(*(fault.quoted.cast("string") for fault in faults))[index]
+    value = F.coalesce(F.substring(value, 1, 200), F.lit(""))
+    cause = F.struct(problem.alias("problem"), value.alias("value"))
+    row = F.to_json(F.struct(*(F.col(name).alias(found.path) for name, found in columns.items())))
+    report = F.struct(cause.alias("cause"), F.col(FILE).alias("file"), row.alias("row"))
+    return F.when(index.isNotNull(), F.to_json(report))
 
 
 def _without_bytes(found: Found) -> Found:
     if found.kind == T.BinaryType():
         return replace(found, column=values.decoded(found.column), kind=T.StringType())
     return found
-
-
-def problem_of(part: Part, want: Want) -> str:
-    """What is said of a cell that cannot be read."""
-    problem = _PROBLEMS[want.kind].format(section=part.section)
-    return f"column {part.source.theirs(want.ours)!r} {problem}"
 
 
 def fault_prefix(problem: str) -> str:
@@ -155,23 +172,46 @@ def describe_fault(fault: str) -> str:
     return f"{file}: {cause['problem']}. It holds {cause['value']!r}{row}"
 
 
-def _one_row_per_item(frame: DataFrame, lists: list[str], lead: str) -> DataFrame:
+def _one_row_per_item(
+    frame: DataFrame, lists: list[str], wants: Mapping[str, Want], part: Part
+) -> DataFrame:
+    """With the lists' entries typed, and each amount beside the lists shared among their rows."""
+    kinds = {field.name: field.dataType for field in frame.schema}
+    totals = [n for n in wants if n in kinds and n not in lists and wants[n].kind == "amount"]
+    frame, entries = _exploded(frame, lists), {name: wants[name] for name in lists}
+    if not isinstance(part.source, Impressions):
+        # An empty list is no click and no candidate, but a total beside it must be counted.
+        kept = F.col(_INDEX).isNotNull() | F.col(BROKEN).isNotNull()
+        if "ranker" in wants:  # a ranker that returned nothing has still made a list
+            kept |= F.col(_SIZE) == 0
+        for name in totals:
+            kept |= _is_bad(name, kinds[name], wants[name], part) | (_value(name) != 0)
+        frame = frame.where(kept)
+    elif "position" in wants and "position" not in kinds:
+        frame = frame.withColumn("position", F.col(_INDEX) + part.source.top_position)
+        entries["position"] = wants["position"]
+    shares = {_VALUE + name: _value(name) / F.greatest(_SIZE, F.lit(1)) for name in totals}
+    return _with_values(frame.withColumns(shares) if shares else frame, entries, part)
+
+
+def _exploded(frame: DataFrame, lists: list[str]) -> DataFrame:
+    """A row whose lists are all empty stays, with no _INDEX."""
     written = [name for name in lists if isinstance(frame.schema[name].dataType, T.StringType)]
     frame = frame.withColumns({name: values.as_list(F.col(name)) for name in written})
-    size = F.array_size(lead)
+    size = F.array_size(lists[0])
     uneven = F.array_max(F.array(*(F.array_size(name) != size for name in lists)))
     zipped = F.arrays_zip(*(F.coalesce(F.col(name), F.array()).alias(name) for name in lists))
     scalars = [name for name in frame.columns if name not in lists]
     return frame.select(
         *scalars,
-        size.alias("_ope_size"),
-        uneven.alias("_ope_uneven"),
-        F.posexplode_outer(zipped).alias("_ope_index", "_ope_slot"),
+        size.alias(_SIZE),
+        uneven.alias(_UNEVEN),
+        F.posexplode_outer(zipped).alias(_INDEX, "_ope_slot"),
     ).select("*", "_ope_slot.*")
 
 
 def _value(name: str) -> Column:
-    return F.col(f"_ope_value_{name}")
+    return F.col(_VALUE + name)
 
 
 def _with_values(frame: DataFrame, wants: dict[str, Want], part: Part) -> DataFrame:
@@ -184,7 +224,7 @@ def _with_values(frame: DataFrame, wants: dict[str, Want], part: Part) -> DataFr
                 f"{part.label}: column {path!r} is {kind.simpleString():.100}, not one value. "
                 f"Name a field inside it in `{part.section}.columns`."
             )
-        typed.append(_converted(F.col(name), kind, want, part).alias(f"_ope_value_{name}"))
+        typed.append(_converted(F.col(name), kind, want, part).alias(_VALUE + name))
     with explained(part.label):
         return analysed(frame.select("*", *typed))
 
@@ -201,7 +241,7 @@ def _converted(column: Column, kind: T.DataType, want: Want, part: Part) -> Colu
         time = F.unix_micros(values.time(column, kind, part.source, part.dates))
         number = try_cast(column.cast("string"), _EXACT)
         return F.coalesce(number, time.cast(_EXACT))
-    value = values.number(column, kind, part.dialect.decimal, part.dialect.grouped)
+    value = values.number(column, kind, part.dialect.decimal, part.dialect.decimal_is_known)
     if want.kind == "position":
         return F.when((value == F.rint(value)) & (F.abs(value) < 2**31), value.cast("int"))
     return value
@@ -211,18 +251,11 @@ def _is_bad(name: str, kind: T.DataType, want: Want, part: Part) -> Column:
     """Whether the cell could not be read."""
     column, value = F.col(name), _value(name)
     blank = values.is_blank(column, kind)
-    if want.kind in ("id", "text"):
-        if isinstance(kind, T.StringType):  # null where it is blank, or a rounded number
-            blank = column.isNull() | ~column.contains(".")
-        garbled = column.contains("\ufffd") if part.is_text else F.lit(False)
-        needed = F.lit(want.kind == "id" and not want.nullable)
-        return garbled | (value.isNull() & (needed | ~blank))
-    if want.kind in ("time", "position", "version"):
-        return value.isNull() & ~(blank & F.lit(want.nullable))
-    infinite = F.lit(False) if want.kind == "score" else F.abs(value) == float("inf")
-    return infinite | (value.isNull() & ~blank)
-
-
-def _fault(condition: Column, problem: str, value: Column) -> Column:
-    shown = F.coalesce(F.substring(value.cast("string"), 1, 200), F.lit(""))
-    return F.when(condition, F.struct(F.lit(problem).alias("problem"), shown.alias("value")))
+    if want.kind in ("id", "text") and kind == T.StringType():
+        blank = column.isNull() | ~column.contains(".")  # only a rounded number is null otherwise
+    is_lost = value.isNull() & ~blank if want.may_be_blank else value.isNull()
+    if want.kind in ("id", "text") and part.is_text:
+        return is_lost | column.contains("\ufffd")
+    if want.kind in ("number", "amount"):
+        return is_lost | (F.abs(value) == float("inf"))
+    return is_lost

@@ -1,131 +1,147 @@
-"""The columns of JSON records, found by parsing only the records that hold something new.
+"""The columns of JSON records, from one pass over all of them.
 
 Every value is text, so that a long id keeps its digits and mixed types lose nothing.
 """
 
 import json
-import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import reduce
+from itertools import chain, islice
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.json
+from pyspark.sql import DataFrame
 from pyspark.sql import types as T
 
-from ope_jobs.base import arrow
+from ope_jobs.base import limits
 from ope_jobs.base.text import fold
-from ope_jobs.read.failures import ShortcutError
+from ope_jobs.read.records import Splitter, texts_of
 
 Shape = dict[str, "Shape"] | list["Shape"] | str | None
 """An object's fields, a list's one element, TEXT, or None where only nulls were seen."""
 TEXT = "text"
-_SEEN = 2**16
-_QUOTED = re.compile(r""""(?:[^"\\]|\\.)*+"|'(?:[^'\\]|\\.)*+'""", re.DOTALL)
+_CHUNK = 1000  # records. Arrow needs a cell for each of them and each key that any has.
 
 
-def shape_of(records: Iterable[bytes], start: Shape = None) -> Shape:
-    return reduce(_widened, map(_parsed, records), start)
+@dataclass
+class Survey:
+    """What some records hold."""
+
+    shape: Shape = None
+    distinct: set[str] = field(default_factory=set)
+    """The folded names that one object spells in two ways, which are then two columns."""
+    is_standard: bool = True
+    """Each line is one record of valid JSON, so that Spark's own reader loses nothing."""
+
+    @classmethod
+    def of(cls, texts: DataFrame, splitter: Splitter) -> "Survey":
+        """Of the lines or files in a frame's first column."""
+
+        def of_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            own = cls()
+            for chunk in _chunks(chain.from_iterable(map(texts_of, batches))):
+                own.add(chunk, splitter)
+            report = json.dumps([own.shape, sorted(own.distinct), own.is_standard])
+            yield pa.record_batch({"report": [report]})
+
+        whole = cls()
+        for (report,) in texts.mapInArrow(of_task, "report string").collect():
+            shape, distinct, is_standard = json.loads(report)
+            whole.shape = _widened(whole.shape, shape)
+            whole.distinct.update(distinct)
+            whole.is_standard &= is_standard
+        return whole
+
+    def add(self, texts: list[bytes], splitter: Splitter) -> None:
+        if splitter.leaves_alone(texts):
+            self._add_records(texts)
+            return
+        self.is_standard = False
+        records = chain.from_iterable(map(splitter.records, texts))
+        for chunk in _chunks(record for record in records if record.startswith(b"{")):
+            self._add_records(chunk)
+
+    def _add_records(self, records: list[bytes]) -> None:
+        """Arrow parses them all at once, unless one is damaged or a field changes its type."""
+        with suppress(ValueError, pa.ArrowException):
+            data = b"\n".join(records)
+            options = pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1)
+            schema = pyarrow.json.read_json(pa.BufferReader(data), options).schema
+            if not twins(shape := _of_arrow(pa.struct(schema))):
+                self.shape = _widened(self.shape, shape)
+                return
+        for record in records:
+            try:
+                shape = _widened(None, json.loads(record, parse_int=len, parse_float=len))
+            except ValueError:
+                self.is_standard = False
+                continue
+            self.shape = _widened(self.shape, shape)
+            self.distinct.update(map(fold, twins(shape)))
+
+    def columns(self) -> tuple[T.StructType, dict[str, str]]:
+        """The schema with one spelling for each name, and the keys that must be renamed to it."""
+        shape, spellings = self.shape, dict[str, str]()
+        # Objects that have become one may have twins of their own.
+        while more := {k: v for k, v in twins(shape).items() if fold(k) not in self.distinct}:
+            spellings = {key: more.get(name, name) for key, name in (spellings | more).items()}
+            shape = _renamed(shape, spellings)
+        kind = _spark_type(shape)
+        return kind if isinstance(kind, T.StructType) else T.StructType(), spellings
 
 
-def schema_of(shape: Shape) -> T.StructType:
-    kind = _spark_type(shape)
-    return kind if isinstance(kind, T.StructType) else T.StructType()
-
-
-def twins(shape: Shape) -> set[tuple[str, str]]:
-    """The pairs of one object's keys that spell one name, the plainer one last."""
+def twins(shape: Shape) -> dict[str, str]:
+    """The keys whose object also spells them in a plainer way, with that way."""
     if not isinstance(shape, dict):
-        return twins(shape[0]) if isinstance(shape, list) else set()
+        return twins(shape[0]) if isinstance(shape, list) else {}
     plainest = {fold(key): key for key in sorted(shape, key=lambda key: (key == fold(key), key))}
-    own = {(key, plainest[fold(key)]) for key in shape if key != plainest[fold(key)]}
-    return own.union(*map(twins, shape.values()))
+    found = {key: plainest[fold(key)] for key in shape if key != plainest[fold(key)]}
+    for inner in shape.values():
+        found |= twins(inner)
+    return found
 
 
-def examples(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Of the records in the first column, a few that have the shape of them all."""
-    novelty = _Novelty()
-    for batch in batches:
-        yield pa.record_batch({"record": pa.array(novelty.among(batch.column(0)), pa.binary())})
+def _chunks(texts: Iterable[bytes]) -> Iterator[list[bytes]]:
+    filled = filter(None, texts)
+    while chunk := list(islice(filled, _CHUNK)):
+        yield chunk
 
 
-@dataclass(frozen=True)
-class Guess:
-    """The shape of a log's first records, which saves a scan as long as the rest agree."""
-
-    shape: Shape
-    mentioned: str
-    """Text that holds the name of each column that could be asked for."""
-
-    def checked(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        novelty, expected = _Novelty(), self._wanted(self.shape)
-        for batch in batches:
-            novel = novelty.among(batch.column(0))
-            if novel and self._wanted(shape_of(novel, self.shape)) != expected:
-                raise ShortcutError("later JSON records have fields that the first ones lack")
-            yield batch
-
-    def _wanted(self, shape: Shape) -> list[T.StructField]:
-        text = fold(self.mentioned)
-        return [
-            field
-            for field in schema_of(shape)
-            if all(word in text for word in re.findall(r"[^\W_]+", fold(field.name)))
-        ]
-
-
-class _Novelty:
-    """Remembers the paths and kinds of the values that it has passed."""
-
-    def __init__(self) -> None:
-        self._seen = np.zeros(_SEEN, np.uint64)
-
-    def among(self, records: pa.Array) -> list[bytes]:
-        from ope_jobs.read.scanner import next_novel
-
-        offsets, data = arrow.text_buffers(records)
-        offsets, data, found, at = offsets.astype(np.int64), np.array(data), [], 0
-        while (at := next_novel(data, offsets, at, self._seen)) < len(records):
-            record = data[offsets[at] : offsets[at + 1]].tobytes()
-            if _parsed(record) is None:  # what it showed has not been seen in a record after all
-                self._seen[:] = 0
-            else:
-                found.append(record)
-            at += 1
-        return found
-
-
-def _parsed(record: bytes) -> dict[str, Any] | None:
-    text = record.decode(errors="replace")
-    if "'" in text:  # Spark takes single quotes too
-        text = _QUOTED.sub(_in_double_quotes, text)
-    try:
-        value = json.loads(text, strict=False, parse_int=str, parse_float=str)
-    except (ValueError, RecursionError):
-        return None
-    return value if isinstance(value, dict) else None
-
-
-def _in_double_quotes(text: re.Match[str]) -> str:
-    swaps = {"\\'": "'", '"': '\\"'}
-    return '"' + re.sub(r'\\.|"', lambda found: swaps.get(found[0], found[0]), text[0][1:-1]) + '"'
-
-
-def _widened(shape: Shape, value: object) -> Shape:
+def _widened(shape: Shape, value: Any) -> Shape:
+    """The shape that also fits a JSON value, or another shape. An object's is changed in place."""
     if value is None:
         return shape
     if isinstance(value, dict) and isinstance(shape, dict | None):
-        known = shape or {}
-        return known | {str(key): _widened(known.get(key), each) for key, each in value.items()}
+        fields = shape or {}
+        for key, inner in value.items():
+            fields[key] = _widened(fields.get(key), inner)
+        return fields
     if isinstance(value, list) and isinstance(shape, list | None):
         return [reduce(_widened, value, shape[0] if shape else None)]
     return TEXT
 
 
+def _renamed(shape: Shape, spellings: dict[str, str]) -> Shape:
+    if not isinstance(shape, dict):
+        return [_renamed(shape[0], spellings)] if isinstance(shape, list) else shape
+    fields = ({spellings.get(key, key): _renamed(shape[key], spellings)} for key in shape)
+    return reduce(_widened, fields, None) or {}
+
+
+def _of_arrow(kind: pa.DataType) -> Shape:
+    if pa.types.is_struct(kind):
+        return {inner.name: _of_arrow(inner.type) for inner in kind}
+    if pa.types.is_list(kind):
+        return [_of_arrow(kind.value_type)]
+    return None if pa.types.is_null(kind) else TEXT
+
+
 def _spark_type(shape: Shape) -> T.DataType | None:
-    """None for an object without fields."""
-    if isinstance(shape, dict):
+    """None for an object without fields. One with very many is a map by id, and stays text."""
+    if isinstance(shape, dict) and len(shape) <= limits.RECORD_KEYS:
         kinds = {name: _spark_type(shape[name]) for name in sorted(shape) if name}
         fields = [T.StructField(name, kind) for name, kind in kinds.items() if kind is not None]
         return T.StructType(fields) if fields else None

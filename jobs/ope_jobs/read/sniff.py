@@ -12,10 +12,9 @@ import io
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice, takewhile, zip_longest
+from itertools import islice, zip_longest
 
 from pyspark.sql.types import StructType
 
@@ -32,12 +31,10 @@ from ope_jobs.base.text import (
 )
 from ope_jobs.config.sources import Format, Source
 from ope_jobs.read import unpack
-from ope_jobs.read.records import split
 from ope_jobs.read.values import BLANKS
 from ope_jobs.spark.files import Entry, Files
 
 _HEAD_BYTES = 2**20
-_SAMPLED_FILES, _SAMPLED_BYTES = 4, 2**19
 _SUFFIXES: dict[str, Format] = {
     "parquet": "parquet",
     "pq": "parquet",
@@ -61,13 +58,13 @@ _LIST = re.compile(r"\[.*\]|\{[^:]*\}", re.DOTALL)
 class Dialect:
     format: Format
     encoding: str = "utf-8"
-    whole: bool = False
+    multiline: bool = False
     """A record may span lines, or lines cannot be told apart in bytes: parse the file as one."""
     delimiter: str = ","
     escape: str = '"'
     decimal: str = "."
-    grouped: bool = False
-    """The decimal mark is certain, so the other mark in 1,234 or 1.234 sets off thousands."""
+    decimal_is_known: bool = False
+    """Then the other mark in 1,234 or 1.234 sets off thousands."""
     header: tuple[str, ...] = ()
     titles: tuple[str, ...] = ()
     """The first cells of the lines above the header."""
@@ -81,7 +78,7 @@ class Dialect:
     """The paths that Spark takes for plain numbers or bytes, each with its key in `RESTORE`."""
     absent: tuple[str, ...] = ()
     """The paths in `schema` that only other files have."""
-    packed: str | None = None
+    codec: str | None = None
     """The compression, where Spark cannot undo it."""
 
 
@@ -90,7 +87,7 @@ def sniff(files: Files, file: Entry, source: Source) -> Dialect:
     declared = source.format or _SUFFIXES.get(suffix)
     if declared in ("parquet", "orc", "delta"):
         return Dialect("orc" if declared == "orc" else "parquet")
-    head, packed = unpack.head(files, file, _HEAD_BYTES)
+    head, codec = unpack.head(files, file, _HEAD_BYTES)
     if head.startswith((b"PAR1", b"ORC")) and (declared is None or b"\0" in head):
         return Dialect("parquet" if head.startswith(b"PAR1") else "orc")
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"Obj\x01")):
@@ -102,8 +99,9 @@ def sniff(files: Files, file: Entry, source: Source) -> Dialect:
     is_json = bool(re.match(r"\s*(null\s+)*[{\[\x1e]", text)) and not source.header
     kind = declared or ("json" if is_json else "csv")
     if kind != "csv":
-        whole = _is_wide(encoding) or _spans_lines(text.lstrip())
-        return Dialect(kind, encoding, whole, grouped=source.decimal == ".", packed=packed)
+        multiline = _is_wide(encoding) or _spans_lines(text.lstrip())
+        known = source.decimal == "."
+        return Dialect(kind, encoding, multiline, decimal_is_known=known, codec=codec)
     if len(head) == _HEAD_BYTES and not re.search(rb"[\r\n]", head):
         head, _ = unpack.head(files, file, limits.RECORD_BYTES + 1)
         if len(head) > limits.RECORD_BYTES and not re.search(rb"[\r\n]", head):
@@ -113,19 +111,11 @@ def sniff(files: Files, file: Entry, source: Source) -> Dialect:
             )
         text = decode(head, encoding)
     dialect = _csv(file, text, encoding, source, complete=len(head) < _HEAD_BYTES)
-    return replace(dialect, packed=packed)
-
-
-def first_records(files: Files, entries: list[Entry], dialect: Dialect) -> Iterator[bytes]:
-    """JSON records from the starts of a few files, the first and the last among them."""
-    step = max(1, len(entries) // _SAMPLED_FILES)
-    for file in dict.fromkeys([*entries[::step], entries[-1]]):
-        records = split(decode(unpack.head(files, file, _SAMPLED_BYTES)[0], dialect.encoding))
-        # What follows the cut, or other damage, may be the inside of a record.
-        yield from takewhile(lambda record: record.startswith(b"{"), records)
+    return replace(dialect, codec=codec)
 
 
 def _is_wide(encoding: str) -> bool:
+    """Whether a line break takes several bytes, which Spark would cut apart."""
     return encoding.startswith(("utf-16", "utf-32"))
 
 
@@ -156,32 +146,31 @@ def _csv(file: Entry, text: str, encoding: str, source: Source, complete: bool) 
     options = source.delimiter or (hint[1] if hint else ",;\t|")
     # Spark writes a quote inside a cell as \", and everything else writes it as "".
     escape = "\\" if re.search(r'\\"[^,;\t|\r\n"]', text) else '"'
-    tables = {delimiter: _rows(text, delimiter, escape, complete) for delimiter in options}
-    shapes = {mark: _regularity(rows) for mark, rows in tables.items()}
+    tables = {mark: _Table.of(_rows(text, mark, escape, complete)) for mark in options}
     named = len(source.header)
-    delimiter = max(tables, key=lambda m: (*shapes[m][:2], shapes[m][2] == named, shapes[m][2]))
-    rows = tables[delimiter]
+    delimiter = max(tables, key=lambda mark: tables[mark].plausibility(named))
+    rows, width = tables[delimiter].rows, tables[delimiter].width
     if not rows:
         raise InputError(f"{file.path} has no header and no rows. Remove it or write it again.")
     if source.header:
-        if shapes[delimiter][2] != named:
+        if width != named:
             raise InputError(
-                f"{file.path} has {shapes[delimiter][2]} columns, but `header` has "
+                f"{file.path} has {width} columns, but `header` has "
                 f"{named} names. Name every column, or set `delimiter`."
             )
         rows = [source.header, *rows]
-    top = 0 if source.header else _header_row(rows)
+    top = 0 if source.header else _header_row(rows, width)
     cells = [cell.strip() for row in rows[top + 1 :] for cell in row]
-    decimal, grouped = (source.decimal, True) if source.decimal else _decimal(cells, delimiter)
+    decimal, known = (source.decimal, True) if source.decimal else _decimal(cells, delimiter)
+    has_breaks = any("\n" in cell or "\r" in cell for row in rows for cell in row)
     return Dialect(
         "csv",
         encoding,
-        whole=_is_wide(encoding)
-        or any("\n" in cell or "\r" in cell for row in rows for cell in row),
+        multiline=_is_wide(encoding) or has_breaks,
         delimiter=delimiter,
         escape=escape,
         decimal=decimal,
-        grouped=grouped,
+        decimal_is_known=known,
         header=tuple(cell.strip() for cell in rows[top]),
         titles=tuple(row[0].strip() for row in rows[:top]),
         lists=tuple(
@@ -224,20 +213,32 @@ def _rows(text: str, delimiter: str, escape: str, complete: bool) -> list[list[s
     return rows if complete or len(rows) < 2 else rows[:-1]
 
 
-def _regularity(rows: list[list[str]]) -> tuple[bool, int, int]:
-    """Best for the delimiter that splits the most rows into the same number of cells."""
-    width, count = max(
-        Counter(map(len, rows)).items(), key=lambda pair: (pair[0] > 1, pair[1]), default=(0, 0)
-    )
-    return width > 1, count, width
+@dataclass(frozen=True)
+class _Table:
+    """The first rows, as one delimiter cuts them."""
+
+    rows: list[list[str]]
+    width: int
+    """The commonest number of cells, and if possible more than one."""
+    regular: int
+    """The number of rows that have it."""
+
+    @classmethod
+    def of(cls, rows: list[list[str]]) -> "_Table":
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda width: (width > 1, widths[width]), default=0)
+        return cls(rows, width, widths[width])
+
+    def plausibility(self, declared_width: int) -> tuple[int, ...]:
+        return self.width > 1, self.regular, self.width == declared_width, self.width
 
 
-def _header_row(rows: list[list[str]]) -> int:
+def _header_row(rows: list[list[str]], width: int) -> int:
     """The first row that is about as full as the table's rows. A title fills few cells."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     usual = sorted(filled)[len(filled) // 2]
-    width = _regularity(rows)[2]
     for index, row in enumerate(rows[:50]):
-        if filled[index] >= usual - (len(row) >= width > 3) and not row[0].startswith("# "):
+        unnamed = 1 if len(row) >= width > 3 else 0  # such as the column of pandas' index
+        if filled[index] >= usual - unnamed and not row[0].startswith("# "):
             return index
     return 0

@@ -25,7 +25,6 @@ from pyspark.sql import functions as F
 from ope_jobs.base.errors import InputError
 from ope_jobs.spark.files import Entry, Files
 from ope_jobs.spark.files.base import split_uri
-from ope_jobs.spark.files.reading import Reading
 from ope_jobs.spark.versions import is_local
 
 BROTLI = "brotli"
@@ -81,7 +80,7 @@ def plain_copy(spark: SparkSession, files: Files, file: Entry, codec: str) -> En
         copy.parent.mkdir(parents=True, exist_ok=True)
         with _unpacking(file), (draft := copy.with_name(uuid.uuid4().hex)).open("wb") as target:
             if codec == BROTLI:
-                source = pq.ParquetFile(Reading(files, file), coerce_int96_timestamp_unit="us")
+                source = pq.ParquetFile(files.open(file), coerce_int96_timestamp_unit="us")
                 with pq.ParquetWriter(target, source.schema_arrow) as writer:
                     for batch in source.iter_batches():
                         writer.write_batch(batch)
@@ -98,14 +97,7 @@ def original(copy: Column, root: str) -> Column:
 
 
 def _opened(files: Files, file: Entry, codec: str) -> Any:
-    return _OPENERS[codec](io.BufferedReader(_Raw(files, file), 2**20))
-
-
-class _Raw(Reading):
-    def readinto(self, buffer: Any) -> int:
-        data = self.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
+    return _OPENERS[codec](io.BufferedReader(files.open(file), 2**20))
 
 
 @contextmanager

@@ -23,9 +23,8 @@ NO_KEYS = (*NULLS, "None", "NA", "N/A", "n/a", "-", "00000000-0000-0000-0000-000
 """The same for a user, a slate or an event."""
 BLANKS = ("", "na", "n/a", "none", "nat", "-", *dict.fromkeys(map(str.lower, NULLS)))
 """The same, in lower case, for numbers and times."""
-TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), 1.0) | dict.fromkeys(
-    ("false", "f", "no", "n"), 0.0
-)
+TRUTHS = dict.fromkeys(("true", "t", "yes", "y"), 1.0)
+TRUTHS |= dict.fromkeys(("false", "f", "no", "n"), 0.0)
 HAS_ZONE = r"(?i)\d:\d\d(?::\d\d(?:[.,]\d+)?)?\s*(?![ap]m\s*$)[-+a-z]"
 ZONE_NAME = r"(?<=\d)(?: ?(?!UTC|GMT)[A-Z]{3,5}|Z?\[.*\]|(?<=[-+]\d{4}) [A-Z]+)$"
 """An ending that Java would misread or refuse, and that `_with_offsets` rewrites."""
@@ -37,6 +36,8 @@ _ZONES |= {"UTC": 0, "GMT": 0}
 _MICROS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 WHOLE_FLOAT = r"^\s*-?((0|[1-9]\d*)\.0+|[1-9]\.\d+E[1-9]\d?)\s*$"  # as pandas and Java write them
 ROUNDED = r"^\s*-?[1-9]\.\d+[eE]\+\d+\s*$"  # as spreadsheets and Python write long numbers
+REWRITTEN = f"^ | $|{WHOLE_FLOAT}|{ROUNDED}"
+"""Matches any text of a typed file that `identifier` changes, but for the spellings of null."""
 _TEXTS = "array<string>"
 _THOUSANDS = " '\xa0\u202f\u2019"
 _SPACE = " \t\r\n\xa0\u202f\ufeff\u200b"
@@ -101,9 +102,8 @@ def text(column: Column, kind: T.DataType, from_text_file: bool, nulls: tuple[st
         value = trimmed(column) if from_text_file else F.trim(column)
         return F.when(~_among(value, ("", *nulls)), value)
     if isinstance(kind, T.DecimalType):
-        return F.when(column == F.floor(column), F.floor(column).cast("string")).otherwise(
-            column.cast("string")
-        )
+        whole = F.floor(column)
+        return F.when(column == whole, whole.cast("string")).otherwise(column.cast("string"))
     if isinstance(kind, T.FloatType | T.DoubleType):
         exact = 2.0 ** (24 if isinstance(kind, T.FloatType) else 53)  # past it, digits are lost
         whole = F.when(F.abs(column) <= exact, column.cast("long").cast("string"))
@@ -123,17 +123,16 @@ def identifier(
     return F.when(column.contains("."), dotted).otherwise(plain)
 
 
-def number(column: Column, kind: T.DataType, decimal: str, grouped: bool) -> Column:
-    """Unless `grouped`, 1,234 beside decimal points and 1.234 beside commas are not read."""
+def number(column: Column, kind: T.DataType, decimal: str, is_known: bool) -> Column:
+    """Unless the `decimal` mark is known, 1,234 beside points and 1.234 beside commas are null."""
     if not isinstance(kind, T.StringType):
-        return (
-            column.cast("double") if isinstance(kind, T.NumericType) else try_cast(column, "double")
-        )
+        is_number = isinstance(kind, T.NumericType)
+        return column.cast("double") if is_number else try_cast(column, "double")
     digits = F.translate(trimmed(column), "\u2212", "-")
     other, start = "," if decimal == "." else ".", r"^[-+]?[1-9]\d{0,2}"
     marks = _THOUSANDS + other
     in_groups = digits.rlike(rf"{start}([{marks}]\d{{2,3}})*[{marks}]\d{{3}}([{decimal}]\d+)?$")
-    certain = F.lit(True) if grouped else ~digits.rlike(rf"{start}[{other}]\d{{3}}$")
+    certain = F.lit(True) if is_known else ~digits.rlike(rf"{start}[{other}]\d{{3}}$")
     ungrouped = F.when(certain, F.translate(digits, decimal + marks, "."))
     word = F.lower(digits)
     # Java reads '3d' and '3f' as 3.
@@ -193,14 +192,9 @@ def _with_offsets(written: Column, zone: str) -> Column:
     return F.when(plain.rlike(name), named).otherwise(plain)
 
 
-def epoch_scales(unit: str | None) -> tuple[list[float], float, float]:
-    """The factors that may turn an epoch time into microseconds, and the range that it must hit."""
-    scales = [scale for name, scale in _MICROS.items() if unit in (None, name)]
-    return scales, 0 if unit else FIRST_TIME, LAST_TIME
-
-
 def _epoch(value: Column, unit: str | None) -> Column:
-    scales, least, most = epoch_scales(unit)
-    scaled = (value * scale for scale in scales)
-    micros = F.coalesce(*(F.when(option.between(least, most), option) for option in scaled))
+    """Without a `unit`, the one that puts the time between 1973 and 2200."""
+    scaled = (value * scale for name, scale in _MICROS.items() if unit in (None, name))
+    first = 0 if unit else FIRST_TIME
+    micros = F.coalesce(*(F.when(option.between(first, LAST_TIME), option) for option in scaled))
     return F.timestamp_micros(F.rint(micros).cast("long"))

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ope_jobs.spark.files import Entry, Files
-from ope_jobs.spark.files.reading import Reading
 from ope_jobs.store.nights import Folder
 
 _THREADS = 16  # object stores answer slowly, but many requests at once
@@ -25,7 +24,7 @@ def read_columns(folder: Folder, names: list[str]) -> list[pa.Table]:
     """A table for each file."""
 
     def read(file: Entry) -> pa.Table:
-        return pq.ParquetFile(Reading(folder.files, file)).read(names, use_threads=False)
+        return pq.ParquetFile(folder.files.open(file)).read(names, use_threads=False)
 
     with ThreadPoolExecutor(_THREADS) as pool:
         return list(pool.map(read, parts(folder)))
@@ -35,7 +34,7 @@ def read_batches(
     files: Files, file: Entry, without: list[str], wanted: Keys
 ) -> Iterator[pa.RecordBatch]:
     """Of the row groups that may hold a wanted key."""
-    parquet = pq.ParquetFile(Reading(files, file), buffer_size=2**22, pre_buffer=False)
+    parquet = pq.ParquetFile(files.open(file), buffer_size=2**22, pre_buffer=False)
     names = [name for name in parquet.schema_arrow.names if name not in without]
     key = [column.path for column in parquet.schema].index("key")
     for at, group in enumerate(map(parquet.metadata.row_group, range(parquet.num_row_groups))):

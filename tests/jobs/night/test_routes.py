@@ -10,8 +10,6 @@ import pytest
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import load_config
 from ope_jobs.night.extract import step
-from ope_jobs.night.extract.span import Span
-from ope_jobs.night.extract.tables import open_tables
 from ope_jobs.night.slates import StoredSlates
 from tests.jobs.logs import DAY, base_log, configure, extracted, softmax_log, write, write_softmax
 
@@ -80,28 +78,7 @@ def test_stored_slates_that_lack_a_file_are_refused(untidy):
         slates.collect(slates.evaluated)
 
 
-def test_sections_that_share_a_json_log_scan_it_once(spark, tmp_path):
-    events = pd.concat([base_log().assign(kind=kind) for kind in ("shown", "clicked")])
-    events.assign(pool="A", score=0.0).to_json(tmp_path / "log.json", **AS_LINES)
-    path = write(
-        tmp_path,
-        log={"path": "log.json", "filter": "kind = 'shown'"},
-        clicks={"path": "log.json", "filter": "kind = 'clicked' and click = 1"},
-        pool={"path": None, "columns": {"item": "pool"}},
-    )
-    config = load_config(path)
-    span = Span.of(config, DAY)
-    tables = open_tables(spark, config, span, span.days, shortcuts=True)
-    with tables.scanned_once():
-        assert tables.frames["impressions"].count() == 4
-        (tmp_path / "log.json").unlink()
-        assert [tables.frames[name].count() for name in ("clicks", "candidates")] == [2, 4]
-    assert not any(frame.is_cached for frame in tables.shared)
-
-
-def test_a_long_json_file_is_sampled_past_its_head_where_the_filter_asks(tmp_path, monkeypatch):
-    monkeypatch.setattr("ope_jobs.read.parts._LONG_FILE", 0)
-    monkeypatch.setattr("ope_jobs.read.parts._HEAD_LINES", 3)
+def test_only_the_rows_that_the_filter_keeps_tell_numbers_from_categories(tmp_path):
     rows = pd.concat([base_log().assign(kind="draft", x="n.a."), base_log().assign(kind="on", x=2)])
     rows.to_json(tmp_path / "log.json", **AS_LINES)
     path = write(tmp_path, log={"path": "log.json", "filter": "kind = 'on'", "context": ["x"]})

@@ -62,6 +62,8 @@ FILES = {
     "utf16.jsonl": JSON.encode("utf-16"),
     "array.json": ("[\n" + JSON.replace("}\n{", "},\n{") + "]").encode(),
     "joined.json.gz": gzip.compress(JSON.replace("\n", "").encode()),
+    "segment.json": JSON.replace("{", '{"_metadata": {"file_path": 1}, ').encode(),
+    "quotes.json": JSON.replace('"', "'").encode(),
     "pretty.json": JSON.replace(", ", ",\n  ").encode(),
 }
 
@@ -159,6 +161,15 @@ def test_a_stray_byte_spoils_only_its_own_row(spark, tmp_path):
     assert "encoding" in damaged["fault"]
 
 
+@pytest.mark.parametrize("between", ["\n", ""])
+def test_a_field_that_only_the_last_json_record_has_is_read(spark, tmp_path, between):
+    records = ['{"item":12345678901234567890123}'] * 2500 + ['{"item":15.0,"n":{"w":4}}']
+    (tmp_path / "a.json").write_text(between.join(records))
+    rows = read(spark, tmp_path, {"item": WANTS["item"], "w": Want("n.w", "number")})
+    assert column(rows, "w") == [None] * 2500 + [4]
+    assert set(column(rows, "item")) == {"12345678901234567890123", "15"}
+
+
 def test_a_cut_json_line_and_a_rounded_id_are_faults(spark, tmp_path):
     (tmp_path / "a.jsonl").write_text(JSON + '{"item": "x", "timest\n')
     said = describe_fault(read(spark, tmp_path / "a.jsonl")[2]["fault"])
@@ -179,7 +190,7 @@ def test_a_cut_json_line_and_a_rounded_id_are_faults(spark, tmp_path):
         ("a.csv", CSV.replace("show_prob", "show_prob_v2").encode(), "mean 'show_prob_v2'"),
         ("a.csv", CSV.replace("timestamp", "Item").encode(), "2 columns named 'item'"),
         ("a.csv", b"", "holds no rows"),
-        ("a.json", b"{'item': None}\n", "no JSON record.*Expecting property name"),
+        ("a.json", b"{'item': None}\n", "no JSON record.*Expecting value.*None"),
         ("a.csv", CSV.replace("café", "緑茶").encode("shift_jis"), "Set `encoding`.*shift_jis"),
         ("a.csv", CSV.partition("\n")[2].encode(), "no header.*`impressions.header`"),
     ],

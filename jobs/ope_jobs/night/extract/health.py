@@ -11,7 +11,8 @@ from ope_jobs.night.extract.summary import COMMON_USERS, Summary
 
 _ROWS = 200_000
 _LEAST_MATCHED = 0.8  # new users and items are missing from any snapshot
-_CROWD, _CROWD_SHARE, _CROWD_RATIO = 20, 0.02, 10
+_SHARED_ID_SLATES, _SHARED_ID_SHARE, _SHARED_ID_RATIO = 20, 0.02, 10
+"""A user's id is suspect with so many slates, that share of all, and so many times the usual."""
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,17 @@ class Join:
     def of(cls, frames: dict[str, DataFrame], table: str, to: str, key: str) -> "Join":
         sizes = frames[table].select(key).dropna().limit(_ROWS).groupBy(key).count()
         known = frames[to].select(key, F.lit(True).alias("known")).distinct()
-        ranked, absent = F.struct("count", key), F.col("known").isNull()
-        sums = F.sum("count"), F.sum(F.when(absent, F.col("count")))
-        joined = sizes.join(known, key, "left")
-        rows, lost, example, top = joined.agg(
-            *sums, F.max(F.when(absent, ranked))[key], F.max(ranked)
-        ).collect()[0]
+        by_count, is_absent = F.struct("count", key), F.col("known").isNull()
+        totals = sizes.join(known, key, "left").agg(
+            F.sum("count"),
+            F.sum(F.when(is_absent, 0).otherwise(F.col("count"))),
+            F.max(F.when(is_absent, by_count))[key],
+            F.max(by_count),
+        )
+        rows, matched, unmatched, top = totals.collect()[0]
         if not rows:
             return cls(table, to, key, 0, 0.0, None, None, 0.0)
-        return cls(table, to, key, rows, 1 - (lost or 0) / rows, example, top[1], top[0] / rows)
+        return cls(table, to, key, rows, matched / rows, unmatched, top[1], top[0] / rows)
 
     def __str__(self) -> str:
         if not self.rows:
@@ -71,7 +74,7 @@ def key_findings(summary: Summary) -> Iterator[Finding]:
     if users := counted[-COMMON_USERS:]:
         (most, user), slates = users[-1], summary.counts["slates"]
         usual = users[0][0] if len(users) > 1 else 0
-        if most >= max(_CROWD, _CROWD_SHARE * slates, _CROWD_RATIO * usual):
+        if most >= max(_SHARED_ID_SLATES, _SHARED_ID_SHARE * slates, _SHARED_ID_RATIO * usual):
             message = (
                 f"User {user!r} has {most:,.0f} of {slates:,} slates. If that id stands for anyone "
                 'unknown, blank it, as in `columns: {user: {sql: "nullif(user, ...)"}}`: it widens '

@@ -16,7 +16,7 @@ from ope_jobs.night.extract.span import STRAY, Span
 from ope_jobs.read.columns import find
 from ope_jobs.read.dsjson import Events
 from ope_jobs.read.listing import Days
-from ope_jobs.read.parts import Part, Shortcuts, open_parts
+from ope_jobs.read.parts import Part, open_parts
 from ope_jobs.read.samples import with_date_style
 from ope_jobs.read.values import FIRST_TIME
 
@@ -30,10 +30,10 @@ def near(frame: DataFrame, span: Span, strays: bool = False) -> DataFrame:
 
 
 def open_sources(
-    spark: SparkSession, config: Config, span: Span, days: Days, shortcuts: Shortcuts | None
+    spark: SparkSession, config: Config, span: Span, days: Days
 ) -> tuple[dict[str, list[Part]], bool]:
     """The parts of each section, and whether the impressions carry their own times."""
-    opened = partial(open_parts, spark, config, shortcuts=shortcuts)
+    opened = partial(open_parts, spark, config)
     parts = {"impressions": opened("impressions", config.impressions, days)}
     candidates, dated = config.candidates, True
     for section, clicks in config.click_sources.items():

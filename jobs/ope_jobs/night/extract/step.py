@@ -52,20 +52,16 @@ def extract(config: Config, day: date) -> Output:
     def read(folder: Folder, shortcuts: bool) -> Extraction:
         spark = session(config.spark, size)
         require_shared(spark, Store(config).path)
-        try:
-            tables = open_tables(spark, config, span, span.days, shortcuts)
-        except InputError as error:  # later JSON records may hold what the first ones lack
-            raise ShortcutError(error) if shortcuts else error from None
+        tables = open_tables(spark, config, span, span.days, shortcuts)
         label = ", ".join(entry["location"] for entry in inputs)
-        with folder.written_by(spark) as target, explained(label), tables.scanned_once():
+        with folder.written_by(spark) as target, explained(label):
             return _store(tables, config, span, inputs, target)
 
     def build(folder: Folder) -> Extraction:
         try:
             return read(folder, config.spark.shortcuts)
         except ShortcutError as error:
-            if not isinstance(error.args[0], InputError):
-                log.info("%s extract: starting again without shortcuts: %s", day, error)
+            log.info("%s extract: starting again without shortcuts: %s", day, error)
         return read(folder, shortcuts=False)
 
     return Store(config).night(day).publish("slates", digest, build)

@@ -1,13 +1,10 @@
 """The night's impressions, clicks and candidates as typed frames under the stored names."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import chain
 
-from pyspark import StorageLevel
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -28,14 +25,14 @@ from ope_jobs.night.extract.versions import latest
 from ope_jobs.read.columns import find, is_list, lacks, missing
 from ope_jobs.read.direct import Split, direct_splits
 from ope_jobs.read.dsjson import BARRED
+from ope_jobs.read.failures import explained
 from ope_jobs.read.identity import content_id
 from ope_jobs.read.listing import Days
-from ope_jobs.read.parts import Part, Shortcuts
+from ope_jobs.read.parts import Part
 from ope_jobs.read.select import Want, select
 
 _OPTIONAL = {
     "marginal_propensity": Want("marginal_propensity", "number", required=False),
-    "arm": Want("arm", "text", required=False),
     "user": Want("user", "id", required=False, nullable=True),
     "sample_weight": Want("sample_weight", "number", required=False),
     "keep_probability": Want("keep_probability", "number", required=False),
@@ -45,7 +42,6 @@ _IF_MAPPED = {
     "pinned": Want("pinned", "number"),
 }
 """A column that merely has one of these names may mean something else."""
-_OURS = ("slate_id", "timestamp", "position", "item", "propensity", "click", "ranker")
 _ITEM = Want("item", "id", required=False, nullable=True)
 _POSITION = Want("position", "position", required=False, nullable=True)
 _NO_ARM = "(none)"
@@ -62,8 +58,6 @@ class Tables:
     """The impressions that `filter` took out, where there are clicks that may belong to them."""
     direct: dict[str, list[Split]] = field(default_factory=dict)
     """By section, a quicker way to the same rows as its frame."""
-    shared: list[DataFrame] = field(default_factory=list)
-    """Parsed text that several sections are made from."""
     replaced: dict[str, DataFrame] = field(default_factory=dict)
     """By section, the rows that have a later version."""
     lacking: set[tuple[str, str]] = field(default_factory=set)
@@ -78,15 +72,6 @@ class Tables:
             for section, frame in self.frames.items()
         }
         return [Join.of(frames, *link) for link in (*links, *sides) if link[1] in frames]
-
-    @contextmanager
-    def scanned_once(self) -> Iterator[None]:
-        """Keep what is `shared` on the workers' disks, if the platform allows it."""
-        with ExitStack() as undo:
-            for frame in self.shared:
-                with suppress(PySparkException):
-                    undo.callback(_forget, frame.persist(StorageLevel.DISK_ONLY))
-            yield
 
     def clicks(self, config: Config, span: Span) -> DataFrame | None:
         """All tables of outcomes as one, with the index of each row's `source`."""
@@ -114,9 +99,7 @@ def open_tables(
 
     With `shortcuts`, whatever reads the tables may raise ShortcutError.
     """
-    names = [_OURS, _OPTIONAL, config.stored_columns, *config.sources.values()]
-    quick = Shortcuts(" ".join(map(repr, names))) if shortcuts else None
-    parts, dated = open_sources(spark, config, span, days, quick)
+    parts, dated = open_sources(spark, config, span, days)
     layout = layout_of(config, parts)
     frames, replaced = {}, {}
     for section, found in parts.items():
@@ -136,17 +119,13 @@ def open_tables(
     removed = [
         _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
     ]
-    direct = dict(_direct(parts, config, layout))
-    scans = Counter(p.scan for found in parts.values() for p in found if shortcuts and p.scan)
-    shared = [scan for scan, uses in scans.items() if uses > 1]
     return Tables(
         layout,
         frames,
         notes,
         dated,
         removed=_union(removed) if removed else None,
-        direct=direct,
-        shared=shared,
+        direct=_direct(parts, config, layout) if shortcuts else {},
         replaced=replaced,
         doubts=list({found.name: found for found in filter_findings(parts)}.values()),
         lacking=set(_lacking(parts, config, layout)),
@@ -157,10 +136,12 @@ def _lacking(
     parts: dict[str, list[Part]], config: Config, layout: Layout
 ) -> Iterator[tuple[str, str]]:
     """Each arm's own `path` may have its own columns."""
-    of_log = _impression_wants(parts["impressions"][0], config, layout).values()
     for section in ("impressions", *config.click_sources):
-        names = {"click", *layout.click_rewards, *_mapped(parts[section][0], config)}
-        names = {want.ours for want in of_log} if section == "impressions" else names
+        if section == "impressions":
+            wants = _impression_wants(parts[section][0], config, layout)
+            names = {want.ours for want in wants.values()}
+        else:
+            names = {"click", *layout.click_rewards, *_if_mapped(parts[section][0], config)}
         for arm in {part.arm for part in parts[section]}:
             own = [part for part in parts[section] if part.arm == arm]
             for name in names if len(own) > 1 else ():
@@ -171,43 +152,29 @@ def _lacking(
 def _with_blank_flags(clicks: DataFrame, parts: list[Part]) -> DataFrame:
     """A blank `click` is 0, unless the column is only ever used to mark rows with a 0."""
 
-    def any_row(condition: str) -> bool:
-        def query(part: Part, frame: DataFrame) -> DataFrame:
-            wants = {"click": Want("click", "number"), "item": _ITEM, "position": _POSITION}
-            return select(replace(part, frame=frame), wants).where(
-                f"not isnan(click) and {condition}"
-            )
+    wants = {"click": Want("click", "number"), "item": _ITEM, "position": _POSITION}
+    flags = [select(part, wants).select("click") for part in parts if not lacks(part, "click")]
 
-        return any(
-            part.first(1, partial(query, part)) for part in parts if not lacks(part, "click")
-        )
+    def any_row(condition: str) -> bool:
+        with explained(parts[0].label):
+            return any(
+                not own.where(f"not isnan(click) and {condition}").isEmpty() for own in flags
+            )
 
     blank = not any_row("click != 0") and any_row("click = 0")
     return clicks.withColumn("click", F.coalesce("click", F.lit(float(blank))))
 
 
-def _forget(frame: DataFrame) -> None:
-    with suppress(Exception):  # Spark has ended, and the step's own error says why
-        frame.unpersist()
-
-
-def _direct(
-    parts: dict[str, list[Part]], config: Config, layout: Layout
-) -> Iterator[tuple[str, list[Split]]]:
+def _direct(parts: dict[str, list[Part]], config: Config, layout: Layout) -> dict[str, list[Split]]:
     """The two large tables, where Arrow can read all of their parts."""
-    found: dict[str, list[list[Split] | None]] = defaultdict(list)
-    for part in [] if layout.slot_level else parts["impressions"]:
-        wants, fixed = (
-            _impression_wants(part, config, layout),
-            {"arm": part.arm} if part.arm else {},
-        )
-        found["impressions"].append(direct_splits(part, wants, fixed, {"arm": _unnamed_arm(part)}))
-    for part in parts["candidates"] if layout.candidates == "listed" and not config.lists else []:
+    found = {}
+    log = parts["impressions"]
+    if not (layout.slot_level or any(part.arm and find(part, "arm") for part in log)):
+        found["impressions"] = [direct_splits(p, _impression_wants(p, config, layout)) for p in log]
+    if layout.candidates == "listed" and not config.lists:
         wants = _candidate_wants(config, layout)
-        found["candidates"].append(direct_splits(part, wants, {}, {}))
-    for section, own in found.items():
-        if all(own):
-            yield section, [split for splits in own for split in splits or []]
+        found["candidates"] = [direct_splits(part, wants) for part in parts["candidates"]]
+    return {section: list(chain(*own)) for section, own in found.items() if all(own)}
 
 
 def _union(frames: list[DataFrame]) -> DataFrame:
@@ -241,7 +208,8 @@ def _wants(layout: Layout, group: Group, names: Iterable[str], config: Config) -
     return {layout.stored(group, name): want(name) for name in names}
 
 
-def _mapped(part: Part, config: Config) -> dict[str, Want]:
+def _if_mapped(part: Part, config: Config) -> dict[str, Want]:
+    """The columns that count only where `columns` maps them."""
     wants = {name: want for name, want in _IF_MAPPED.items() if name in part.source.columns}
     if config.is_versioned(part.section):
         wants["version"] = Want("version", "version", nullable=True)
@@ -259,11 +227,15 @@ def _impression_wants(part: Part, config: Config, layout: Layout) -> dict[str, W
         "propensity": Want(
             "propensity", "score", required=logged and config.impressions.kind != "recomputed"
         ),
+        "arm": Want(
+            "arm",
+            "text",
+            required=bool(config.logging.arm) and part.arm is None,
+            default=part.arm or (_NO_ARM if find(part, "arm") else ALL_TRAFFIC),
+        ),
         **_OPTIONAL,
-        **_mapped(part, config),
+        **_if_mapped(part, config),
     }
-    if config.logging.arm and part.arm is None:
-        wants["arm"] = Want("arm", "text")
     if config.users:
         wants["user"] = Want("user", "id", nullable=True)
     elsewhere: dict[Group, list[str]] = {
@@ -278,15 +250,11 @@ def _impression_wants(part: Part, config: Config, layout: Layout) -> dict[str, W
     return wants
 
 
-def _unnamed_arm(part: Part) -> str:
-    return _NO_ARM if find(part, "arm") else ALL_TRAFFIC
-
-
 def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
     wants = _impression_wants(part, config, layout)
     frame = select(part, wants, origin=True)
-    arm = F.lit(part.arm) if part.arm else F.coalesce("arm", F.lit(_unnamed_arm(part)))
-    frame = frame.withColumn("arm", arm)
+    if part.arm:
+        frame = frame.withColumn("arm", F.lit(part.arm))
     if layout.slot_level:
         # Only these columns, so that asking for another one leaves each row in its bucket.
         row = map(F.col, ("timestamp", "position", "item", "propensity", "arm"))
@@ -305,13 +273,13 @@ def _clicks(part: Part, config: Config, layout: Layout) -> DataFrame:
             f"{missing(part, 'item')} A click needs an `item` or a `position`. For an outcome of "
             "the whole slate, give its metric `level: slate`."
         )
-    ids = ["slate_id", "item", *["user"] * (part.section in layout.by_user)]
+    ids = ["slate_id", "item", "user"] if part.section in layout.by_user else ["slate_id", "item"]
     wants = {
         **{name: Want(name, "id", required=False, nullable=True) for name in ids},
         "timestamp": Want("timestamp", "time"),
         "position": _POSITION,
         "click": Want("click", "number", required=False),
-        **_mapped(part, config),
+        **_if_mapped(part, config),
     }
     for name in layout.click_rewards:
         if name != "click":

@@ -16,19 +16,19 @@ def latest(
     for other in removed:
         keys = other.select("event_id", "version", "entry", *place, F.lit(True).alias("removed"))
         rows = rows.unionByName(keys.where("event_id is not null"), allowMissingColumns=True)
-    unnamed = F.col("event_id").isNull()
-    event = [F.col("event_id"), F.when(unnamed, F.col("slate_id"))]  # or the unnamed would all meet
-    of_event, where = Window.partitionBy(*event), F.struct(*place)
-    of_version = Window.partitionBy(*event, "version")
-    spread = F.min(where).over(of_version) != F.max(where).over(of_version)
+    has_no_id = F.col("event_id").isNull()
+    # Rows without an id would all meet in one task, so their slates keep them apart.
+    event = [F.col("event_id"), F.when(has_no_id, F.col("slate_id"))]
+    of_event, of_version = Window.partitionBy(*event), Window.partitionBy(*event, "version")
+    where = F.struct(*place)
+    in_several_places = F.min(where).over(of_version) != F.max(where).over(of_version)
     in_list = F.max("entry").over(of_version) > 0
-    rows = rows.withColumn("spread", spread & ~in_list)
+    rows = rows.withColumn("by_place", in_several_places & ~in_list)
     in_place = F.max("version").over(Window.partitionBy(*event, *place))
-    newest = F.when(F.max("spread").over(of_event), in_place)
+    newest = F.when(F.max("by_place").over(of_event), in_place)
     newest = newest.otherwise(F.max("version").over(of_event))
-    rows = rows.withColumn("counts", unnamed | F.col("version").eqNullSafe(newest))
+    rows = rows.withColumn("is_latest", has_no_id | F.col("version").eqNullSafe(newest))
     if removed:
         rows = rows.where(F.col("removed").isNull())
-    return rows.where("counts").drop("version", "spread", "counts", "removed"), rows.where(
-        "not counts"
-    )
+    current = rows.where("is_latest").drop("version", "by_place", "is_latest", "removed")
+    return current, rows.where("not is_latest")

@@ -9,14 +9,13 @@ its absence, so a writer that stops in between loses nothing.
 from contextlib import suppress
 from typing import Any
 
-from ope_jobs.spark.files.base import Entry, draft_of, one_per_name, split_uri
-from ope_jobs.spark.files.globs import matching
+from ope_jobs.spark.files.base import Entry, Files, draft_of, one_per_name, split_uri
 
 _WHOLE_ON_CLOSE = ("s3", "s3a", "s3n", "gs")
 _RENAMES_OVER = ("hdfs", "webhdfs", "swebhdfs")
 
 
-class HadoopFiles:
+class HadoopFiles(Files):
     """Has the connectors and credentials of a classic session."""
 
     def __init__(self, session: Any) -> None:
@@ -41,17 +40,18 @@ class HadoopFiles:
             return False
         return True
 
-    def find(self, pattern: str) -> list[Entry]:
-        return matching(pattern, self._at, self.children)
+    def entry(self, path: str) -> Entry | None:
+        system, file = self._locate(path)
+        return _entry(path, system.getFileStatus(file)) if system.exists(file) else None
 
     def children(self, folder: str) -> list[Entry]:
-        system, path = self._open(folder)
+        system, path = self._locate(folder)
         found = system.listStatus(path) if system.exists(path) else []
-        # A file is listed as itself.
-        return [e for e in _entries(folder, found) if e.path != folder.rstrip("/")]
+        entries = one_per_name(_entry(folder, status) for status in found)
+        return [e for e in entries if e.path != folder.rstrip("/")]  # a file lists itself
 
     def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
-        system, file = self._open(path)
+        system, file = self._locate(path)
         # The file again, in case that `.next` has just taken its place.
         source = next(filter(system.exists, [file, self._next(path), file]), None)
         if source is None:
@@ -66,7 +66,7 @@ class HadoopFiles:
             stream.close()
 
     def write(self, path: str, data: bytes) -> None:
-        system, target = self._open(path)
+        system, target = self._locate(path)
         scheme = system.getUri().getScheme()
         if scheme in _WHOLE_ON_CLOSE:
             _put(system, target, data)
@@ -85,7 +85,7 @@ class HadoopFiles:
         self._replace(system, finished, target)
 
     def remove(self, path: str) -> None:
-        system, target = self._open(path)
+        system, target = self._locate(path)
         system.delete(self._next(path), False)
         system.delete(target, True)
 
@@ -103,11 +103,7 @@ class HadoopFiles:
     def _next(self, path: str) -> Any:
         return self._hadoop.fs.Path(draft_of(path, "next"))
 
-    def _at(self, location: str) -> list[Entry]:
-        system, path = self._open(location)
-        return _entries(location, [system.getFileStatus(path)]) if system.exists(path) else []
-
-    def _open(self, location: str) -> tuple[Any, Any]:
+    def _locate(self, location: str) -> tuple[Any, Any]:
         path = self._hadoop.fs.Path(location)
         return path.getFileSystem(self._settings), path
 
@@ -141,11 +137,7 @@ def _rename(system: Any, source: Any, target: Any) -> None:
         raise OSError(f"{source.toString()} could not be renamed to {target.getName()}.")
 
 
-def _entries(asked: str, found: Any) -> list[Entry]:
+def _entry(asked: str, status: Any) -> Entry:
     """Spelled as asked. Hadoop itself answers hdfs:///logs with hdfs://namenode:8020/logs."""
-    root, entries = split_uri(asked)[0], []
-    for status in found:
-        size, modified = status.getLen(), status.getModificationTime()
-        path, version = root + status.getPath().toUri().getPath(), f"{size}:{modified}"
-        entries.append(Entry(path, status.isDirectory(), size, modified / 1000, version))
-    return one_per_name(entries)
+    path = split_uri(asked)[0] + status.getPath().toUri().getPath()
+    return Entry.of_store(path, status.isDirectory(), status.getLen(), status.getModificationTime())

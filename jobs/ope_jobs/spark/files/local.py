@@ -3,18 +3,27 @@
 import os
 import shutil
 from pathlib import Path
+from stat import S_ISDIR
 
-from ope_jobs.spark.files.base import Entry, draft_of, local_path
-from ope_jobs.spark.files.globs import matching
+from ope_jobs.spark.files.base import Entry, Files, draft_of, local_path
 
 
-class LocalFiles:
+class LocalFiles(Files):
     def find(self, pattern: str) -> list[Entry]:
-        return matching(str(_local(pattern).absolute()), self._at, self.children)
+        return super().find(str(_local(pattern).absolute()))
+
+    def entry(self, path: str) -> Entry | None:
+        try:
+            stat = _local(path).stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        # A copy can keep a file's size and modification time, but not its change time.
+        version = f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
+        return Entry(str(_local(path)), S_ISDIR(stat.st_mode), stat.st_size, stat.st_mtime, version)
 
     def children(self, folder: str) -> list[Entry]:
-        path = _local(folder)
-        return self._entries(sorted(path.iterdir())) if path.is_dir() else []
+        paths = sorted(_local(folder).iterdir()) if _local(folder).is_dir() else []
+        return [entry for path in paths if (entry := self.entry(str(path)))]
 
     def read(self, path: str, limit: int = -1, start: int = 0) -> bytes:
         with _local(path).open("rb") as file:
@@ -40,23 +49,6 @@ class LocalFiles:
             shutil.rmtree(target, ignore_errors=True)
         else:
             target.unlink(missing_ok=True)
-
-    def _at(self, location: str) -> list[Entry]:
-        path = Path(location)
-        return self._entries([path] if path.exists() else [])
-
-    @staticmethod
-    def _entries(paths: list[Path]) -> list[Entry]:
-        entries = []
-        for path in paths:
-            try:
-                stat = path.stat()
-            except FileNotFoundError:  # removed since it was listed
-                continue
-            # A copy can keep a file's size and modification time, but not its change time.
-            version = f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}"
-            entries.append(Entry(str(path), path.is_dir(), stat.st_size, stat.st_mtime, version))
-        return entries
 
 
 def _local(location: str) -> Path:

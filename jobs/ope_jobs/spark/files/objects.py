@@ -1,5 +1,6 @@
 """Files on S3, Google Cloud Storage and Azure, through Arrow's clients."""
 
+import shutil
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -7,12 +8,13 @@ from pathlib import Path
 from pyarrow import fs
 
 from ope_jobs.base.errors import InputError
-from ope_jobs.spark.files.base import Entry, draft_of, one_per_name, split_uri
+from ope_jobs.spark.files.base import Entry, Files, draft_of, one_per_name, split_uri
 from ope_jobs.spark.files.clouds import Access
-from ope_jobs.spark.files.globs import matching
+
+_CHUNK_BYTES = 2**24
 
 
-class ObjectFiles:
+class ObjectFiles(Files):
     """One bucket."""
 
     def __init__(self, access: Access) -> None:
@@ -23,8 +25,11 @@ class ObjectFiles:
         """A Spark worker makes its own client, and keeps it from task to task."""
         return ObjectFiles, (self.access,)
 
-    def find(self, pattern: str) -> list[Entry]:
-        return matching(pattern, self._at, self.children)
+    def entry(self, path: str) -> Entry | None:
+        info = self._client.get_file_info(self._key(path))
+        if info.is_file and not info.size and self.children(path):  # a folder's marker
+            info = fs.FileInfo(info.path, fs.FileType.Directory)
+        return None if info.type == fs.FileType.NotFound else _entry(path, info)
 
     def children(self, folder: str) -> list[Entry]:
         # Arrow's client for GCS shows only the folders that have a marker object, which most
@@ -68,38 +73,28 @@ class ObjectFiles:
 
     def remove(self, path: str) -> None:
         with suppress(FileNotFoundError):
-            for entry in self._at(path):
+            if entry := self.entry(path):
                 remove = self._client.delete_dir if entry.is_folder else self._client.delete_file
                 remove(self._key(path))
 
     def download(self, path: str, target: Path) -> None:
         with self._client.open_input_file(self._key(path)) as source, target.open("wb") as file:
-            while chunk := source.read(2**24):
-                file.write(chunk)
+            shutil.copyfileobj(source, file, _CHUNK_BYTES)
 
     def upload(self, source: Path, path: str) -> None:
         with (
             source.open("rb") as file,
             self._client.open_output_stream(self._key(path), compression=None) as target,
         ):
-            while chunk := file.read(2**24):
-                target.write(chunk)
+            shutil.copyfileobj(file, target, _CHUNK_BYTES)
 
     def _key(self, location: str) -> str:
         return "/".join([self.access.bucket, *filter(None, split_uri(location)[1].split("/"))])
 
-    def _at(self, location: str) -> list[Entry]:
-        info = self._client.get_file_info(self._key(location))
-        if info.is_file and not info.size and self.children(location):  # a folder's marker
-            info = fs.FileInfo(info.path, fs.FileType.Directory)
-        return [] if info.type == fs.FileType.NotFound else [_entry(location, info)]
-
 
 def _entry(asked: str, info: fs.FileInfo) -> Entry:
-    """With the path and the version that Hadoop would give, so either may list a night's input."""
     path = f"{split_uri(asked)[0]}/{info.path.partition('/')[2]}".rstrip("/")
-    size, modified = info.size or 0, (info.mtime_ns or 0) // 10**6
-    return Entry(path, not info.is_file, size, modified / 1000, f"{size}:{modified}")
+    return Entry.of_store(path, not info.is_file, info.size or 0, (info.mtime_ns or 0) // 10**6)
 
 
 @cache
