@@ -5,7 +5,7 @@ With u the down-sampling weight, its terms are named `lift/NAME/...` for each es
     value           u × the slate's term of T. For `totals`, only what it adds to `exposure`
     square          u² Σ W² |q̂|
     moved, left     with `base_left`, u × those of `families.Reached` where the two sides differ
-    doubt           u × the sd of the model's error that this log cannot tell
+    prior_sd        u × the sd of the model's error that this log cannot tell
 """
 
 from dataclasses import dataclass
@@ -115,11 +115,11 @@ class Comparison:
         (model,) = balance.rows["model"]
         terms: Terms = {
             "model/value": u * (direct_alone + steps[model]),
-            "model/doubt": u * balance.prior_sd[model],
+            "model/prior_sd": u * balance.prior_sd[model],
             "noise": Along((u**2 * noise).T, NOISE),
             "blind": u * self.modelled.is_blind,
             "randomised": self.log.randomised,
-            "stake": u * np.abs(self.value.bound - base.bound),
+            "unknown_range": u * np.abs(self.value.unknown_range - base.unknown_range),
         }
         for name, family in self.families.items():
             reached = family.reached(self.log.view.theta, self.residuals, sizes)
@@ -130,7 +130,7 @@ class Comparison:
                 "moved": changed * reached.moved,
                 "left": changed * reached.left,
                 "base_left": changed * reached.base_left,
-                "doubt": np.outer(balance.prior_sd[rows], u),
+                "prior_sd": np.outer(balance.prior_sd[rows], u),
             }
             terms |= {f"{name}/{key}": Along(x.T, CAP) for key, x in by_cap.items()}
             terms[f"{name}/attention"] = u * dot(family.alpha, self.log.view.theta)

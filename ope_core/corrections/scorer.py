@@ -101,7 +101,7 @@ class Scorer:
             "impossible": u * ~possible,
             "attention": u * dot(comparison.families["exposure"].alpha, log.view.theta),
             "unseen": u * value.unseen,
-            "unseen_worth": u * value.unseen_value,
+            "unseen_reward": u * value.unseen_reward,
             "unknown": u * value.unknown,
         }
         setting, measured = self._models.setting, self._models.measured

@@ -23,14 +23,15 @@ class ModelValue:
     """Each is (n,).
 
     direct: the model's value. unseen, unknown: the attention on such items.
-    unseen_value: what they are credited. bound: how far either way the unknown ones may move it.
+    unseen_reward: what they are credited.
+    unknown_range: how far either way the unknown ones may move it.
     """
 
     direct: Array
     unseen: Array
     unknown: Array
-    unseen_value: Array
-    bound: Array
+    unseen_reward: Array
+    unknown_range: Array
 
 
 def unseen_share(items: Array, exposure: Array, of_logger: Array) -> Array:

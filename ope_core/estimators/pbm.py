@@ -77,4 +77,4 @@ class PBMDR(PBM):
 
     def uncertainty(self, s: Jackknife, replicates: Array) -> Uncertain:
         """The interval also holds the estimate in which unseen exposure earns nothing."""
-        return self._either(s, replicates, replicates - mean("exposure/unseen_worth", s))
+        return self._either(s, replicates, replicates - mean("exposure/unseen_reward", s))

@@ -32,7 +32,7 @@ def further_sums(rows: Rows, common: Mapping[str, Array]) -> dict[str, Array]:
         own, base = under(prefix, rows), under(f"baseline/{prefix}", rows)
         lifts = _by_weights(own, base) | _by_exposure(own, under(prefix, common), prefix)
         if lifts:
-            lifts = {"stake": 0 * own["weight"], "randomised": own["slates"]} | lifts
+            lifts = {"unknown_range": 0 * own["weight"], "randomised": own["slates"]} | lifts
             lifts["unchecked"] = own["slates"]
         found |= {f"{prefix}lift/{name}": values for name, values in lifts.items()}
         if "exposure/declared" in own:
@@ -78,12 +78,12 @@ def _side(rows: Rows, old: str, name: str) -> dict[str, Array]:
     moved = np.minimum(np.sqrt(gap * rows["square"]), 2 * slots)
     return {
         "model/value": direct + residual[:, 0],
-        "model/doubt": error,
+        "model/prior_sd": error,
         f"{name}/value": direct[:, None] + rows[f"{old}/residual"][:, _OF_WEIGHTS] + spread,
         f"{name}/square": np.minimum(rows[f"{old}/square"][:, _OF_WEIGHTS], gap[:, None]),
         f"{name}/moved": np.tile(moved[:, None], len(CAPS)),
         f"{name}/left": left,
-        f"{name}/doubt": np.tile(error[:, None], len(CAPS)),
+        f"{name}/prior_sd": np.tile(error[:, None], len(CAPS)),
     }
 
 
@@ -95,18 +95,20 @@ def _by_exposure(rows: Rows, common: Rows, prefix: str) -> dict[str, Array]:
         lift = value - rows["logged"][:, None]
     errors = [common.get(f"exposure/{name}") for name in ("noise", "doubt", "items")]
     variance = sum((x[:, _OF_EXPOSURE, 1] ** 2).sum(axis=0) for x in errors if x is not None)
-    doubt = np.outer(rows["weight"] / rows["weight"].sum(), np.sqrt(variance) * np.ones(len(CAPS)))
+    prior_sd = np.outer(
+        rows["weight"] / rows["weight"].sum(), np.sqrt(variance) * np.ones(len(CAPS))
+    )
     square, attention = rows["exposure/square"][:, _OF_EXPOSURE, 1], rows["exposure/attention"]
     mean_square = divide(square[:, 0].sum(), rows["square"].sum())
     return {
         "model/value": lift[:, 0],
-        "model/doubt": doubt[:, 0],
-        "stake": _UNKNOWN * rows["exposure/unknown_stake"][:, 1],
+        "model/prior_sd": prior_sd[:, 0],
+        "unknown_range": _UNKNOWN * rows["exposure/unknown_stake"][:, 1],
         "exposure/value": lift,
         "exposure/square": square,
         "exposure/moved": np.tile(attention[:, None] * min(mean_square**0.5, 2), len(CAPS)),
         "exposure/left": np.tile(rows["exposure/unseen"][:, None], len(CAPS)),
         "exposure/base_left": 0 * lift,
-        "exposure/doubt": doubt,
+        "exposure/prior_sd": prior_sd,
         "exposure/attention": attention,
     }

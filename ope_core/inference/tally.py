@@ -285,7 +285,7 @@ def tallies_from_bytes(data: bytes) -> list[Tally]:
 
 
 def _upgraded(packed: Packed) -> Tally:
-    old = _unpacked(packed)
+    old = _unpacked(packed).renamed(lambda name: name.replace("unseen_worth", "unseen_reward"))
     if "logged" not in old:
         return old
     rows = format_2.further_sums({k: old.in_use(k) for k in old.sums if k in old}, packed.common)

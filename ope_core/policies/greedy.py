@@ -51,10 +51,12 @@ class Greedy(Scored):
         return self._chance(best, left) * taken
 
     def _at_draw(self, pool: Pool, items: Array, draws: Array) -> Array:
+        places = pick(pool.ranks, items)
+        if self.is_fixed:
+            return 1.0 * ((places == draws) & (places >= 0))
         sizes, size = np.unique(pool.sizes, return_inverse=True)
         depth = int(draws.max(initial=0)) + 1
         table = np.stack([self._rank_marginals(sizes, draw, depth) for draw in range(depth)])
-        places = pick(pool.ranks, items)
         return table[draws, size.reshape(-1, 1), np.minimum(places, depth)] * (places >= 0)
 
     def _exposures(self, pool: Pool, attention: Array) -> Array:
@@ -86,6 +88,8 @@ class Greedy(Scored):
         return p
 
     def _draws(self, pool: Pool, uniforms: Array) -> Array:
+        if self.is_fixed and uniforms.shape[1] <= pool.scores.shape[1]:
+            return pool.ranking[:, : uniforms.shape[1]].copy()
         left = pool.sizes - np.arange(uniforms.shape[1])
         explore = divide(np.maximum(uniforms - (1 - self.epsilon), 0), self.epsilon)
         places = np.minimum(explore * left, left - 1).astype(np.int64).T.copy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -46,8 +47,8 @@ def importance_weights(
     ratios = prefix = slate = marginal = None
     target = policy.conditionals(slates)
     if target is not None and slates.propensities is not None:
-        log_ratios = _log_ratios(slates, target, slates.propensities)
-        ratios, prefix = _exp(log_ratios), _exp(log_ratios.cumsum(axis=1))
+        chained = partial(_ratios_and_prefix, slates, target, slates.propensities)
+        ratios, prefix = slates.once(policy, "prefix weights", chained)
         slate = prefix[:, -1]
     elif target is not None and slates.slate_propensities is not None:
         slate = _exp(log(target).sum(axis=1) - np.log(slates.slate_propensities))
@@ -102,6 +103,11 @@ def with_marginals(slates: Slates, logging: Policy | None) -> Slates:
         least = np.maximum(slates.propensities.cumprod(axis=1), least)
     p = np.where(p > 1e-9, np.minimum(p, 1.0), np.maximum(p, least))
     return slates._with(marginal_propensities=p)
+
+
+def _ratios_and_prefix(slates: Slates, target: Array, logged: Array) -> tuple[Array, Array]:
+    log_ratios = _log_ratios(slates, target, logged)
+    return _exp(log_ratios), _exp(log_ratios.cumsum(axis=1))
 
 
 def _log_ratios(slates: Slates, target: Array, logged: Array) -> Array:

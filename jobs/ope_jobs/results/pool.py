@@ -11,9 +11,8 @@ from ope_core.diagnostics.calibration import propensity_faults
 from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.support import Support, summarise_support
 from ope_core.inference.jackknife import Parts
-from ope_core.inference.pooling import Pooling
 from ope_core.inference.sequential import ONCE, Look
-from ope_core.inference.tally import Tally, UnlikeTallies
+from ope_core.inference.tally import Added, Tally, UnlikeTallies
 from ope_core.inference.verdicts import Rules
 from ope_core.report import PolicyResult, report
 from ope_jobs.results.selection import Selection
@@ -38,20 +37,23 @@ class PooledTallies:
         cls, nights: Iterable[tuple[date, Mapping[Key, Tally]]], owner: Callable[[Key], str | None]
     ) -> "PooledTallies":
         """A policy's tallies of a night are added all together, or none of them."""
-        sums, pooling = cls(), Pooling[Key]()
+        sums = cls()
         for day, night in nights:
             owned: dict[str | None, dict[Key, Tally]] = defaultdict(dict)
+            added: Added = {}
             for key, tally in night.items():
                 owned[owner(key)][key] = tally
             for policy, tallies in owned.items():
                 try:
-                    pooling.add(tallies)
+                    sums.tallies |= {
+                        key: sums.tallies.get(key, Tally()).plus(tally, added)
+                        for key, tally in tallies.items()
+                    }
                 except UnlikeTallies:
                     sums.unlike[policy].append(day)
                     continue
                 for key, tally in tallies.items():
                     sums.slates[key][day] = max(tally.size, 1.0)
-        sums.tallies = pooling.totals()
         return sums
 
     def days(self, key: Key) -> list[date]:

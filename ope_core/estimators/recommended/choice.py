@@ -66,7 +66,7 @@ def choice_of(ladder: Ladder, lift: Lift, family: str, base: float, is_checked: 
     allowance = s.beyond_sampling(lift.spread, s.once(lift.formula))
     parts = {name: _part(ladder, name, share) for name, share in lift.shares.items()}
     leading = sorted(parts, key=lambda name: -parts[name]["share"])[:2]
-    unknown_range = float(s.tally.total("lift/stake")) / s.weight
+    unknown_range = float(s.tally.total("lift/unknown_range")) / s.weight
     return Choice(
         assumes=ASSUMES[family],
         estimator="joined",

@@ -196,4 +196,4 @@ def break_even(s: Jackknife, lift: float) -> float | None:
     usual = share("unseen", s.tally) * float(s.logged[0])
     if usual <= 1e-6 * s.logged[0] or s.logged[0] <= 0:
         return None
-    return float((s.tally.total("exposure/unseen_worth") / s.weight - lift) / usual)
+    return float((s.tally.total("exposure/unseen_reward") / s.weight - lift) / usual)

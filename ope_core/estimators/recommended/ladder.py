@@ -71,7 +71,7 @@ class Ladder:
         uncorrected = {"prefix": FROM_BELOW, "slate": 0.0}.get(family, 1.0)
         behaviour = left + (1 - left) * (uncorrected if len(total("alpha")) > 1 else 0.0)
         squares = total(f"{name}/square")
-        prior_sd = total(f"{name}/doubt") / self.s.weight * behaviour
+        prior_sd = total(f"{name}/prior_sd") / self.s.weight * behaviour
 
         def at(k: int) -> Formula:
             return lambda s: divide(s(f"{name}/value")[:, k], s("weight"))
@@ -111,7 +111,7 @@ class Ladder:
 
     def _rungs(self) -> dict[str, Rung]:
         s, whole = self.s, kind_of(self.s.tally) == "slate"
-        prior_sd = float(mean("lift/model/doubt", s)[0])
+        prior_sd = float(mean("lift/model/prior_sd", s)[0])
         rungs = {"model": Rung("model", partial(mean, "lift/model/value"), 0.0, 1, 1, prior_sd)}
         rungs |= {name: min(self.caps(name), key=self.risk) for name in self.families}
         if (

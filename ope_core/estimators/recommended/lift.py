@@ -78,7 +78,7 @@ def _lift(ladder: Ladder, rungs: list[Rung], found: Joined) -> Lift:
         return np.column_stack([rung.formula(sums) for rung in rungs]) @ found.weights
 
     s, shares = ladder.s, found.weights.tolist()
-    unknown_range = float(mean("lift/stake", s)[0])
+    unknown_range = float(mean("lift/unknown_range", s)[0])
     square = float(found.weights**2 @ [rung.square for rung in rungs])
     ends = found.low - unknown_range, found.high + unknown_range
     spread = _between(float(s.once(formula)[0]), *ends, _steps(ladder, square))
