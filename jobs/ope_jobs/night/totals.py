@@ -11,10 +11,11 @@ from pyspark.sql import DataFrame
 from ope_core.inference.tally import Tally
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.redact import redact_text
+from ope_jobs.spark.tasks import mapped
 from ope_jobs.spark.versions import partition_count, to_arrow
 from ope_jobs.store.tallies import Key
 
-_SCHEMA = "key string, data binary"
+_SCHEMA = pa.schema({"key": pa.string(), "data": pa.binary()})
 _ADDED_BY_DRIVER = 8  # the most partitions whose totals go straight to the driver
 
 
@@ -62,10 +63,10 @@ def total(frame: DataFrame, count: Count, *, many: bool = False) -> Totals:
     Beyond a few partitions, or with `many` tallies in each, the workers first add those of each
     key. So the driver's memory does not grow with the log.
     """
-    parts = frame.mapInArrow(partial(_count_partition, count), _SCHEMA)
+    parts = mapped(frame, partial(_count_partition, count), _SCHEMA)
     partitions = partition_count(frame)
     if partitions is None or partitions > (1 if many else _ADDED_BY_DRIVER):
-        parts = parts.repartition(_ADDED_BY_DRIVER, "key").mapInArrow(_merge, _SCHEMA)
+        parts = mapped(parts.repartition(_ADDED_BY_DRIVER, "key"), _merge, _SCHEMA)
     return Totals.from_arrow(to_arrow(parts).to_batches())
 
 
@@ -76,9 +77,9 @@ def counted(count: Count, batches: Iterable[pa.RecordBatch]) -> Totals:
     return totals
 
 
-def _count_partition(count: Count, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _count_partition(count: Count, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     return counted(count, batches).to_arrow()
 
 
-def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _merge(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     return Totals.from_arrow(batches).to_arrow()

@@ -14,9 +14,9 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.base.progress import log
 from ope_jobs.spark.files import local_path, spark_path
 from ope_jobs.spark.scope import current_scope
-from ope_jobs.spark.versions import is_local, parallelism
+from ope_jobs.spark.versions import is_local
 
-_TASKS = 32
+_PROBES = 32  # tasks, so that they spread over the machines
 _NO_PYTHON = re.compile(
     r"(No module named|PYTHON_VERSION_MISMATCH|PACKAGE_NOT_INSTALLED|Cannot run program).*"
 )
@@ -50,7 +50,8 @@ def require_our_code(spark: SparkSession) -> None:
         log.warning(
             "Spark's workers have scikit-learn %s, and this machine %s. A model that one of them "
             "fits may fail on the other.",
-            *(sklearn, ours),
+            sklearn,
+            ours,
         )
 
 
@@ -60,20 +61,19 @@ def require_shared(spark: SparkSession, store: str) -> None:
     folder, known = local_path(store), current_scope().shared
     if folder is None or store in known or is_local(spark):
         return
-    # As many tasks as run at once, so that they spread over the machines.
-    token, tasks, seen = uuid.uuid4().hex, min(parallelism(spark) or _TASKS, _TASKS), []
+    token, seen = uuid.uuid4().hex, []
     folder.mkdir(parents=True, exist_ok=True)
     marker = folder / f"probe-{token}"
     marker.write_text(token)
     try:
-        reads = [spark.read.text(spark_path(str(marker)))] * tasks
+        reads = [spark.read.text(spark_path(str(marker)))] * _PROBES
         seen = [row[0] for row in reduce(lambda a, b: a.union(b), reads).collect()]
     except Exception as error:
         if not re.search("PATH_NOT_FOUND|FILE_NOT_EXIST|FileNotFound|Permission", str(error)):
             raise
     finally:
         marker.unlink()
-    if seen != [token] * tasks:
+    if seen != [token] * _PROBES:
         raise InputError(
             f"Spark runs on other machines, which do not see the folder {folder}. Set "
             "`store.path` to storage that all of them share, such as s3://bucket/ope."

@@ -14,7 +14,6 @@ from ope_jobs.spark import cgroups
 
 MIB = 2**20
 _SMALL_INPUT = 16 * MIB  # below this, starting and planning cost more than the work
-_LIKELY_CORES = 16  # of a server that does not tell
 _THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # A batch job wants throughput, and room to load Spark's classes without a full collection.
 _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
@@ -141,11 +140,10 @@ def chosen_settings(spark: Spark) -> dict[str, str]:
     return {key: expand(f"spark.settings.{key}", value) for key, value in spark.settings.items()}
 
 
-def job_settings(input_bytes: int | None, parallelism: int | None) -> dict[str, str]:
-    """Settings for one step, from the sizes of its files and of the cluster, where known."""
+def job_settings(input_bytes: int | None, tasks: int) -> dict[str, str]:
+    """For one step, from the size of its files, if known, and the `tasks` that run at once."""
     small = _is_small(input_bytes)
     by_size = 200 if input_bytes is None else input_bytes // (64 * MIB)
-    tasks = parallelism or _LIKELY_CORES
     waves = max(2, -(-by_size // tasks))
     return {
         "spark.sql.shuffle.partitions": str(1 if small else waves * tasks),

@@ -7,9 +7,10 @@ from functools import cache, partial
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
-from ope_jobs.spark.versions import is_local, parallelism, spark_schema
+from ope_jobs.spark.versions import parallelism, spark_schema
 
 _WAVES = 4
+_MOST_IN_TASK = 8
 Work = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
 
 
@@ -31,11 +32,11 @@ def _freeze_imports() -> None:
 
 
 def task_count(spark: SparkSession, pieces: int) -> int:
-    """On one machine, a few for each core, so that the driver has few results to add.
+    """A few for each core, as each task has a result to merge.
 
-    A cluster may yet grow, or lose a task, so there each piece is a task.
+    No task gets many pieces, because a cluster may yet grow, or lose a task.
     """
-    return min(pieces, _WAVES * (parallelism(spark) or 1)) if is_local(spark) else pieces
+    return min(pieces, max(_WAVES * parallelism(spark), -(-pieces // _MOST_IN_TASK)))
 
 
 def numbered(spark: SparkSession, pieces: int) -> DataFrame:

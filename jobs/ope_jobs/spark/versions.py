@@ -14,6 +14,7 @@ from pyspark.sql.pandas import types as conversions
 
 _BATCH_BYTES = 24 * 2**20
 _BATCH_ROWS = 4096
+_LIKELY_CORES = 16
 
 
 def major(version: str) -> int:
@@ -118,9 +119,9 @@ def ddl(schema: T.StructType) -> str:
     return ",".join(f"`{field.name}` {field.dataType.simpleString()}" for field in schema)
 
 
-def parallelism(spark: SparkSession) -> int | None:
-    """How many tasks run at once. None under Spark Connect, which does not tell."""
-    return None if is_connect(spark) else spark.sparkContext.defaultParallelism
+def parallelism(spark: SparkSession) -> int:
+    """How many tasks run at once. Spark Connect does not tell, so there it is a guess."""
+    return _LIKELY_CORES if is_connect(spark) else spark.sparkContext.defaultParallelism
 
 
 def is_local(spark: SparkSession) -> bool:

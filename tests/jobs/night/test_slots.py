@@ -7,7 +7,7 @@ import pytest
 
 from ope_jobs.config.sources import Impressions
 from ope_jobs.night.extract.ledger import Rows
-from ope_jobs.night.extract.propensities import Census, read_propensities
+from ope_jobs.night.extract.propensities import PropensityRanges, read_propensities
 from ope_jobs.night.extract.slots import Slots
 from tests.jobs.logs import DAY, NOON, base_log, doubts, extracted, lists, row, value, write
 
@@ -56,7 +56,9 @@ def test_the_flag_frees_a_pinned_position_only_where_it_was_drawn():
     ],
 )
 def test_the_remedy_fits_the_values(p, says, not_says):
-    remedy = Census.of(np.array(p)).remedy(Impressions(path="a", propensity="conditional"))
+    remedy = PropensityRanges.of(np.array(p)).remedy(
+        Impressions(path="a", propensity="conditional")
+    )
     assert says in remedy
     assert not_says not in remedy
 

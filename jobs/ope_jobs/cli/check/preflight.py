@@ -20,7 +20,7 @@ from ope_jobs.cli.check.lists import Ranker
 from ope_jobs.cli.check.preview import Slate, preview
 from ope_jobs.config import Config
 from ope_jobs.night.extract.health import Join
-from ope_jobs.night.extract.propensities import Census, is_probability
+from ope_jobs.night.extract.propensities import PropensityRanges, is_probability
 from ope_jobs.night.extract.span import Span, listings_of, sources
 from ope_jobs.night.extract.tables import Tables, open_tables
 from ope_jobs.night.fit import q_model_of
@@ -75,7 +75,7 @@ def preflight(config: Config, day: date | None) -> Report:
     span = span if day else replace(span, days=Days())
     tables = open_tables(session(config.spark, 0), config, span, span.days)
     report, notes, heads = [], list(tables.notes), {}
-    notes += [finding.message for finding in tables.doubts]
+    notes += [finding.message for finding in tables.findings]
     notes += [
         f"Only some files of `{section}` have the column {config.sources[section].theirs(name)!r}."
         for section, name in sorted(tables.lacking)
@@ -169,6 +169,6 @@ def _impressions(config: Config, log: pa.Table, complete: bool) -> list[str]:
     if (unusable := int((~is_probability(p)).sum())) and source.kind != "recomputed":
         notes.append(
             f"{unusable:,} of {len(p):,} propensities are missing or outside (0, 1], which can "
-            f"block a night. {Census.of(p).remedy(source)}"
+            f"block a night. {PropensityRanges.of(p).remedy(source)}"
         )
     return notes

@@ -14,7 +14,7 @@ from ope_core.diagnostics.findings import Finding
 from ope_jobs.base import arrow
 from ope_jobs.base.layout import Layout
 from ope_jobs.config import Config
-from ope_jobs.night.extract.traces import Table, Term
+from ope_jobs.night.extract.traces import Sums, Term
 from ope_jobs.spark.files import local_path
 
 FLAG = "flag"
@@ -66,7 +66,7 @@ class _Cells:
 
 
 def disagreements(
-    columns: Table, lacking: set[tuple[str, str]], config: Config, layout: Layout
+    columns: Sums, lacking: set[tuple[str, str]], config: Config, layout: Layout
 ) -> Iterator[Finding]:
     """`lacking` holds the section and our name of each column that only some of its files have."""
     ours = {name: name for name in _OPTIONAL} | layout.names("context") | layout.names("segment")

@@ -95,7 +95,7 @@ def _rounded(p: Array, owner: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Census:
+class PropensityRanges:
     """The values of a propensity column, counted by range."""
 
     missing: int
@@ -106,7 +106,7 @@ class Census:
     largest: float
 
     @classmethod
-    def of(cls, p: Array) -> "Census":
+    def of(cls, p: Array) -> "PropensityRanges":
         masks = np.isnan(p), p == 0, p < 0, (p > 0) & (p < 1), p > 1 + _ROUNDING
         missing, zero, negative, below, above = (int(mask.sum()) for mask in masks)
         return cls(missing, zero, negative, below, above, float(p[~np.isnan(p)].max(initial=0)))

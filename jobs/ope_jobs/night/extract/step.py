@@ -1,7 +1,7 @@
 """The extract step."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from datetime import UTC, date, datetime
 
 from pyspark.sql import functions as F
@@ -129,7 +129,7 @@ def _account(plan: Plan, tables: Tables, config: Config, folder: Folder) -> Summ
     findings = [
         *disagreements(summary.columns, tables.lacking, config, tables.layout),
         *key_findings(summary),
-        *tables.doubts,
+        *tables.findings,
         *(join.finding for join in tables.joins(span)),
     ]
     terms = [*plan.terms, *_replaced(tables, span), *late_rows(spark, config, span)]
@@ -140,7 +140,7 @@ def _account(plan: Plan, tables: Tables, config: Config, folder: Folder) -> Summ
         removed = near(tables.removed, span) if orphans and tables.removed else None
         terms += write_rejected(slates, removed, tables.layout, folder.below("rejected").path)
     summary = replace(summarise(traces, terms), columns={}, users={})
-    return replace(summary, files=worst_files(summary.files), doubts=list(map(asdict, findings)))
+    return replace(summary, files=worst_files(summary.files), findings=findings)
 
 
 def _replaced(tables: Tables, span: Span) -> Iterator[Term]:

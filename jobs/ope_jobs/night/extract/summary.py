@@ -4,17 +4,17 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ope_core.diagnostics.findings import Finding
 from ope_jobs.base import arrow, limits
 from ope_jobs.base.layout import USED, Layout
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import ELSEWHERE, NOT_SLATES, OUTCOMES, ROW_COUNTS, Ledger
-from ope_jobs.night.extract.traces import Table, Term, Traces, add_up
+from ope_jobs.night.extract.traces import Sums, Term, Traces, add_up
 from ope_jobs.read.select import FAULT, describe_fault
 from ope_jobs.store.record import Input
 
@@ -36,8 +36,8 @@ class Summary(Traces):
     most_candidates: int = 0
     widest_index: int = 0
     """The largest index of a shown item among its candidates."""
-    doubts: list[dict[str, Any]] = field(default_factory=list)
-    """The findings on files, joins and keys."""
+    findings: list[Finding] = field(default_factory=list)
+    """On files, joins and keys."""
 
     def slates(self, config: Config, outcome: str | None = None) -> int:
         """The logging arms' slates, or those with one outcome."""
@@ -121,5 +121,5 @@ def summarise(traces: Iterable[pa.Array], further: Iterable[Term] = ()) -> Summa
     )
 
 
-def _whole(table: Table) -> dict[str, dict[str, int]]:
+def _whole(table: Sums) -> dict[str, dict[str, int]]:
     return {row: {name: int(n) for name, n in cells.items()} for row, cells in table.items()}

@@ -62,7 +62,7 @@ class Tables:
     """By section, the rows that have a later version."""
     lacking: set[tuple[str, str]] = field(default_factory=set)
     """The section and our name of each column that only some of its files have."""
-    doubts: list[Finding] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
     def joins(self, span: Span, *links: tuple[str, str, str]) -> list[Join]:
         """Of each side table, and of further `links`: from a section, to another, by a key."""
@@ -127,7 +127,7 @@ def open_tables(
         removed=_union(removed) if removed else None,
         direct=_direct(parts, config, layout) if shortcuts else {},
         replaced=replaced,
-        doubts=list({found.name: found for found in filter_findings(parts)}.values()),
+        findings=list({found.name: found for found in filter_findings(parts)}.values()),
         lacking=set(_lacking(parts, config, layout)),
     )
 

@@ -8,7 +8,8 @@ from typing import Literal
 
 import pyarrow as pa
 
-Table = dict[str, dict[str, float]]
+Sums = dict[str, dict[str, float]]
+"""By row and column."""
 Topic = Literal[
     "rewards",
     "magnitudes",
@@ -51,45 +52,45 @@ _NAMED_FILES = 50
 
 @dataclass(frozen=True, kw_only=True)
 class Traces:
-    rewards: Table = field(default_factory=dict)
+    rewards: Sums = field(default_factory=dict)
     """By reward: the sum as `read`, and under each Fate. Of the credited, `copies` look alike."""
-    magnitudes: Table = field(default_factory=dict)
+    magnitudes: Sums = field(default_factory=dict)
     """The same in absolute values, so that refunds hide no loss."""
-    unsampled: Table = field(default_factory=dict)
+    unsampled: Sums = field(default_factory=dict)
     """By reward: the `mean` and `variance` of what the slates lost to down-sampling would earn."""
-    files: Table = field(default_factory=dict)
+    files: Sums = field(default_factory=dict)
     """By file of the clicks: its `rows`, and the `orphans` among them."""
-    credited_slots: Table = field(default_factory=dict)
+    credited_slots: Sums = field(default_factory=dict)
     """By section of the clicks, and by slot from 0: the rows that found their slot."""
-    named_slots: Table = field(default_factory=dict)
+    named_slots: Sums = field(default_factory=dict)
     """The same for the rows that give a position in one of the night's slates."""
-    missed_slots: Table = field(default_factory=dict)
+    missed_slots: Sums = field(default_factory=dict)
     """Those of them that match no slot. PAST_END counts again those just below the last."""
-    propensities: Table = field(default_factory=dict)
+    propensities: Sums = field(default_factory=dict)
     """By symptom of their propensities, such as `underflow`, the number of `slates`."""
-    late_rows: Table = field(default_factory=dict)
+    late_rows: Sums = field(default_factory=dict)
     """By section: rows in partitions that their night does not open (see `late.py`), and `read`."""
-    conflicts: Table = field(default_factory=dict)
+    conflicts: Sums = field(default_factory=dict)
     """By table: the `rows` that share an event id with another, and differ from it."""
-    columns: Table = field(default_factory=dict)
+    columns: Sums = field(default_factory=dict)
     """By file: see `census.py`. Like `users`, it is not stored once it has been judged."""
-    users: Table = field(default_factory=dict)
+    users: Sums = field(default_factory=dict)
     """By each batch's commonest users: their `slates`."""
 
 
-def add_up(terms: Iterable[Term]) -> dict[str, Table]:
+def add_up(terms: Iterable[Term]) -> dict[str, Sums]:
     """Rounded, so that the sums do not depend on how the slates fell into batches."""
     cells = defaultdict(list)
     for topic, row, column, value in terms:
         cells[topic, row, column].append(value)
-    tables: dict[str, Table] = defaultdict(dict)
+    tables: dict[str, Sums] = defaultdict(dict)
     for (topic, row, column), values in sorted(cells.items()):
         total = max(values) if topic == "largest" else math.fsum(values)
         tables[topic].setdefault(row, {})[column] = float(f"{total:.12g}")
     return dict(tables)
 
 
-def worst_files(files: Table) -> Table:
+def worst_files(files: Sums) -> Sums:
     """Those with the most orphans by name, and the others together."""
     ranked = sorted(files.items(), key=lambda pair: -pair[1].get("orphans", 0))
     others = [counts for _, counts in ranked[_NAMED_FILES:]]

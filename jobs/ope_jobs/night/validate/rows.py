@@ -8,7 +8,7 @@ from ope_core.diagnostics.findings import Consequence, Finding
 from ope_jobs.base.layout import USED
 from ope_jobs.config import Config
 from ope_jobs.night.extract.ledger import REASONS
-from ope_jobs.night.extract.propensities import Census
+from ope_jobs.night.extract.propensities import PropensityRanges
 from ope_jobs.night.slates import StoredSlates
 from ope_jobs.night.validate.rewards import NEGLIGIBLE, SEE_REJECTED, reward_findings
 from ope_jobs.night.validate.traces import trace_findings
@@ -89,13 +89,13 @@ def _cause(slates: StoredSlates) -> str:
         )
         .collect()[0]
     )
-    census = Census(missing, zero, negative, small, above, largest)
-    listed = ", ".join(f"{count:,} {name}" for name, count in census.faults.items())
+    ranges = PropensityRanges(missing, zero, negative, small, above, largest)
+    listed = ", ".join(f"{count:,} {name}" for name, count in ranges.faults.items())
     if not listed:
         if source.kind == "slate":
             return f"Column {column!r} differs within a slate, so it is no whole-slate propensity."
         return "Column 'marginal_propensity' is missing or outside (0, 1]. Log it for every slot."
-    return f"Values of column {column!r}: {listed}. {census.remedy(source)}"
+    return f"Values of column {column!r}: {listed}. {ranges.remedy(source)}"
 
 
 def _rejected(slates: StoredSlates) -> Iterator[Finding]:

@@ -31,7 +31,7 @@ def trace_findings(config: Config, summary: Summary) -> Iterator[Finding]:
         if found.keys() - {"read"}:
             yield _late(summary, section)
     yield from _propensities(config, summary)
-    yield from (Finding(**doubt) for doubt in summary.doubts)
+    yield from summary.findings
 
 
 def _positions(config: Config, summary: Summary, section: str) -> Iterator[Finding]:
