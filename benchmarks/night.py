@@ -209,7 +209,17 @@ class Bench:
         config = self.week.config(self.folder, scores="abcd")
         return measure([*OPE, "run", config, *days, "--policy", "d"], self.home)
 
+    def review(self) -> Figures:
+        """The page of the week that the case `week` stored."""
+        days = ["--from", FIRST_DAY, "--to", self.week.dates[-1]]
+        config, page = self.week.config(self.folder), self.folder / "review.html"
+        return measure([*OPE, "review", config, *days, "--out", page], self.home)
 
+
+THIRTY_POLICIES = {
+    "live": {"kind": "greedy", "score": "live"},
+    "a": {"kind": "softmax", "score": "a", "temperature": [1 + n / 50 for n in range(29)]},
+}
 CASES: dict[str, Callable[[Bench], Figures]] = {
     "bare": Bench.bare,
     "default": lambda b: b.night(b.whole),
@@ -222,17 +232,22 @@ CASES: dict[str, Callable[[Bench], Figures]] = {
 }
 ON_REQUEST: dict[str, Callable[[Bench], Figures]] = {
     "sizes": Bench.sizes,
+    "review": Bench.review,
     "start": lambda b: b.python(START.format(size=0) + IMPORTS),
     "small": lambda b: b.night(Log(5000)),
     "nested": lambda b: b.night(replace(b.fifth, form="nested")),
     "nested-json": lambda b: b.night(replace(b.fifth, form="nested-json")),
     "scattered": lambda b: b.night(replace(b.fifth, form="scattered")),
     "500-candidates": lambda b: b.night(replace(b.fifth, candidates=500)),
+    "100-slots": lambda b: b.night(replace(b.fifth, candidates=150, slots=100)),
+    "30-policies": lambda b: b.night(b.fifth, policies=THIRTY_POLICIES),
+    "50-segments": lambda b: b.night(b.fifth, **b.fifth.segment(b.folder, values=50)),
     "bot": lambda b: b.night(replace(b.fifth, bot_rows=1_000_000)),
 }
 BASELINES = {
     **dict.fromkeys(["default", "no-shortcuts", "cluster"], "bare"),
-    **dict.fromkeys(["json", "nested", "scattered", "500-candidates", "bot"], "parquet"),
+    **dict.fromkeys(["json", "nested", "scattered", "bot"], "parquet"),
+    **dict.fromkeys(["500-candidates", "100-slots", "30-policies", "50-segments"], "parquet"),
     "nested-json": "nested",
     "new-policy": "week",
     "small": "start",
@@ -249,8 +264,9 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.cases) - cases.keys():
         parser.error(f"there is no case {min(unknown)!r}")
-    if "new-policy" in args.cases and ("week", "new-policy") not in pairwise(args.cases):
-        parser.error("new-policy must come right after week")
+    for before, case in pairwise([None, *args.cases]):
+        if case in ("new-policy", "review") and before not in ("week", "new-policy"):
+            parser.error(f"{case} needs the store that week leaves, so put it after week")
     bench = Bench(args.folder.resolve(), args.slates)
     if not (bench.home / "mlflow.db").exists():  # creates it, and compiles the kernels
         bench.night(Log(5000))

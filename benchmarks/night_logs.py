@@ -21,7 +21,6 @@ FIRST_DAY = date(2026, 3, 2)
 CATALOGUE = 100_000
 MOST_FILES = 32
 ROWS_IN_FILE = 500_000
-SLOTS = 10
 
 
 @dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Log:
     """Parquet with a row for each slot and candidate, where a slate's rows lie together or
     anywhere in their file; Parquet with a row for each slate; or tidy or nested JSON lines."""
     candidates: int = 50
+    slots: int = 10
     days: int = 1
     """A log of several days is partitioned by date, and holds a spare score, `d`."""
     bot_rows: int = 0
@@ -40,6 +40,10 @@ class Log:
     @property
     def dates(self) -> list[date]:
         return [FIRST_DAY + timedelta(days=n) for n in range(self.days)]
+
+    @property
+    def users(self) -> int:
+        return self.slates // 4 + 1
 
     def write(self, parent: Path) -> Path:
         """The log's folder below `parent`. It is written once."""
@@ -51,10 +55,10 @@ class Log:
             for file in range(files):
                 size = self.slates // files + (file < self.slates % files)
                 seed = number * files + file
-                self._save(folder, day, seed, self._tables(day, seed, size, self.slates // 4 + 1))
+                self._save(folder, day, seed, self._tables(day, seed, size, self.users))
         if self.bot_rows:
             seed = self.days * files
-            tables = self._tables(FIRST_DAY, seed, self.bot_rows // SLOTS, users=1)
+            tables = self._tables(FIRST_DAY, seed, self.bot_rows // self.slots, users=1)
             self._save(folder, FIRST_DAY, seed, tables)
             shown = tables["impressions"]
             stuck = shown.set_column(0, "slate_id", pa.repeat("stuck", len(shown)))
@@ -87,6 +91,13 @@ class Log:
         path.write_text(yaml.safe_dump(config | sections, sort_keys=False))
         return path
 
+    def segment(self, parent: Path, values: int) -> dict[str, Any]:
+        """The config's sections for a segment that a table of users gives."""
+        numbers, path = np.arange(self.users), parent / "users.parquet"
+        users = {"user": _text("u", numbers), "region": _text("r", numbers % values)}
+        pq.write_table(pa.table(users), path)
+        return {"users": {"path": str(path), "features": ["region"]}, "segments": ["region"]}
+
     def _save(self, folder: Path, day: date, seed: int, tables: dict[str, pa.Table]) -> None:
         for name, table in tables.items():
             place = folder / name / (f"date={day}" if self.days > 1 else "")
@@ -104,15 +115,15 @@ class Log:
         of_slate = _requests(rng, day, _text(f"req-{seed}-", rng.permutation(n)), users)
         listed, appeal = self._candidates(rng, n)
         live = listed["live"]
-        chosen = np.argsort(-(live + rng.gumbel(size=live.shape)), axis=1)[:, :SLOTS]
+        chosen = np.argsort(-(live + rng.gumbel(size=live.shape)), axis=1)[:, : self.slots]
 
         def of_shown(values: np.ndarray) -> np.ndarray:
             return np.take_along_axis(values, chosen, 1).ravel()
 
-        position = np.tile(np.arange(1, SLOTS + 1), n)
+        position = np.tile(np.arange(1, self.slots + 1), n)
         logits = of_shown(appeal) - 2.3 - 0.2 * position
-        clicked = rng.random(n * SLOTS) < 1 / (1 + np.exp(-logits))
-        revenue = clicked * (rng.random(n * SLOTS) < 0.2) * of_shown(listed["price"])
+        clicked = rng.random(n * self.slots) < 1 / (1 + np.exp(-logits))
+        revenue = clicked * (rng.random(n * self.slots) < 0.2) * of_shown(listed["price"])
         skus, items = _text("sku-", np.arange(CATALOGUE)), listed.pop("item")
         shown = {
             "item": skus.take(of_shown(items)),
@@ -128,7 +139,7 @@ class Log:
                 for name, values in flat.items()
             }
             return {"impressions": _beside(of_slate, lists)}
-        slots = _beside(of_slate.take(np.repeat(np.arange(n), SLOTS)), shown)
+        slots = _beside(of_slate.take(np.repeat(np.arange(n), self.slots)), shown)
         clicks = _beside(slots.select(["slate_id", "timestamp", "item"]), {"revenue": revenue})
         keys = of_slate.select(["slate_id", "timestamp"] if self.days > 1 else ["slate_id"])
         keys = keys.take(np.repeat(np.arange(n), self.candidates))
