@@ -83,9 +83,10 @@ class Fitting:
         width = max(candidate_mask(slates).shape[1], 3 * slates.n_slots)
         self._sample = Sample.of(slates, max(min(SAMPLE, CELLS // width), 100))
         at_once = max(min(PROBE, AT_ONCE // width), 100)
-        self._parts = self._sample.parts(at_once)
-        self._probe = Sample.of(slates, at_once) if len(self._parts) > 1 else self._parts[0]
-        self._logs: dict[Sample, Log] = {}
+        self._parts = np.split(self._sample.rows, range(at_once, len(self._sample.rows), at_once))
+        # The first part is also a sample in itself, the probe, and carries its weights as such.
+        self._probe = Sample.of(slates, len(self._parts[0]))
+        self._logs: list[Log] = []
         self._fitted: dict[str, _Fitted] = {}
         self._first_fit: _Fitted | None = None  # of those that read the items
 
@@ -120,9 +121,8 @@ class Fitting:
         commonest = max(by_slot, key=partial(_events, slates), default=None)
         if commonest is None or _events(slates, commonest) < FEWEST_REWARDS:
             return setting, None if declared is None else np.stack([declared, 0 * declared])
-        self._read(setting)
-        scores = self._scores(None)
-        fitter = Fitter([self._candidates(part, scores, None) for part in self._parts], commonest)
+        self._read(replace(setting, has_rivals=False))
+        fitter = Fitter(self._candidates(self._scores(None), None), self._sample.weights, commonest)
         measured = np.stack(fitter.curve(fitter.first_stage()))
         if declared is not None:
             return setting, np.stack([along(x, np.arange(len(declared))) for x in measured])
@@ -143,16 +143,15 @@ class Fitting:
 
     def _fit(self, scores: Scores | None, name: str | None) -> "_Fitted":
         """Policies that bring no scores of their own share one fit."""
-        probe = self._logs[self._probe]
+        probe = self._logs[0]
         key = "blind" if scores is None else "shared" if probe.view.shares(scores) else None
         if key in self._fitted:
             return self._fitted[key]
-        candidates = {part: self._candidates(part, scores, name) for part in self._logs}
-        fitted = {}
+        candidates, fitted = self._candidates(scores, name), {}
         for reward, metric in self._rewards.items():
-            fitter = Fitter([candidates[part] for part in self._parts], metric)
+            fitter = Fitter(candidates, self._sample.weights, metric)
             stages = fitter.second_stage(fitter.first_stage())
-            predictor = Predictor(stages.model, candidates[self._probe])
+            predictor = Predictor(stages.model, candidates[0])
             fitted[reward] = stages, Modelled(predictor, metric.rewards(probe.slates))
         if key:
             self._fitted[key] = fitted
@@ -171,25 +170,28 @@ class Fitting:
 
     def _read(self, setting: Setting) -> None:
         rankers = self._logging, self._policies.get(self._baseline or "")
-        for part in {self._probe, *self._parts}:
-            slates = self._slates.take(part.rows)._with(weights=part.weights)
-            self._logs[part] = Log(setting, slates, *(p and p.take(part.rows) for p in rankers))
+        self._logs = []
+        for rows in self._parts:
+            slates = self._slates.take(rows)
+            slates = slates if self._logs else slates._with(weights=self._probe.weights)
+            self._logs.append(Log(setting, slates, *(p and p.take(rows) for p in rankers)))
 
     def _side(self, name: str) -> Side:
-        log, policy = self._logs[self._probe], self._policies[name].take(self._probe.rows)
+        log, policy = self._logs[0], self._policies[name].take(self._probe.rows)
         weights = importance_weights(log.as_logged, policy, marginals=False)
         if weights.slate is None:
             weights = importance_weights(log.as_logged, policy, log.logging)
         return Side(log, policy, weights)
 
     def _scores(self, policy: Policy | None) -> Scores | None:
-        log = self._logs[self._probe]
+        log = self._logs[0]
         events = max(_events(log.slates, metric) for metric in self._rewards.values())
         return Scores.fit(log.slates, log.view.tables(policy), events) if log.is_whole else None
 
-    def _candidates(self, part: Sample, scores: Scores | None, name: str | None) -> Candidates:
-        policy = None if name is None else self._policies[name].take(part.rows)
-        return Candidates(self._logs[part].view, scores, policy)
+    def _candidates(self, scores: Scores | None, name: str | None) -> list[Candidates]:
+        policy = None if name is None else self._policies[name]
+        parts = zip(self._logs, self._parts, strict=True)
+        return [Candidates(log.view, scores, policy and policy.take(rows)) for log, rows in parts]
 
 
 _Fitted = dict[str, tuple[Fitted, Modelled]]  # by `model_of`, each with its view of the probe

@@ -37,7 +37,3 @@ class Sample:
         stands_for = np.maximum(bar / rarity[rows], 1)
         u = slates.weights[rows] / slates.weights.mean()
         return cls(rows, u * stands_for / stands_for.min())
-
-    def parts(self, size: int) -> list["Sample"]:
-        edges = range(size, len(self.rows), size)
-        return list(map(Sample, np.split(self.rows, edges), np.split(self.weights, edges)))

@@ -28,9 +28,9 @@ class Fitted:
 
 
 class Fitter:
-    """One reward on a sample, which comes in parts. A slate of weight 1 counts as one."""
+    """One reward on a sample, which comes in parts. A slate whose `u` is 1 counts as one."""
 
-    def __init__(self, parts: Sequence[Candidates], metric: Metric) -> None:
+    def __init__(self, parts: Sequence[Candidates], u: Array, metric: Metric) -> None:
         self._parts, self._kind = parts, metric.kind
         views = [part.view for part in parts]
         self._encoding = views[0].setting.encoding
@@ -39,7 +39,7 @@ class Fitter:
             return np.concatenate([of(view.slates) for view in views])
 
         rewards, counted = whole(metric.rewards), whole(lambda slates: slates.filled)
-        positions, u = whole(lambda slates: slates.slot_positions), whole(lambda x: x.weights)
+        positions = whole(lambda slates: slates.slot_positions)
         weights = u[:, None] * counted
         sums = (np.bincount(positions.ravel(), x.ravel()) for x in (weights * rewards, weights))
         self._typical = divide(*sums)[: self._encoding.positions]

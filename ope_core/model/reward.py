@@ -17,7 +17,7 @@ import numpy as np
 from ope_core.data.arrays import Array, sigmoid
 from ope_core.data.metrics import at_risk, survival
 from ope_core.model.blocks import REAL, Block, Design, Reach, at_slots, stacked, turned
-from ope_core.model.rivals import as_usual, less
+from ope_core.model.rivals import as_usual
 from ope_core.model.views import Candidates, Slate
 from ope_core.policies.sampling import FOLDS, folds
 
@@ -97,7 +97,7 @@ class Predictor:
         response = stacked(own * requests.depth, appeal[:2] * looked_at, own**2)
         blocks = [Block(response, ["appeal × depth"] * 3 + ["saturation"]), *slate.blocks]
         if self.view.setting.has_rivals:
-            blocks += less(self.view.rivals.of_appeal(appeal), self._usual_rivals)
+            blocks += self.view.rivals.of_appeal(appeal, self._usual_appeal)
         return blocks
 
     @cached_property
@@ -106,10 +106,6 @@ class Predictor:
         if self.view.rivals.usual:
             return self.view.rivals.mean(self.appeal)
         return np.array([0, 1, 1], REAL)[:, None, None] * self.view.slates.shown.T
-
-    @cached_property
-    def _usual_rivals(self) -> list[Block]:
-        return self.view.rivals.of_appeal(self._usual_appeal)
 
     @cached_property
     def _second(self) -> dict[str, tuple[Array, Array]]:

@@ -76,50 +76,64 @@ class Rivals:
         # The page includes the slot's own item. Its usual value is then the same for every slot,
         # and cannot stand in for the item that the logger usually puts there.
         self._page = attention[None].astype(REAL)
-        self._share = 1 / len(curve)
+        above = self._above / len(curve), self._above * self._page, self._near_above
+        self._from_above = np.array(above)
 
     def mean(self, table: Array) -> Array:
         """(f, L, n) the logger's mean of `table` (f, n, A) in each slot."""
         return mean_of((share, at_slots(table, slate.items)) for share, slate in self.usual)
 
-    def of_appeal(self, appeal: Array) -> list[Block]:
-        """From each slot's appeal (3, L, n): as log odds, as a chance, and as odds.
+    def of_appeal(self, appeal: Array, usual: Array) -> list[Block]:
+        """From each slot's appeal (3, L, n) as log odds, as a chance and as odds, and its mean.
 
         For people who choose one item of the page, the log odds of a slot fall with the logarithm
         of the others' odds, so that is a column.
         """
-        plain, others = appeal[:2], self._page @ appeal[2:] - self._page.T * appeal[2:]
+        own, other = (self._page @ x[2:] - self._page.T * x[2:] for x in (appeal, usual))
+        return self._of_appeal(appeal[:2] - usual[:2], _log_odds(own) - _log_odds(other))
+
+    def of_usual_appeal(self, usual: Array) -> list[Block]:
+        """The means as columns of their own, but with the odds of the whole page: those of the
+        others would stand in for the item that the logger usually puts in the slot."""
+        return self._of_appeal(usual[:2], _log_odds(self._page @ usual[2:]))
+
+    def _of_appeal(self, plain: Array, log_odds: Array) -> list[Block]:
+        above = (self._from_above[:, None] @ plain).reshape(-1, *plain.shape[1:])
+        groups = ["appeal above"] * 2 + ["appeal of the page"] * 2 + ["appeal nearby"] * 2
         return [
-            Block(self._above * self._share @ plain, ["appeal above"] * 2, Reach.ABOVE),
-            Block(self._above * self._page @ plain, ["appeal of the page"] * 2, Reach.ABOVE),
-            Block(self._near_above @ plain, ["appeal nearby"] * 2, Reach.ABOVE),
+            Block(above, groups, Reach.ABOVE),
             Block(self._near_below @ plain, ["appeal below"] * 2, Reach.SLATE),
             Block(self._page @ plain, ["appeal of the page"] * 2, Reach.SLATE),
-            _log_odds(others),
+            Block(log_odds, ["appeal of the page"], Reach.SLATE),
         ]
-
-    def of_usual_appeal(self, appeal: Array) -> list[Block]:
-        """The same as columns of their own, but with the odds of the whole page: those of the
-        others would stand in for the item that the logger usually puts in the slot."""
-        return [*self.of_appeal(appeal)[:-1], _log_odds(self._page @ appeal[2:])]
 
     def of_slate(self, slate: Lineup) -> list[Block]:
         """The columns that no score enters, less their usual values."""
-        own, pairs = [*self._of_traits(slate.traits), *slate.repeats], self._pairs(slate, None)
         if not self.usual:
-            return own + pairs
-        usual_pairs = self._pairs(slate, self._usual_traits)  # which depend on the slot's own item
-        return less(own + pairs, self.usual_blocks + usual_pairs) + as_usual(usual_pairs)
+            return [
+                *self._of_traits(slate.traits),
+                *slate.repeats,
+                *self._pairs(slate, slate.traits),
+            ]
+        unusual = slate.traits - self._usual_traits
+        repeats = zip(slate.repeats, self._usual_repeats, strict=True)
+        return [
+            *self._of_traits(unusual),
+            *(replace(own, values=own.values - usual.values) for own, usual in repeats),
+            *self._pairs(slate, unusual),
+            *as_usual(self._pairs(slate, self._usual_traits)),  # which depend on the slot's item
+        ]
 
     @cached_property
     def usual_blocks(self) -> list[Block]:
-        if not self.usual:
-            return []
-        repeats = [
+        return self._of_traits(self._usual_traits) + self._usual_repeats if self.usual else []
+
+    @cached_property
+    def _usual_repeats(self) -> list[Block]:
+        return [
             replace(block, values=mean_of((share, x.repeats[k].values) for share, x in self.usual))
             for k, block in enumerate(self.usual[0][1].repeats)
         ]
-        return [*self._of_traits(self._usual_traits), *repeats]
 
     @cached_property
     def _usual_traits(self) -> Array:
@@ -132,10 +146,10 @@ class Rivals:
             Block(self._page @ traits, [of_the_page(k) for k in range(len(groups))], Reach.SLATE),
         ]
 
-    def _pairs(self, slate: Lineup, others: Array | None) -> list[Block]:
+    def _pairs(self, slate: Lineup, others: Array) -> list[Block]:
         """In a small catalogue, the slot's item with each item above it, and with each below."""
         ids = slice(len(slate.traits) - len(self.requests.encoding.ids), None)
-        own, rest = slate.traits[ids], (slate.traits if others is None else others)[ids]
+        own, rest = slate.traits[ids], others[ids]
         above, below = outer(own, self._above @ rest), outer(own, self._below @ rest)
         return [
             Block(above, ["pair above"] * len(above), Reach.ABOVE),
@@ -148,12 +162,8 @@ def mean_of(drawn: Iterable[tuple[Array, Array]]) -> Array:
     return reduce(iadd, (share * values for share, values in drawn))
 
 
-def _log_odds(odds: Array) -> Block:
-    return Block(np.log(np.abs(odds) + 0.1), ["appeal of the page"], Reach.SLATE)
-
-
-def less(own: list[Block], usual: list[Block]) -> list[Block]:
-    return [Block(a.values - b.values, a.groups, a.reach) for a, b in zip(own, usual, strict=True)]
+def _log_odds(odds: Array) -> Array:
+    return np.log(np.abs(odds) + 0.1)
 
 
 def as_usual(blocks: list[Block]) -> list[Block]:

@@ -18,7 +18,7 @@ from ope_core.model.blocks import REAL, Block, Crossed
 from ope_core.policies import Mixture, Policy, Uniform
 from ope_core.policies.exposures import exposures
 from ope_core.policies.padding import Padded
-from ope_core.policies.scored import Scored, ranking
+from ope_core.policies.scored import Pool, Scored, ranking
 
 BENDS = (0.2, 0.8)  # quantiles of a shown score at which its slope may change
 TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
@@ -33,6 +33,9 @@ def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
         order = np.argsort(-policy.weights, kind="stable")  # the main ranker's come first
         return [table for k in order for table in scores_of(slates, policy.policies[k])]
     scores: Array | float
+    if isinstance(policy, Scored) and policy.top_k is None and not slates.pinned:
+        pool = policy._drawn_from(slates)  # whose ranking the policy needs anyway
+        return [Table(pool.scores, slates, pool)]
     if isinstance(policy, Scored):
         scores = 0.0 if isinstance(policy, Uniform) else policy.scores
     elif isinstance(policy, Padded) and isinstance(policy.policy, Scored):
@@ -96,8 +99,8 @@ class Reading:
 class Table:
     """One score of all candidates, (n, A). What several policies' models need of it is kept."""
 
-    def __init__(self, values: Array, slates: Slates) -> None:
-        self.values, self._slates = values, slates
+    def __init__(self, values: Array, slates: Slates, pool: Pool | None = None) -> None:
+        self.values, self._slates, self._pool = values, slates, pool
         self._readings: dict[tuple[str | float, ...], Reading] = {}
 
     def best(self, count: int) -> Array:
@@ -108,7 +111,7 @@ class Table:
 
     @cached_property
     def _ranking(self) -> Array:
-        return ranking(_finite(self.values))
+        return self._pool.ranking if self._pool else ranking(_finite(self.values))
 
     @cached_property
     def scale(self) -> Scale:

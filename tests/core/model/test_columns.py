@@ -84,14 +84,14 @@ def test_rivals_are_weighed_by_the_curve_of_looking():
     slates = requests_with_categories(30, rng)
     appeal = rng.random((3, 5, 30)).astype(np.float32)
     rivals = Rivals(Requests(Encoding.fit(slates, 5, None), slates, None), curve, [])
-    above, looked_at, *_, page, odds = (block.values for block in rivals.of_appeal(appeal))
+    above, _, page, odds = (block.values for block in rivals.of_appeal(appeal, 0 * appeal))
     for slot in range(5):
         pulls = appeal * curve[:, None] / curve.sum()
         others = np.delete(pulls[2], slot, axis=0).sum(axis=0)
-        np.testing.assert_allclose(above[:, slot], appeal[:2, :slot].sum(axis=1) / 5, rtol=1e-5)
-        np.testing.assert_allclose(looked_at[:, slot], pulls[:2, :slot].sum(axis=1), rtol=1e-5)
+        np.testing.assert_allclose(above[:2, slot], appeal[:2, :slot].sum(axis=1) / 5, rtol=1e-5)
+        np.testing.assert_allclose(above[2:4, slot], pulls[:2, :slot].sum(axis=1), rtol=1e-5)
         np.testing.assert_allclose(page[:, 0], pulls[:2].sum(axis=1), rtol=1e-5)
-        np.testing.assert_allclose(odds[0, slot], np.log(others + 0.1), atol=1e-5)
+        np.testing.assert_allclose(odds[0, slot], np.log((others + 0.1) / 0.1), atol=1e-5)
 
 
 def test_a_rivals_column_has_mean_0_under_the_logger_for_each_query():
