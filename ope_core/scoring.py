@@ -14,11 +14,11 @@ With u the down-sampling weight, and w each family of importance weights, the sh
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any
 
 import numpy as np
 
-from ope_core.corrections.models import AT_ONCE
 from ope_core.corrections.scorer import Scorer
 from ope_core.data.arrays import Array, dot
 from ope_core.data.metrics import Metric, as_sums, at_level, ratios
@@ -40,6 +40,7 @@ from ope_core.q.fitted import FittedQ, require_baseline
 
 CHUNK = 2**16  # slots scored at once
 CELLS = 2**21  # and slates times candidates, which bounds the memory
+MODEL_CELLS = 2**18  # the same under a reward model, with its many columns for each
 NO_LOGGER = "it needs the logger's probabilities of slates not shown: declare the logging policy"
 
 Tallies = dict[tuple[str, str], Tally]  # by policy and metric
@@ -101,12 +102,14 @@ class Logs:
     def chunks(self, q: FittedQ, order: Array | None = None) -> Iterator[tuple[Rows, "Logs"]]:
         """The rows that are scored at once, and their logs, whose slates are `remembering`."""
         slates = sized(self.slates, *self.policies.values(), self.logging)
-        cells = AT_ONCE if q.models else CELLS
-        size = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
-        for start in range(0, len(slates), size):
-            rows = slice(start, start + size) if order is None else order[start : start + size]
+        cells = MODEL_CELLS if q.models else CELLS
+        most = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
+        count = ceil(len(slates) / most)
+        for k in range(count):
+            start, end = len(slates) * k // count, len(slates) * (k + 1) // count
+            rows = slice(start, end) if order is None else order[start:end]
             part = replace(self, slates=slates)
-            if len(slates) > size or order is not None:  # else keep what these objects remember
+            if count > 1 or order is not None:  # else keep what these objects remember
                 part = part.take(rows)
             yield rows, replace(part, slates=part.slates.remembering())
 
