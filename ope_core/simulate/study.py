@@ -115,44 +115,45 @@ ACCURACY = {
 def replicate(setting: Setting, seed: int, judgements: Judgements | None = None) -> list[Row]:
     """The rows of one seed: one for each policy but the baseline."""
     rng = np.random.default_rng([seed, zlib.crc32(setting.data_key.encode())])
-
-    def row(policy: str, result: PolicyResult, truth: float) -> Row:
-        estimates = {name: [e.value, e.low, e.high] for name, e in result.items()}
-        found = Row(setting.world, seed, policy, float(truth), estimates, result.verdict)
-        if not (best := result.get("recommended")):
-            return found
-        lift, assumption = (
-            [best.lift, best.lift_low, best.lift_high],
-            result.behaviour["assumption"],
-        )
-        return replace(found, lift=lift, assumption=assumption)
-
     if setting.world in WORLDS:
-        log = replace(WORLDS[setting.world], n=setting.n).log(rng)
-        results = evaluate(
-            log.slates,
-            log.policies,
-            log.logging,
-            estimators=["recommended"],
-            baseline="live",
-            accept="model" if log.logging.is_fixed else "exposure",
-        )
-        ab_test = float(Z * 2 * log.slates.rewards["reward"].sum(axis=1).std() / setting.n**0.5)
-        rows = [row(name, results[name], log.values[name]) for name in results if name != "live"]
-        base = log.values["live"]
-        return [replace(r, population=r.truth, baseline=base, ab_test=ab_test) for r in rows]
-
+        return _production_rows(setting, seed, rng)
     trial = _trial(setting, rng, judgements)
-    names = (
-        [*PAPER_ESTIMATORS, "snrips", "recommended"] if setting.recommended else PAPER_ESTIMATORS
-    )
+    names = PAPER_ESTIMATORS + (("snrips", "recommended") if setting.recommended else ())
     # With "paper", `cdr` has the paper's in-sample trees.
     results = evaluate(trial.slates, {"t": trial.target}, trial.logging, "paper", estimators=names)
-    found = row("target", results["t"], trial.value)
+    row = _row(setting, seed, "target", results["t"], trial.value)
     if not setting.recommended:
-        return [found]
+        return [row]
     value, logger = map(float, trial.population())
-    return [replace(found, population=value, baseline=value if setting.world == "null" else logger)]
+    return [replace(row, population=value, baseline=value if setting.world == "null" else logger)]
+
+
+def _production_rows(setting: Setting, seed: int, rng: np.random.Generator) -> list[Row]:
+    log = replace(WORLDS[setting.world], n=setting.n).log(rng)
+    results = evaluate(
+        log.slates,
+        log.policies,
+        log.logging,
+        estimators=["recommended"],
+        baseline="live",
+        accept="model" if log.logging.is_fixed else "exposure",
+    )
+    ab_test = float(Z * 2 * log.slates.rewards["reward"].sum(axis=1).std() / setting.n**0.5)
+    rows = [_row(setting, seed, name, results[name], value) for name, value in log.values.items()]
+    return [
+        replace(row, population=row.truth, baseline=log.values["live"], ab_test=ab_test)
+        for row in rows
+        if row.policy != "live"
+    ]
+
+
+def _row(setting: Setting, seed: int, policy: str, result: PolicyResult, truth: float) -> Row:
+    estimates = {name: [e.value, e.low, e.high] for name, e in result.items()}
+    row = Row(setting.world, seed, policy, float(truth), estimates, result.verdict)
+    if not (found := result.get("recommended")):
+        return row
+    lift = [found.lift, found.lift_low, found.lift_high]
+    return replace(row, lift=lift, assumption=result.behaviour["assumption"])
 
 
 def _trial(setting: Setting, rng: np.random.Generator, judgements: Judgements | None) -> Trial:
