@@ -43,17 +43,19 @@ def estimate(work: Work, validation: Validation, model: Output[Model]) -> Output
 
 def _totals(work: Work, validation: Validation, model: Output[Model]) -> Totals:
     """Those that are stored are not taken again."""
-    slates, baseline = work.slates, work.slates.config.baseline
+    baseline = work.slates.config.baseline
     kept = work.reuse("estimates", _stored_tallies) or {}
     wanted = work.roster.targets.keys() - {policy_of(key) for key in kept}
     if not wanted:
         return Totals(kept)
-    # Each policy's tally holds the baseline's on the same slates. As a rule those are all.
-    has_baseline = baseline and baseline not in wanted and wanted.isdisjoint(validation.with_gaps)
-    preparer = work.preparer({*wanted, baseline}, shape_for(slates, model.folder))
-    score = _Score(preparer, model.folder.read("q.bin"), validation.segments, not has_baseline)
+    # A policy's tally holds the baseline's on the same slates: the stored one, unless it has gaps.
+    reuses_baseline = (
+        baseline and baseline not in wanted and wanted.isdisjoint(validation.with_gaps)
+    )
+    slates, preparer = work.of({*wanted, baseline}, shape_for(work.slates, model.folder))
+    score = _Score(preparer, model.folder.read("q.bin"), validation.segments, not reuses_baseline)
     totals = slates.total(slates.evaluated, score, many=bool(validation.segments))
-    if has_baseline:
+    if reuses_baseline:
         _add_baseline(totals, kept, str(baseline))
     return Totals(totals.tallies | kept, totals.failures)
 

@@ -69,8 +69,9 @@ def _prepared_sample(work: Work, names: set[str | None], shape: Shape, totals: T
     logger = config.logging.logger
     if not logger and config.impressions.kind == "recomputed":
         logger = config.logging.specs[0]
-    batch = Batch(shape, fit_sample(work.slates, sample_size(q_model_of(config))))
-    sample = work.preparer(names, shape).prepare(batch, logger, totals)
+    slates, preparer = work.of(names, shape)
+    batch = Batch(shape, fit_sample(slates, sample_size(q_model_of(config))))
+    sample = preparer.prepare(batch, logger, totals)
     survivors(work.roster, totals)
     assert sample is not None  # or the logger has failed
     if config.position_bias:

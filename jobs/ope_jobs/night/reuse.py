@@ -60,9 +60,10 @@ class Work:
         own = {name: self._identity(targets[name]) for name in targets if name not in without}
         return {LOG: self._shared} | {n: fingerprint(self._shared, n, x) for n, x in own.items()}
 
-    def preparer(self, names: Collection[str | None], shape: Shape) -> Preparer:
+    def of(self, names: Collection[str | None], shape: Shape) -> tuple[StoredSlates, Preparer]:
+        """What it takes to evaluate these policies alone."""
         targets = {name: spec for name, spec in self.roster.targets.items() if name in names}
-        return Preparer(shape, targets, self.roster.resources)
+        return self.slates.for_policies(targets), Preparer(shape, targets, self.roster.resources)
 
     def must_retry(self, step: Step) -> bool:
         stored = self.night.output(step) if self.retry else None

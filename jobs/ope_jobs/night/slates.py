@@ -1,7 +1,7 @@
 """A night's stored slates, as the later steps read them."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +16,7 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.base.layout import MEASURABLE, USED, Layout
 from ope_jobs.base.progress import log
 from ope_jobs.config import Config
+from ope_jobs.config.policies import PolicySpec
 from ope_jobs.night.extract.ledger import NOT_SLATES
 from ope_jobs.night.extract.summary import Extraction, Summary
 from ope_jobs.night.totals import Count, Totals, counted, total
@@ -42,6 +43,16 @@ _UNREAD = "store.path"
 class StoredSlates:
     config: Config
     output: Output
+    idle_scores: Sequence[str] = ()
+    """Candidates' columns that batches are to be without."""
+
+    def for_policies(self, policies: dict[str, PolicySpec]) -> "StoredSlates":
+        """Without the scores that neither these policies nor the logger read."""
+        config, candidates = self.config, self.config.candidates
+        candidates = candidates and candidates.model_copy(update={"keep": []})
+        needed = config.model_copy(update={"policies": policies, "candidates": candidates})
+        idle = [name for name in config.scores if name not in needed.candidate_columns]
+        return replace(self, idle_scores=idle)
 
     @cached_property
     def info(self) -> Extraction:
@@ -104,7 +115,7 @@ class StoredSlates:
         Arrow reads them inside Spark's workers, where it can: Spark's reader has to take each value
         through Java, at several times the cost.
         """
-        reader = _Reader(self._folder.files, self._parts, choice)
+        reader = self._reader(choice)
         if self._is_small:
             return counted(count, reader.batches(range(len(self._parts))))
         if self._arrow_reads:
@@ -117,13 +128,20 @@ class StoredSlates:
 
     def collect(self, choice: "Choice") -> pa.Table:
         if self._arrow_reads and len(self._parts) <= _FEW_FILES:
-            reader = _Reader(self._folder.files, self._parts, choice)
-            if batches := list(reader.batches(range(len(self._parts)))):
+            batches = list(self._reader(choice).batches(range(len(self._parts))))
+            if batches:
                 return pa.Table.from_batches(batches)
         return to_arrow(self._arrays(choice))
 
     def _arrays(self, choice: "Choice") -> DataFrame:
-        return self.frame.where(choice.test(F.col)).drop(*_UNUSED)
+        return self.frame.where(choice.test(F.col)).drop(*self._unused)
+
+    def _reader(self, choice: "Choice") -> "_Reader":
+        return _Reader(self._folder.files, self._parts, choice, self._unused)
+
+    @property
+    def _unused(self) -> list[str]:
+        return _UNUSED + [self.layout.stored("candidate", name) for name in self.idle_scores]
 
     @property
     def _folder(self) -> Folder:
@@ -191,8 +209,9 @@ class Choice:
     def _keys(self) -> tuple[int, int]:
         """The last chosen key from 0 on, and the first negative one that is not chosen.
 
-        The key's low bits choose the bucket, and with it the fold, so this goes by its high ones,
-        unsigned. The files are sorted by key, so that Parquet can skip the other slates.
+        The sample is the slates whose keys are lowest when read as unsigned. Their low 24 bits,
+        which may choose the bucket and the fold, play no part. The files are sorted by key, so
+        Parquet can skip the other slates.
         """
         end = int(_KEYS * min(self.share, 1)) << 24
         return min(end, 2**63) - 1, max(end, 2**63) - 2**64
@@ -205,10 +224,11 @@ class _Reader:
     files: Files
     parts: list[Entry]
     choice: Choice
+    without: list[str]
 
     def batches(self, indices: Iterable[int]) -> Iterator[pa.RecordBatch]:
         for index in indices:
-            stored = read_batches(self.files, self.parts[index], _UNUSED, self.choice.may_hold)
+            stored = read_batches(self.files, self.parts[index], self.without, self.choice.may_hold)
             yield from filter(len, map(self.choice.among, stored))
 
     def count(self, count: Count, tasks: pa.RecordBatch, totals: Totals) -> None:

@@ -22,12 +22,12 @@ _NEVER_SCORED = "No slate has scores for all of its candidates. Fill the policy'
 
 def scan(work: Work) -> Totals:
     """The tallies of the log and of every policy. Those that are stored are not taken again."""
-    slates = work.slates
     kept = work.reuse("validation", _stored_tallies) or {}
     wanted = work.roster.targets.keys() - {policy_of(key) for key in kept}
     if not wanted:
         return Totals(kept)
-    count = _Scan(work.preparer(wanted, slates.shape), slates.evaluated, not kept)
+    slates, preparer = work.of(wanted, work.slates.shape)
+    count = _Scan(preparer, slates.evaluated, not kept)
     totals = slates.total(slates.evaluated if kept else slates.measurable, count)
     totals.tallies |= kept
     for name in sorted(wanted):
