@@ -34,7 +34,7 @@ from ope_core.policies.weights import (
 )
 from ope_core.q.fitted import FittedQ, fit_q, require_baseline
 from ope_core.report import Estimate, PolicyResult, on_policy, report
-from ope_core.scoring import Logs, tally_policies
+from ope_core.scoring import Inputs, tally_policies
 
 
 @dataclass(frozen=True)
@@ -186,23 +186,23 @@ def evaluate(
     is_small = len(slates) < BUCKETS and not slates.has_users
     numbered = is_small and (slates.keys == np.arange(len(slates))).all()
     log = padded(slates, policies, logging)
-    logs = Logs(log.slates, log.policies, log.logging)
+    inputs = Inputs(log.slates, log.policies, log.logging)
     if not kinds:
-        logs = _with_recomputed_propensities(logs)
-    slates = logs.slates
+        inputs = _with_recomputed_propensities(inputs)
+    slates = inputs.slates
     q = fit_q(
-        with_marginals(slates, logs.logging) if slates.propensities is None else slates,
-        logs.policies,
+        with_marginals(slates, inputs.logging) if slates.propensities is None else slates,
+        inputs.policies,
         metrics,
         q_model,
-        logs.logging,
+        inputs.logging,
         seed,
         needs=needs(wanted),
         baseline=baseline,
         position_bias=curve,
     )
     tallies: dict[tuple[str, ...], Tally] = {}
-    for _, chunk in logs.chunks(q):
+    for _, chunk in inputs.chunks(q):
         for key, tally in _tallies(chunk, q, setup).items():
             tallies[key] = tallies[key] + tally if key in tallies else tally
     sizes, impossible = {_fingerprint(slates): len(slates)}, len(log.slates) - len(slates)
@@ -210,26 +210,26 @@ def evaluate(
     return Evaluation(totals, q.diagnostics, None)
 
 
-def _with_recomputed_propensities(logs: Logs) -> Logs:
+def _with_recomputed_propensities(inputs: Inputs) -> Inputs:
     """Without the slates that the declared logger could not have shown."""
-    if logs.logging is None:
-        return logs
-    slates, possible = recompute_propensities(logs.slates, logs.logging)
+    if inputs.logging is None:
+        return inputs
+    slates, possible = recompute_propensities(inputs.slates, inputs.logging)
     if not possible.any():
         raise InputError("`logging` could not have shown any of these slates. Correct it.")
-    logs = replace(logs, slates=slates)
-    return logs if possible.all() else logs.take(np.flatnonzero(possible))
+    inputs = replace(inputs, slates=slates)
+    return inputs if possible.all() else inputs.take(np.flatnonzero(possible))
 
 
-def _tallies(logs: Logs, q: FittedQ, setup: _Setup) -> dict[tuple[str, ...], Tally]:
+def _tallies(inputs: Inputs, q: FittedQ, setup: _Setup) -> dict[tuple[str, ...], Tally]:
     """All from one chunk, so that each policy's probabilities are worked out once."""
-    slates, logging, audit = logs.slates, logs.logging, "recommended" in setup.estimators
+    slates, logging, audit = inputs.slates, inputs.logging, "recommended" in setup.estimators
     tallies: dict[tuple[str, ...], Tally] = {
         ("support", name): tally_support(slates, policy, logging, probes=audit)
-        for name, policy in logs.policies.items()
+        for name, policy in inputs.policies.items()
     }
     tallies["propensities",] = tally_propensities(slates, logging) if audit else Tally()
-    given = slates, logs.policies, setup.metrics, q, logging
+    given = slates, inputs.policies, setup.metrics, q, logging
     scored = tally_policies(*given, estimators=setup.estimators, baseline=setup.baseline)
     return tallies | {("policy", *key): tally for key, tally in scored.items()}
 

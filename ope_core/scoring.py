@@ -39,7 +39,7 @@ from ope_core.q.chain import chain_values
 from ope_core.q.fitted import FittedQ, require_baseline
 
 CHUNK = 2**16  # slots scored at once
-CELLS = 2**21  # and slates times candidates, which bounds the memory
+CHUNK_CELLS = 2**21  # and slates times candidates, which bounds the memory
 MODEL_CELLS = 2**18  # the same under a reward model, with its many columns for each
 NO_LOGGER = "it needs the logger's probabilities of slates not shown: declare the logging policy"
 
@@ -62,15 +62,13 @@ def tally_policies(
     *,
     estimators: Collection[str] | None = None,
     baseline: str | None = None,
-    score_baseline: bool = True,
 ) -> Tallies:
     """A tally for each (policy, metric), for `report`. Tallies of batches and nights add.
 
     With a `baseline`, which `q` must have been fitted for, each tally holds the baseline's too.
-    `score_baseline=False` neither scores the baseline nor adds it, for a caller who has its tally.
     """
-    scoring = Scoring(metrics, q, estimators, baseline, score_baseline)
-    found = scoring.by_code(np.zeros(len(slates), np.int64), Logs(slates, policies, logging))
+    scoring = Scoring(metrics, q, estimators, baseline)
+    found = scoring.by_code(np.zeros(len(slates), np.int64), Inputs(slates, policies, logging))
     return found.get(0) or {(policy, metric): Tally() for policy in policies for metric in metrics}
 
 
@@ -84,25 +82,25 @@ def tally_policies_by(
     **options: Any,
 ) -> dict[int, Tallies]:
     """`tally_policies` of the slates with each of `codes` (n,), scored in one pass."""
-    return Scoring(metrics, q, **options).by_code(codes, Logs(slates, policies, logging))
+    return Scoring(metrics, q, **options).by_code(codes, Inputs(slates, policies, logging))
 
 
 @dataclass(frozen=True)
-class Logs:
+class Inputs:
     """Slates, with the policies on those very rows."""
 
     slates: Slates
     policies: Mapping[str, Policy]
     logging: Policy | None
 
-    def take(self, rows: Rows) -> "Logs":
+    def take(self, rows: Rows) -> "Inputs":
         policies = {name: policy.take(rows) for name, policy in self.policies.items()}
-        return Logs(self.slates.take(rows), policies, self.logging and self.logging.take(rows))
+        return Inputs(self.slates.take(rows), policies, self.logging and self.logging.take(rows))
 
-    def chunks(self, q: FittedQ, order: Array | None = None) -> Iterator[tuple[Rows, "Logs"]]:
-        """The rows that are scored at once, and their logs, whose slates are `remembering`."""
+    def chunks(self, q: FittedQ, order: Array | None = None) -> Iterator[tuple[Rows, "Inputs"]]:
+        """The rows that are scored at once, and their inputs, whose slates are `remembering`."""
         slates = sized(self.slates, *self.policies.values(), self.logging)
-        cells = MODEL_CELLS if q.models else CELLS
+        cells = MODEL_CELLS if q.models else CHUNK_CELLS
         most = max(min(CHUNK // slates.n_slots, cells // (slates.n_candidates or 1)), 1)
         count = ceil(len(slates) / most)
         for k in range(count):
@@ -116,7 +114,10 @@ class Logs:
 
 @dataclass(frozen=True)
 class Scoring:
-    """What is summed, with the arguments of `tally_policies`."""
+    """What is summed, with the arguments of `tally_policies`.
+
+    score_baseline: False leaves out the baseline's own sums, for a caller who has them already.
+    """
 
     metrics: Mapping[str, Metric]
     q: FittedQ
@@ -124,14 +125,14 @@ class Scoring:
     baseline: str | None = None
     score_baseline: bool = True
 
-    def by_code(self, codes: Array, logs: Logs) -> dict[int, Tallies]:
-        require_baseline(self.baseline, logs.policies)
+    def by_code(self, codes: Array, inputs: Inputs) -> dict[int, Tallies]:
+        require_baseline(self.baseline, inputs.policies)
         if self.q.models and self.q.models.baseline != self.baseline:
             raise InputError(f"The Q model was fitted for the baseline {self.q.models.baseline!r}")
-        names = [name for name in logs.policies if self.score_baseline or name != self.baseline]
+        names = [name for name in inputs.policies if self.score_baseline or name != self.baseline]
         order = np.argsort(codes, kind="stable") if (np.diff(codes) < 0).any() else None
         found: dict[int, Tallies] = {}
-        for rows, chunk in logs.chunks(self.q, order):
+        for rows, chunk in inputs.chunks(self.q, order):
             for key, by_code in self._tallies(chunk, names, codes[rows]):
                 for code, tally in by_code.items():
                     own = found.setdefault(code, {})
@@ -151,7 +152,7 @@ class Scoring:
         }
 
     def _tallies(
-        self, chunk: Logs, names: Collection[str], codes: Array
+        self, chunk: Inputs, names: Collection[str], codes: Array
     ) -> Iterator[tuple[tuple[str, str], dict[int, Tally]]]:
         policies, logging, q = chunk.policies, chunk.logging, self.q
         slates, metrics = as_sums(chunk.slates, self.metrics)

@@ -4,6 +4,6 @@ With q̂ the model's prediction and W a correction's weight of each logged slot,
 
     T = E_n[ the model's value of the policy less that of the baseline + Σ_l W_l (r_l − q̂_l) ]
 
-`families` and `totals` give W. `balance` adds to it what carries the fit's own error into the
-sums, and `comparison` takes them. `models` fits all that a night needs.
+`families` and `totals` give W. `step` adds what carries the fit's own error into the sums, and
+`comparison` takes them. `models` fits all that a night needs.
 """

@@ -4,7 +4,7 @@ With u the down-sampling weight, its terms are named `lift/NAME/...` for each es
 
     value           u × the slate's term of T. For `totals`, only what it adds to `exposure`
     square          u² Σ W² |q̂|
-    moved, left     with `base_left`, u × those of `families.Reached` where the two sides differ
+    moved, left     with `base_left`, u × those of `families.CappedSums` where the two sides differ
     prior_sd        u × the sd of the model's error that this log cannot tell
 """
 
@@ -27,8 +27,8 @@ NOISE = Axis("of", ("slots", "slate", "expected"))
 
 
 @dataclass(frozen=True)
-class Balance:
-    """What one more step of the fit, on all the night's slates, adds to k estimates. See `balance`.
+class NewtonStep:
+    """What one more step of the fit, on all the night's slates, adds to k estimates. See `step`.
 
     rows: by the name of an estimate, which of the k are its own: one for each cap.
     slopes: by head, (k, p) for the gradient of a slate's log likelihood.
@@ -72,8 +72,8 @@ class Modelled:
     @cached_property
     def gradients(self) -> dict[str, Array]:
         """By head, (p, n) that of each slate's log likelihood."""
-        scores = self.logged.scores(self.rewards)
-        return {head: self.logged.design.sums(score) for head, score in scores.items()}
+        slopes = self.logged.likelihood_slopes(self.rewards)
+        return {head: self.logged.design.sums(x) for head, x in slopes.items()}
 
 
 class Comparison:
@@ -104,41 +104,41 @@ class Comparison:
     def value(self) -> ModelValue:
         return self._value_of(self.ours)
 
-    def terms(self, balance: Balance) -> Terms:
+    def terms(self, step: NewtonStep) -> Terms:
         alpha, q, u = self.alpha, self.modelled.logged.q, self.log.slates.weights
         base, sizes, squared = self._value_of(self.theirs), np.abs(q) + 1e-12, alpha**2
-        direct, surprise = self.value.direct - base.direct, dot(alpha, self.residuals)
+        direct, total_residual = self.value.direct - base.direct, dot(alpha, self.residuals)
         # Without a baseline, the model alone is held against the logged rewards.
-        direct_alone = direct - surprise if self.theirs is None else direct
-        steps, expected = self._steps(balance), dot(squared, sizes)
-        noise = np.array([dot(squared, self.residuals**2), surprise**2, expected])
-        (model,) = balance.rows["model"]
+        direct_alone = direct - total_residual if self.theirs is None else direct
+        moves, expected = self._moves(step), dot(squared, sizes)
+        noise = np.array([dot(squared, self.residuals**2), total_residual**2, expected])
+        (model,) = step.rows["model"]
         terms: Terms = {
-            "model/value": u * (direct_alone + steps[model]),
-            "model/prior_sd": u * balance.prior_sd[model],
+            "model/value": u * (direct_alone + moves[model]),
+            "model/prior_sd": u * step.prior_sd[model],
             "noise": Along((u**2 * noise).T, NOISE),
             "blind": u * self.modelled.is_blind,
             "randomised": self.log.randomised,
             "unknown_range": u * np.abs(self.value.unknown_range - base.unknown_range),
         }
         for name, family in self.families.items():
-            reached = family.reached(self.log.view.theta, self.residuals, sizes)
-            rows, changed = balance.rows.get(name, [model] * len(CAPS)), u * self.differs
+            sums = family.capped_sums(self.log.view.theta, self.residuals, sizes)
+            rows, changed = step.rows.get(name, [model] * len(CAPS)), u * self.differs
             by_cap = {
-                "value": u * (direct + reached.correction + steps[rows]),
-                "square": u**2 * reached.square,
-                "moved": changed * reached.moved,
-                "left": changed * reached.left,
-                "base_left": changed * reached.base_left,
-                "prior_sd": np.outer(balance.prior_sd[rows], u),
+                "value": u * (direct + sums.correction + moves[rows]),
+                "square": u**2 * sums.square,
+                "moved": changed * sums.moved,
+                "left": changed * sums.left,
+                "base_left": changed * sums.base_left,
+                "prior_sd": np.outer(step.prior_sd[rows], u),
             }
             terms |= {f"{name}/{key}": Along(x.T, CAP) for key, x in by_cap.items()}
             terms[f"{name}/attention"] = u * dot(family.alpha, self.log.view.theta)
-        if self.totals and balance.totals is not None:
-            w = self.differs * self.totals.weights(balance.totals)
-            terms["totals/value"] = u * (w * surprise + steps[balance.rows["totals"][0]])
+        if self.totals and step.totals is not None:
+            w = self.differs * self.totals.weights(step.totals)
+            terms["totals/value"] = u * (w * total_residual + moves[step.rows["totals"][0]])
             terms["totals/square"] = (u * w) ** 2 * expected
-            terms["totals/left"] = u * balance.unvaried
+            terms["totals/left"] = u * step.unvaried
         return {f"lift/{name}": values for name, values in terms.items()}
 
     def _value_of(self, side: Side | None) -> ModelValue:
@@ -146,8 +146,8 @@ class Comparison:
         unseen = side.under(self.metric).unseen if side else []
         return model_value(self.modelled.predictor, self.modelled.offered(side), self.alpha, unseen)
 
-    def _steps(self, balance: Balance) -> Array:
+    def _moves(self, step: NewtonStep) -> Array:
         """(k, n) each slate's part in the step of the fit."""
         gradients = self.modelled.gradients
-        moves = sum(slopes @ gradients[head] for head, slopes in balance.slopes.items())
-        return (moves - balance.offset[:, None]) * (self.differs / balance.changed)
+        moves = sum(slopes @ gradients[head] for head, slopes in step.slopes.items())
+        return (moves - step.offset[:, None]) * (self.differs / step.changed)

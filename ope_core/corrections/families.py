@@ -5,7 +5,7 @@
     slate       w of the whole slate. It mends any error
     marginal    w of the item at its position, where the log has nothing more
 
-A cap leaves a part of the change to the model. `Reached` says how large a part.
+A cap leaves a part of the change to the model. `CappedSums` says how large a part.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ CAP = Axis("cap", tuple(map(str, CAPS)))
 
 
 @dataclass(frozen=True)
-class Reached:
+class CappedSums:
     """Each slate's terms at each cap, all (caps, n).
 
     correction: Σ W (r − q̂). square: Σ W² |q̂|, to which its variance is in proportion.
@@ -50,12 +50,12 @@ class Family:
         caps = self._caps[:, None, None]
         return np.minimum(self.ours, caps) - np.minimum(self.theirs, caps)
 
-    def reached(self, theta: Array, residuals: Array, sizes: Array) -> Reached:
+    def capped_sums(self, theta: Array, residuals: Array, sizes: Array) -> CappedSums:
         """`sizes` are |q̂|."""
         sums = np.empty((5, len(CAPS), len(theta)))
         by_slot = self.ours, self.theirs, self.alpha, theta, residuals, sizes
-        _reach(by_slot, self._caps, sums)
-        return Reached(*sums)
+        _add_capped(by_slot, self._caps, sums)
+        return CappedSums(*sums)
 
     @property
     def _caps(self) -> Array:
@@ -63,7 +63,7 @@ class Family:
 
 
 @compiled
-def _reach(by_slot: tuple, caps: Array, out: Array) -> None:
+def _add_capped(by_slot: tuple, caps: Array, out: Array) -> None:
     """A higher cap is worked out only for the slates that it changes."""
     ours, theirs, alpha, theta, residuals, sizes = by_slot
     for i in range(len(ours)):

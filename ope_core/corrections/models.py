@@ -10,15 +10,15 @@ from functools import partial
 
 import numpy as np
 
-from ope_core.corrections.balance import balance_of
-from ope_core.corrections.comparison import Balance, Comparison, Modelled
+from ope_core.corrections.comparison import Comparison, Modelled, NewtonStep
 from ope_core.corrections.sample import Sample
 from ope_core.corrections.sides import Log, Side
+from ope_core.corrections.step import newton_step
 from ope_core.data.arrays import Array, divide
 from ope_core.data.encoding import candidate_mask
 from ope_core.data.metrics import Metric, at_level
 from ope_core.data.slates import Slates
-from ope_core.model.fitting import Fitted, Fitter
+from ope_core.model.fitting import Fitter, Stage
 from ope_core.model.requests import Encoding, along
 from ope_core.model.reward import Predictor, RewardModel
 from ope_core.model.scores import Scores
@@ -28,9 +28,9 @@ from ope_core.policies.served import as_served
 from ope_core.policies.weights import importance_weights
 
 SAMPLE = 40_000  # the most slates that are fitted on
-CELLS = 3_000_000  # and the most slates times candidates
+SAMPLE_CELLS = 3_000_000  # and the most slates times candidates
 PROBE = 8_000  # the most on which scales, ranges and gradients are worked out
-AT_ONCE = 150_000  # slates times candidates, which bounds the memory
+PART_CELLS = 150_000  # slates times candidates, which bounds the memory
 FEWEST_REWARDS = 10  # that say anything of where people look
 DECAY = 0.5  # with fewer, θ_l is taken as l to the minus this
 
@@ -41,12 +41,12 @@ Diagnostics = dict[str, dict[str, float]]  # by metric: figures of the held-out 
 class PolicyModel:
     """scores: None for a model that reads no items, as the policy cannot say which it would show.
 
-    rewards: by `model_of`. balances: by metric.
+    rewards: by `model_of`. steps: by metric.
     """
 
     scores: Scores | None
     rewards: dict[str, RewardModel]
-    balances: dict[str, Balance]
+    steps: dict[str, NewtonStep]
 
 
 @dataclass(frozen=True)
@@ -81,14 +81,14 @@ class Fitting:
         self._logging, self._baseline, self._night = logging, baseline, night
         self._rewards = {model_of(metric): metric for metric in metrics.values()}
         width = max(candidate_mask(slates).shape[1], 3 * slates.n_slots)
-        self._sample = Sample.of(slates, max(min(SAMPLE, CELLS // width), 100))
-        at_once = max(min(PROBE, AT_ONCE // width), 100)
+        self._sample = Sample.of(slates, max(min(SAMPLE, SAMPLE_CELLS // width), 100))
+        at_once = max(min(PROBE, PART_CELLS // width), 100)
         self._parts = np.split(self._sample.rows, range(at_once, len(self._sample.rows), at_once))
         # The first part is also a sample in itself, the probe, and carries its weights as such.
         self._probe = Sample.of(slates, len(self._parts[0]))
         self._logs: list[Log] = []
-        self._fitted: dict[str, _Fitted] = {}
-        self._first_fit: _Fitted | None = None  # of those that read the items
+        self._fitted: dict[str, _ByReward] = {}
+        self._first_fit: _ByReward | None = None  # of those that read the items
 
     def fit(self, declared: Array | None, seed: int) -> tuple[Models, Diagnostics]:
         setting, measured = self._where_people_look(declared, seed)
@@ -133,15 +133,15 @@ class Fitting:
         theirs = None if self._baseline in (None, name) else self._side(str(self._baseline))
         sees_items = all(side.offered for side in (ours, theirs) if side)
         scores = self._scores(ours.policy) if sees_items else None
-        fitted, balances = self._fit(scores, name), {}
+        fitted, steps = self._fit(scores, name), {}
         times = self._night / self._sample.weights.sum()
         for label, metric in self._metrics.items():
             stages, modelled = fitted[model_of(metric)]
             probe = Comparison(modelled, metric, ours, theirs)
-            balances[label] = balance_of(probe, stages.fits, self._night, times)
-        return PolicyModel(scores, {key: x.model for key, (x, _) in fitted.items()}, balances)
+            steps[label] = newton_step(probe, stages.fits, self._night, times)
+        return PolicyModel(scores, {key: x.model for key, (x, _) in fitted.items()}, steps)
 
-    def _fit(self, scores: Scores | None, name: str | None) -> "_Fitted":
+    def _fit(self, scores: Scores | None, name: str | None) -> "_ByReward":
         """Policies that bring no scores of their own share one fit."""
         probe = self._logs[0]
         key = "blind" if scores is None else "shared" if probe.view.shares(scores) else None
@@ -194,7 +194,7 @@ class Fitting:
         return [Candidates(log.view, scores, policy and policy.take(rows)) for log, rows in parts]
 
 
-_Fitted = dict[str, tuple[Fitted, Modelled]]  # by `model_of`, each with its view of the probe
+_ByReward = dict[str, tuple[Stage, Modelled]]  # by `model_of`, each with its view of the probe
 
 
 def _events(slates: Slates, metric: Metric) -> int:

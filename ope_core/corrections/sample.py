@@ -14,7 +14,7 @@ from ope_core.data.slates import Slates
 from ope_core.policies.sampling import uniforms
 from ope_core.policies.weights import logged_propensities
 
-RAREST = 10.0  # a slate is at most so many times as likely to be kept as a certain one
+MOST_FAVOURED = 10.0  # a slate is at most so many times as likely to be kept as a certain one
 STREAM = 0x5A3
 
 
@@ -29,7 +29,7 @@ class Sample:
     def of(cls, slates: Slates, size: int) -> "Sample":
         """The same slates in whatever order they come."""
         logged = next(iter(logged_propensities(slates).values()), np.ones((len(slates), 1)))
-        rarity = 1 / np.maximum(logged.prod(axis=1), 1 / RAREST)
+        rarity = 1 / np.maximum(logged.prod(axis=1), 1 / MOST_FAVOURED)
         chance = 1 - uniforms(slates, STREAM)[:, 0]
         order = np.argsort(chance / rarity, kind="stable")
         bar = rarity[order[size]] / chance[order[size]] if size < len(order) else 0.0

@@ -21,7 +21,7 @@ from ope_core.policies.weights import Weights
 
 
 @dataclass(frozen=True)
-class Scored:
+class ModelOutput:
     """One policy and metric. All arrays are of the whole slates, `comparison.log.slates`."""
 
     comparison: Comparison
@@ -52,10 +52,10 @@ class Scorer:
 
     def score(
         self, name: str, metrics: Mapping[str, Metric], lifts: bool
-    ) -> Iterator[tuple[str, Scored]]:
+    ) -> Iterator[tuple[str, ModelOutput]]:
         """The terms of `recommended` come only with `lifts`. The baseline's are over the logger."""
         own = self._models.policies.get(name)
-        if own is None or metrics.keys() - own.balances.keys():
+        if own is None or metrics.keys() - own.steps.keys():
             raise InputError(f"The Q model was not fitted for {name!r} and these metrics")
         is_baseline = self._baseline is not None and name == self._models.baseline
         ours = self._baseline if self._baseline and is_baseline else self._side(name)
@@ -63,13 +63,13 @@ class Scorer:
         for label, metric in metrics.items():
             theirs = None if is_baseline else self._baseline
             comparison = Comparison(modelled[model_of(metric)], metric, ours, theirs)
-            terms = comparison.terms(own.balances[label]) if lifts and comparison.families else {}
+            terms = comparison.terms(own.steps[label]) if lifts and comparison.families else {}
             by_exposure = None
             if "exposure" in comparison.families:
                 terms |= self._exposure_terms(comparison)
                 if self._models.measured is not None and metric.level == "slot":
                     by_exposure = comparison.families["exposure"].ours
-            yield label, Scored(comparison, own.balances[label].error, by_exposure, terms)
+            yield label, ModelOutput(comparison, own.steps[label].error, by_exposure, terms)
 
     def _modelled(self, name: str, rewards: Mapping[str, Metric]) -> dict[str, Modelled]:
         """Policies that rank by the logger's or the baseline's scores have one model."""

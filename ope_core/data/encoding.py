@@ -118,7 +118,8 @@ class Encoder:
     shape: Array  # context columns, item feature columns, categorical item features
 
     @classmethod
-    def fit(cls, sample: Slates) -> "Encoder":
+    def fit(cls, sample: Slates, levels: int = ITEM_LEVELS, share: float = 0.0) -> "Encoder":
+        """Up to so many `levels` of items are kept, if each fills that `share` of the slots."""
         features = _features(sample)
         rows = min(len(features), 1 + 4_000_000 // max(features[0].size, 1))
         table = features[:rows].reshape(rows * features.shape[1], features.shape[2])
@@ -131,7 +132,7 @@ class Encoder:
             Numbers.fit(sample.context, sample.categorical),
             Levels.fit(_codes(sample.context[:, sample.categorical]), CONTEXT_LEVELS),
             Numbers.fit(table, sample.categorical_features),
-            Levels.fit(shown, ITEM_LEVELS),
+            Levels.fit(shown, levels, max(share * len(shown), RAREST)),
             _shape(sample),
         )
 

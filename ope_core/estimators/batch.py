@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from ope_core.corrections.scorer import Scored
+from ope_core.corrections.scorer import ModelOutput
 from ope_core.data.arrays import Array
 from ope_core.data.metrics import Metric
 from ope_core.data.slates import Slates
@@ -41,13 +41,13 @@ class Batch:
     weights: Weights
     rewards: Array
     alpha: Array
-    scored: Scored | None
+    scored: ModelOutput | None
     q_model: str = "default"
     chain: Chain | None = None
     pseudo_inverse: Array | None = None
 
     @property
-    def default_q(self) -> Scored | None:
+    def default_q(self) -> ModelOutput | None:
         """`scored`, where it is the Q̂ of `cdr`, `dr` and `dm`."""
         if self.q_model != "default" or self.scored is None:
             return None

@@ -21,7 +21,7 @@ from ope_core.estimators.recommended.lift import measure
 from ope_core.inference.jackknife import Jackknife, Z
 from ope_core.inference.tally import Tally
 from ope_core.model.reward import Predictor
-from ope_core.model.views import Candidates, Slate
+from ope_core.model.views import Candidates, SlateColumns
 from ope_core.policies import Mixture, Policy
 from ope_core.policies.sampling import uniforms
 from ope_core.q import fit_q
@@ -92,7 +92,7 @@ class Rehearsal:
     def _rewards(self, items: Array) -> dict[str, Array]:
         rewards, points = {}, uniforms(self.requests, STREAM + 1)
         for metric, today in self._today:
-            new = today.predictor.predict(Slate(today.predictor.view, items))
+            new = today.predictor.predict(SlateColumns(today.predictor.view, items))
             if metric.level == "slate":
                 rewards[metric.reward] = (today.rewards - today.logged.q + new.q)[:, 0]
             else:

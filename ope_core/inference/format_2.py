@@ -12,7 +12,7 @@ import numpy as np
 
 from ope_core.data.arrays import Array, divide
 
-CAPS = ("4.0", "16.0", "64.0", "512.0", "16384.0")
+_CAP_LABELS = ("4.0", "16.0", "64.0", "512.0", "16384.0")
 _NOISE = ("slots", "slate", "expected")
 _OF_WEIGHTS, _OF_EXPOSURE = [3, 5, 7, 9, 11], [0, 1, 2, 2, 2]  # the nearest of the old caps
 _FAMILIES = {"cascade": "prefix", "none": "slate", "independence": "marginal"}
@@ -47,7 +47,7 @@ def axis_of(name: str) -> tuple[str, tuple[str, ...]]:
     """The name and the labels of the columns of one of those sums."""
     if "/curve/" in name:
         return "position", ()
-    return ("of", _NOISE) if name.endswith("noise") else ("cap", CAPS)
+    return ("of", _NOISE) if name.endswith("noise") else ("cap", _CAP_LABELS)
 
 
 def _by_weights(own: Rows, base: Rows) -> dict[str, Array]:
@@ -81,9 +81,9 @@ def _side(rows: Rows, old: str, name: str) -> dict[str, Array]:
         "model/prior_sd": error,
         f"{name}/value": direct[:, None] + rows[f"{old}/residual"][:, _OF_WEIGHTS] + spread,
         f"{name}/square": np.minimum(rows[f"{old}/square"][:, _OF_WEIGHTS], gap[:, None]),
-        f"{name}/moved": np.tile(moved[:, None], len(CAPS)),
+        f"{name}/moved": np.tile(moved[:, None], len(_CAP_LABELS)),
         f"{name}/left": left,
-        f"{name}/prior_sd": np.tile(error[:, None], len(CAPS)),
+        f"{name}/prior_sd": np.tile(error[:, None], len(_CAP_LABELS)),
     }
 
 
@@ -96,7 +96,7 @@ def _by_exposure(rows: Rows, common: Rows, prefix: str) -> dict[str, Array]:
     errors = [common.get(f"exposure/{name}") for name in ("noise", "doubt", "items")]
     variance = sum((x[:, _OF_EXPOSURE, 1] ** 2).sum(axis=0) for x in errors if x is not None)
     prior_sd = np.outer(
-        rows["weight"] / rows["weight"].sum(), np.sqrt(variance) * np.ones(len(CAPS))
+        rows["weight"] / rows["weight"].sum(), np.sqrt(variance) * np.ones(len(_CAP_LABELS))
     )
     square, attention = rows["exposure/square"][:, _OF_EXPOSURE, 1], rows["exposure/attention"]
     mean_square = divide(square[:, 0].sum(), rows["square"].sum())
@@ -106,8 +106,8 @@ def _by_exposure(rows: Rows, common: Rows, prefix: str) -> dict[str, Array]:
         "unknown_range": _UNKNOWN * rows["exposure/unknown_stake"][:, 1],
         "exposure/value": lift,
         "exposure/square": square,
-        "exposure/moved": np.tile(attention[:, None] * min(mean_square**0.5, 2), len(CAPS)),
-        "exposure/left": np.tile(rows["exposure/unseen"][:, None], len(CAPS)),
+        "exposure/moved": np.tile(attention[:, None] * min(mean_square**0.5, 2), len(_CAP_LABELS)),
+        "exposure/left": np.tile(rows["exposure/unseen"][:, None], len(_CAP_LABELS)),
         "exposure/base_left": 0 * lift,
         "exposure/prior_sd": prior_sd,
         "exposure/attention": attention,

@@ -9,7 +9,7 @@ An axis has length 1 where the values are the same all along it. Coefficients ar
 each request is scored by the fit of its own fold.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import accumulate, pairwise
@@ -17,6 +17,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ope_core.data.arrays import Array
+from ope_core.errors import InputError
 from ope_core.model import kernels
 
 REAL = np.float32  # of the columns: it halves their cost, and sums over slates are doubles
@@ -140,15 +141,15 @@ class Design:
     def over_candidates(self, beta: Array, candidates: int) -> Array:
         """(n, A) X β."""
         total = np.zeros((beta.shape[1], candidates), REAL)
-        for block, own in zip(self.blocks, self._columns, strict=True):
-            block.add_over_candidates(beta[own], total)
+        for block, own in self._with_coefficients(beta):
+            block.add_over_candidates(own, total)
         return total
 
     def over_slots(self, beta: Array, slots: int) -> Array:
         """(3, L, n) X β of the columns of each `Reach`."""
         totals = np.zeros((len(Reach), slots, beta.shape[1]), REAL)
-        for block, own in zip(self.blocks, self._columns, strict=True):
-            block.add_over_slots(beta[own], totals[block.reach])
+        for block, own in self._with_coefficients(beta):
+            block.add_over_slots(own, totals[block.reach])
         return totals
 
     def sums(self, weights: Array) -> Array:
@@ -164,6 +165,14 @@ class Design:
         for block, own in zip(self.blocks, self._columns, strict=True):
             out[own] = block.cells(requests, slots)
         return out
+
+    def _with_coefficients(self, beta: Array) -> Iterator[tuple[Block, Array]]:
+        if len(beta) != self.width:  # the compiled loops check no bounds
+            raise InputError(
+                "The Q model was fitted on other columns than these slates and this logging "
+                "policy give. Fit it again."
+            )
+        return zip(self.blocks, (beta[own] for own in self._columns), strict=True)
 
 
 def outer(left: Array, right: Array) -> Array:

@@ -22,7 +22,7 @@ FAINTEST = 0.005  # no position counts as looked at less than this
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Stage:
     model: RewardModel
     fits: dict[str, Fit]  # of the latest stage, by head
 
@@ -62,13 +62,13 @@ class Fitter:
         self._weights = (weights / kept)[self._cells]
         self._offset = self._encoding.offset(positions[self._cells])
 
-    def first_stage(self) -> Fitted:
+    def first_stage(self) -> Stage:
         def design(part: Candidates) -> Design:
             return Design([*part.at(part.view.logged), part.view.requests.position_block])
 
         model, count = self._constant(), self._parts[0].design.width
         x, groups = self._matrix(design)
-        fits = self._heads(Fitted(model, {}), x, groups, prior_sd)
+        fits = self._heads(Stage(model, {}), x, groups, prior_sd)
         first = {head: turned(fit.by_fold[:, :count]) for head, fit in fits.items()}
         level, top_odds = 0.0, 0.0
         for head, fit in fits.items():
@@ -77,17 +77,17 @@ class Fitter:
             level += mean * (1.0 if head == CHANCE else model.paying)
             if head == CHANCE:
                 top_odds = mean + float(fit.beta[count + 1])
-        return Fitted(replace(model, first=first, level=level, top_odds=top_odds), fits)
+        return Stage(replace(model, first=first, level=level, top_odds=top_odds), fits)
 
-    def second_stage(self, first: Fitted) -> Fitted:
+    def second_stage(self, first: Stage) -> Stage:
         x, groups = self._matrix(lambda part: Predictor(first.model, part).design(part.view.logged))
         slopes = _appeal_by_trait(Predictor(first.model, self._parts[0]))
         fits = self._heads(first, x, groups, partial(prior_sd, appeal_by_trait=slopes))
         second = {head: turned(fit.by_fold) for head, fit in fits.items()}
         noise = fits[AMOUNT].noise if AMOUNT in fits else 1.0
-        return Fitted(replace(first.model, second=second, noise=noise), fits)
+        return Stage(replace(first.model, second=second, noise=noise), fits)
 
-    def curve(self, first: Fitted) -> tuple[Array, Array]:
+    def curve(self, first: Stage) -> tuple[Array, Array]:
         """θ and the sd of its logarithm: what the same shown items would earn at each position."""
         places = np.arange(self._encoding.positions)[None]
         terms = self._encoding.position_block(places).values[:, :, 0].T
@@ -135,7 +135,7 @@ class Fitter:
         )
 
     def _heads(
-        self, before: Fitted, x: Array, groups: list[str], priors: Callable[[str], float]
+        self, before: Stage, x: Array, groups: list[str], priors: Callable[[str], float]
     ) -> dict[str, Fit]:
         model, earlier = before.model, before.fits
         fits, paid = {}, self._paid

@@ -74,16 +74,16 @@ def add_coded_candidates(codes: Array, beta: Array, out: Array) -> None:
 
 @compiled
 def centre(
-    scores: Array, best: Array, lengths: Array, reach: float, centred: Array, summary: Array
+    scores: Array, best: Array, lengths: Array, span: float, centred: Array, summary: Array
 ) -> None:
-    """Scores within `reach` of the middle one of the `best` that would fill the slate, less their
-    mean. summary (3, n): that mean, the lead of those best ones, and the least within reach."""
+    """Scores within `span` of the middle one of the `best` that would fill the slate, less their
+    mean. summary (3, n): that mean, the lead of those best ones, and the least within span."""
     for row in range(len(scores)):
         score, few = scores[row], 0
         for at in range(lengths[row]):
             few += best[row, at] >= 0
         middle = score[best[row, few // 2]] if few else 0.0
-        low, high, total, count, top = middle - reach, middle + reach, 0.0, 0, 0.0
+        low, high, total, count, top = middle - span, middle + span, 0.0, 0, 0.0
         for a in range(len(score)):
             known = score[a] > -math.inf
             total += min(max(score[a], low), high) if known else 0.0

@@ -1,18 +1,18 @@
 """The columns of a batch that no policy changes: of its requests, candidates and positions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ope_core.data.arrays import Array, floats, require
-from ope_core.data.encoding import Encoder, Levels, candidate_mask, item_codes, pick_rows
+from ope_core.data.encoding import Encoder, candidate_mask, item_codes
 from ope_core.data.hashing import mix
 from ope_core.data.slates import Slates
 from ope_core.errors import InputError
 from ope_core.model.blocks import REAL, Block, Crossed, OneHot, at_slots, stacked, turned
-from ope_core.model.scores import Table
+from ope_core.model.scores import ScoreTable
 
 LEVELS = 96  # the most item ids and categories that get a coefficient each
 COMMON = 0.002  # and the share of the shown slots that one must fill
@@ -38,14 +38,11 @@ class Encoding:
         table = np.empty((0, 0, 0)) if sample.item_features is None else sample.item_features
         numbers = [j for j in range(table.shape[2]) if j not in sample.categorical_features]
         skewed = [j for j in numbers if _is_skewed(table[:2000, :, j])]
-        sample = _with_logarithms(sample, skewed)
-        codes = item_codes(sample)
-        codes = np.broadcast_to(codes, (len(sample), *codes.shape[1:]))
-        shown = pick_rows(codes, sample.items)[sample.filled]
-        levels = Levels.fit(shown, LEVELS, max(COMMON * len(shown), 10))
-        common, is_id = levels.counts >= TRAIT_SHARE * len(shown), levels.columns == 0
+        encoder = Encoder.fit(_with_logarithms(sample, skewed), LEVELS, COMMON)
+        common = encoder.item_levels.counts >= TRAIT_SHARE * sample.filled.sum()
+        is_id = encoder.item_levels.columns == 0
         return cls(
-            replace(Encoder.fit(sample), item_levels=levels),
+            encoder,
             skewed,
             np.flatnonzero(common & ~is_id)[:TRAIT_CATEGORIES],
             np.flatnonzero(common & is_id)[:TRAIT_IDS],
@@ -75,7 +72,9 @@ class Requests:
     kinds: (c, n, A) a hash of each candidate's id and of its categories.
     """
 
-    def __init__(self, encoding: Encoding, slates: Slates, logger_scores: Table | None) -> None:
+    def __init__(
+        self, encoding: Encoding, slates: Slates, logger_scores: ScoreTable | None
+    ) -> None:
         self.encoding, self.slates, self._logger_scores = encoding, slates, logger_scores
         self.width = candidate_mask(slates).shape[1]
         self.positions = slates.slot_positions[: 1 if slates.positions is None else None]

@@ -18,7 +18,7 @@ from ope_core.data.arrays import Array, sigmoid
 from ope_core.data.metrics import at_risk, survival
 from ope_core.model.blocks import REAL, Block, Design, Reach, at_slots, stacked, turned
 from ope_core.model.rivals import as_usual
-from ope_core.model.views import Candidates, Slate
+from ope_core.model.views import Candidates, SlateColumns
 from ope_core.policies.sampling import FOLDS, folds
 
 CHANCE, AMOUNT = "chance", "amount"
@@ -53,7 +53,8 @@ class Predictor:
     def appeal(self) -> Array:
         """(3, n, A) each candidate's log odds, chance and odds, over those of an average one."""
         model, width = self.model, self.view.requests.width
-        logs, chance, odds = appeal = np.empty((3, len(self.view.slates), width), REAL)
+        appeal = np.empty((3, len(self.view.slates), width), REAL)
+        logs, chance, odds = appeal
         logs[:] = -model.level
         for head, by_fold in model.first.items():
             share = 1.0 if head == CHANCE else model.paying
@@ -63,18 +64,19 @@ class Predictor:
         np.divide(odds * (1 + usual), 1 + odds * usual, out=chance)
         return appeal
 
-    def design(self, slate: Slate) -> Design:
+    def design(self, slate: SlateColumns) -> Design:
         """All columns of the second stage."""
         return Design(self.candidates.at(slate) + self._common.blocks + self._columns(slate))
 
-    def predict(self, slate: Slate) -> "Predicted":
+    def predict(self, slate: SlateColumns) -> "Predicted":
         of_items, columns, eta = self.candidates.at(slate), self._columns(slate), {}
         varying = Design(of_items + columns)
         for head, (beta, common) in self._second.items():
-            eta[head] = by_reach = varying.over_slots(beta, len(common))
+            by_reach = varying.over_slots(beta, len(common))
             by_reach[Reach.SLOT] += common
             by_reach[Reach.ABOVE] += by_reach[Reach.SLOT]
             by_reach[Reach.SLATE] += by_reach[Reach.ABOVE]
+            eta[head] = by_reach
         return Predicted(self, slate.items, Design(of_items + self._common.blocks + columns), eta)
 
     @cached_property
@@ -88,7 +90,7 @@ class Predictor:
             blocks += as_usual(rivals.of_usual_appeal(self._usual_appeal) + rivals.usual_blocks)
         return Design(blocks)
 
-    def _columns(self, slate: Slate) -> list[Block]:
+    def _columns(self, slate: SlateColumns) -> list[Block]:
         """And those that depend on the slate."""
         if self.candidates.described is None:
             return []
@@ -152,7 +154,7 @@ class Predicted:
         both = {CHANCE: by_chance, AMOUNT: weights * reached * model.scale}
         return {head: both[head] for head in self._eta}
 
-    def scores(self, rewards: Array) -> Heads:
+    def likelihood_slopes(self, rewards: Array) -> Heads:
         """(n, L) how the log likelihood of `rewards` moves with each slot's X β."""
         model, paid = self._model, rewards != 0
         unit = model.scale * model.noise

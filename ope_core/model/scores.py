@@ -2,7 +2,7 @@
 
 Scores are all that decides where a ranker puts an item, so a model that sees them is not misled
 by the logger's habit of putting good items first. A policy's model sees the scores of the logger,
-the baseline and that policy, and no others: a strange candidate cannot spoil another's estimate.
+the baseline and that policy, and no others: an odd policy cannot spoil another's estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -23,11 +23,11 @@ from ope_core.policies.scored import Pool, Scored, ranking
 BENDS = (0.2, 0.8)  # quantiles of a shown score at which its slope may change
 TAILS = (0.9, 0.99, 0.998)  # the same for a promotion, whose high tail is what a policy surfaces
 EDGE = 5.0  # the known range ends where the shown slots beyond it should earn this many rewards
-REACH = 7.0  # in usual gaps between the scores near the top and at the end of a slate
+SPAN = 7.0  # in usual gaps between the scores near the top and at the end of a slate
 FLAT = 0.05  # a promotion is never measured in units smaller than this share of a score's sd
 
 
-def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
+def scores_of(slates: Slates, policy: Policy) -> list["ScoreTable"]:
     """Each score by which `policy` ranks. Its log exposure stands in if it shows none."""
     if isinstance(policy, Mixture):
         order = np.argsort(-policy.weights, kind="stable")  # the main ranker's come first
@@ -35,7 +35,7 @@ def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
     scores: Array | float
     if isinstance(policy, Scored) and policy.top_k is None and not slates.pinned:
         pool = policy._drawn_from(slates)  # whose ranking the policy needs anyway
-        return [Table(pool.scores, slates, pool)]
+        return [ScoreTable(pool.scores, slates, pool)]
     if isinstance(policy, Scored):
         scores = 0.0 if isinstance(policy, Uniform) else policy.scores
     elif isinstance(policy, Padded) and isinstance(policy.policy, Scored):
@@ -47,24 +47,24 @@ def scores_of(slates: Slates, policy: Policy) -> list["Table"]:
     exists = candidate_mask(slates)
     if slates.candidates is not None or np.shape(scores) != exists.shape:
         scores = np.where(exists, scores, -np.inf)
-    return [Table(np.asarray(scores), slates)]
+    return [ScoreTable(np.asarray(scores), slates)]
 
 
 @dataclass(frozen=True)
 class Scale:
     """How one score is read: probabilities as log odds, and skewed amounts as logarithms.
 
-    reach: how far from a request's best items a score counts. Rules that bury or boost an item by
+    span: how far from a request's best items a score counts. Rules that bury or boost an item by
         adding a million must not drown the differences between the others.
     """
 
     kind: str
     bounds: Array
-    reach: Array
+    span: Array
 
     @classmethod
     def fit(cls, table: Array, best: Array) -> "Scale":
-        """`best` are each row's first few items, as `Table.best` has them."""
+        """`best` are each row's first few items, as `ScoreTable.best` has them."""
         values = table[np.isfinite(table)]
         inner = values[(values > 0) & (values != 1)]
         scale = cls("plain", np.array([-np.inf, np.inf]), np.array(np.inf))
@@ -77,7 +77,7 @@ class Scale:
         few = np.count_nonzero(best >= 0, axis=1, keepdims=True)
         ranked = np.where(best >= 0, pick(scale.of(table), best), 0.0)
         gap = np.median(pick(ranked, few // 4) - pick(ranked, few - 1))
-        return replace(scale, reach=np.array(REACH * gap)) if gap > 0 else scale
+        return replace(scale, span=np.array(SPAN * gap)) if gap > 0 else scale
 
     def of(self, table: Array) -> Array:
         """The scores on this scale, and -inf for any that is not finite."""
@@ -89,19 +89,19 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Centred:
     centred: Array  # (n, A) the scores less their request's mean
     summary: Array  # (2, n) that mean, and the lead of the best ones
     best: Array  # (n, L) those
-    buried: Array  # (n, A) true for the scores that lie below reach
+    buried: Array  # (n, A) true for the scores that lie below span
 
 
-class Table:
+class ScoreTable:
     """One score of all candidates, (n, A). What several policies' models need of it is kept."""
 
     def __init__(self, values: Array, slates: Slates, pool: Pool | None = None) -> None:
         self.values, self._slates, self._pool = values, slates, pool
-        self._readings: dict[tuple[str | float, ...], Reading] = {}
+        self._readings: dict[tuple[str | float, ...], Centred] = {}
 
     def best(self, count: int) -> Array:
         """(n, count) the best items with a finite score; then -1."""
@@ -117,14 +117,14 @@ class Table:
     def scale(self) -> Scale:
         return Scale.fit(self.values, self.best(max(self._slates.n_slots, 5)))
 
-    def read(self, scale: Scale) -> Reading:
-        if (key := (scale.kind, *scale.bounds, float(scale.reach))) not in self._readings:
+    def read(self, scale: Scale) -> Centred:
+        if (key := (scale.kind, *scale.bounds, float(scale.span))) not in self._readings:
             table, slates = scale.of(self.values), self._slates
             best = self.best(slates.n_slots)
             centred, summary = np.empty(table.shape), np.empty((3, len(table)))
-            kernels.centre(table, best, slates.lengths, float(scale.reach), centred, summary)
+            kernels.centre(table, best, slates.lengths, float(scale.span), centred, summary)
             buried = centred <= summary[2, :, None]
-            self._readings[key] = Reading(centred, summary[:2], best, buried)
+            self._readings[key] = Centred(centred, summary[:2], best, buried)
         return self._readings[key]
 
 
@@ -150,7 +150,7 @@ class Scores:
     requests: Array  # (4, 3k) the mean, sd, least and greatest of each of `_summaries`
 
     @classmethod
-    def fit(cls, sample: Slates, tables: list[Table], events: float) -> "Scores":
+    def fit(cls, sample: Slates, tables: list[ScoreTable], events: float) -> "Scores":
         """`events` is the number of slots with a reward in the log that the model will see."""
         chosen = [
             j
@@ -189,7 +189,7 @@ class Scores:
             np.stack([about.mean(axis=1), _sd(about), about.min(axis=1), about.max(axis=1)]),
         )
 
-    def describe(self, slates: Slates, tables: list[Table]) -> "Described":
+    def describe(self, slates: Slates, tables: list[ScoreTable]) -> "Described":
         """An item outside the known range is described as if it lay on the edge, so that the
         model never extrapolates."""
         pairs = zip(self.scales, self.chosen, strict=True)
@@ -253,8 +253,8 @@ def _hinges(values: Array, knots: Array, out: Array) -> None:
     np.maximum(out, 0.0, out=out)
 
 
-def _summaries(read: list[Reading], lengths: Array) -> Array:
-    """(3k, n) each score's `Reading.summary`, and then its mean over the logger's best items.
+def _summaries(read: list[Centred], lengths: Array) -> Array:
+    """(3k, n) each score's `Centred.summary`, and then its mean over the logger's best items.
 
     Good neighbours may be a sign of a keen user. Given the last, what they cost a slot is measured
     where the logger showed others than usual.
@@ -268,7 +268,7 @@ def _summaries(read: list[Reading], lengths: Array) -> Array:
     return np.vstack([*(reading.summary for reading in read), *usual])
 
 
-def _limits(reading: Reading, sample: Slates) -> tuple[float, float]:
+def _limits(reading: Centred, sample: Slates) -> tuple[float, float]:
     """Well beyond the scores of the items that this score would itself put in a slate."""
     best = pick(reading.centred, reading.best)[(reading.best >= 0) & sample.shown]
     if not len(best):

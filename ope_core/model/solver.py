@@ -21,7 +21,7 @@ from ope_core.policies.sampling import FOLDS
 STEPS, ROUNDS = 12, 6  # of Newton's at most, and of MacKay's in each
 SETTLED = 1.0  # the gain in log likelihood below which a step is the last
 STALE = 30.0  # and that above which it has changed the curvature
-AT_ONCE = 2048  # rows whose products are summed in single precision
+BLOCK_ROWS = 2048  # rows whose products are summed in single precision
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Regression:
         """(FOLDS, p, p) Xᵀ W X of each fold."""
         roots = np.sqrt(weights).astype(REAL)
         edges = np.union1d(
-            np.flatnonzero(np.diff(self.folds)) + 1, [*range(0, len(roots), AT_ONCE)]
+            np.flatnonzero(np.diff(self.folds)) + 1, [*range(0, len(roots), BLOCK_ROWS)]
         )
         parts = np.zeros((FOLDS, len(self.groups), len(self.groups)))
         for start, end in pairwise([*edges, len(roots)]):

@@ -10,7 +10,7 @@ from ope_core.data.slates import Slates
 from ope_core.model.blocks import REAL, Block, Design, turned
 from ope_core.model.requests import Encoding, Requests, along
 from ope_core.model.rivals import Lineup, Lineups, Rivals
-from ope_core.model.scores import Scores, Table, scores_of
+from ope_core.model.scores import Scores, ScoreTable, scores_of
 from ope_core.policies import Policy
 from ope_core.policies.sampling import draws
 
@@ -48,8 +48,8 @@ class View:
         self.requests = Requests(setting.encoding, self.slates, next(iter(of_logger), None))
 
     @cached_property
-    def logged(self) -> "Slate":
-        return Slate(self, self.slates.items)
+    def logged(self) -> "SlateColumns":
+        return SlateColumns(self, self.slates.items)
 
     @cached_property
     def theta(self) -> Array:
@@ -80,25 +80,30 @@ class View:
             return []
         count = int(np.clip(self.setting.rollouts, *USUAL_DRAWS))
         drawn = draws(self.slates, self.logging, count, self.setting.seed + stream)
-        return [(share, Lineup(self.requests, self.slates.without_empty(x))) for share, x in drawn]
+        found = [(share, Lineup(self.requests, self.slates.without_empty(x))) for share, x in drawn]
+        if stream == 1:
+            return found
+        # The fixed parts of a mixture give the same slates each time, whose columns are at hand.
+        pairs = zip(self.rivals.usual, found, strict=True)
+        return [old if np.array_equal(old[1].items, new[1].items) else new for old, new in pairs]
 
-    def offered(self, policy: Policy) -> list[tuple[Array, "Slate"]]:
+    def offered(self, policy: Policy) -> list[tuple[Array, "SlateColumns"]]:
         """The policy's slates with their shares. All policies draw with the same random numbers."""
         given = self.slates, policy, self.setting.rollouts, self.setting.seed
-        return [(share, Slate(self, items)) for share, items in draws(*given, by_slot=True)]
+        return [(share, SlateColumns(self, items)) for share, items in draws(*given, by_slot=True)]
 
     def shares(self, scores: Scores) -> bool:
         """Whether they are only the logger's and the baseline's."""
         return scores.chosen[-1] < len(self.shared_scores)
 
-    def tables(self, policy: Policy | None) -> list[Table]:
+    def tables(self, policy: Policy | None) -> list[ScoreTable]:
         """The scores that a policy's model reads: the logger's, the baseline's and its own."""
         own = [] if policy is None else scores_of(self.slates, policy)
-        nothing = Table(np.zeros((len(self.slates), self.requests.width)), self.slates)
+        nothing = ScoreTable(np.zeros((len(self.slates), self.requests.width)), self.slates)
         return self.shared_scores + own or [nothing]
 
 
-class Slate(Lineup):
+class SlateColumns(Lineup):
     """One slate for each request, with those of its columns that no score enters."""
 
     def __init__(self, view: View, items: Array) -> None:
@@ -124,12 +129,12 @@ class Candidates:
 
     def __init__(self, view: View, scores: Scores | None, policy: Policy | None) -> None:
         self.view, self.described, self.design = view, None, Design([_LEVEL])
-        self._at: dict[Slate, list[Block]] = {}
+        self._at: dict[SlateColumns, list[Block]] = {}
         if scores is not None:
             self.described = scores.describe(view.slates, view.tables(policy))
             self.design = Design([_LEVEL, *view.requests.blocks, *self.described.blocks])
 
-    def at(self, slate: Slate) -> list[Block]:
+    def at(self, slate: SlateColumns) -> list[Block]:
         """`design` in the slots of `slate`."""
         if self.described is None:
             return [_LEVEL]

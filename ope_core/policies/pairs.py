@@ -21,7 +21,7 @@ from ope_core.policies.scored import Scored
 
 MOST_PAIRS = 64  # slots times candidates
 MOST_SLATES = 10_000  # that one request can be shown
-CELLS = 4_000_000  # requests times slates, or times entries of Γ, in memory at once
+PAIR_CELLS = 4_000_000  # requests times slates, or times entries of Γ, in memory at once
 NULL = 1e-12  # an eigenvalue of Γ below this share of the largest is rounding
 
 
@@ -136,7 +136,7 @@ def _enumerated(slates: Slates, policy: Policy) -> Iterator[tuple[Array, Array, 
     width = slates.n_candidates or 0
     for length in np.unique(slates.lengths).tolist():
         alike = np.flatnonzero(slates.lengths == length)
-        size = CELLS // max(_count(length, width, policy.repeats), (length * width) ** 2)
+        size = PAIR_CELLS // max(_count(length, width, policy.repeats), (length * width) ** 2)
         for rows in np.array_split(alike, -(-len(alike) // size)):
             items, chances = _all_slates(slates.take(rows), policy.take(rows), length)
             yield rows, items + width * np.arange(length), chances

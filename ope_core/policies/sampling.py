@@ -52,9 +52,10 @@ def draws(slates: Slates, policy: Policy, count: int, seed: int, by_slot: bool =
         parts = [draws(slates, part, own, seed, by_slot) for part, own in pairs]
         weighted = zip(policy.weights.tolist(), parts, strict=True)
         return [(w * s, items) for w, part in weighted for s, items in part] if all(parts) else []
-    start, found, count = uniforms(slates, seed), [], 1 if policy.is_fixed else count
+    start, found = uniforms(slates, seed), []
+    count = 1 if policy.is_fixed else count
     for at in range(count):
-        points = lattice(start, at, count)
+        points = lattice(start, at, count) if at else start
         items = policy.sample(slates, points)
         if items is None and by_slot:
             items = _slot_by_slot(slates, policy, points)

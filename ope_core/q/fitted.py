@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ope_core.corrections.comparison import Balance
+from ope_core.corrections.comparison import NewtonStep
 from ope_core.corrections.models import SAMPLE, Diagnostics, Fitting, Models, PolicyModel
 from ope_core.data.encoding import Encoder, Levels, Numbers
 from ope_core.data.metrics import Metric, as_sums, at_level
@@ -46,7 +46,7 @@ class FittedQ:
     @classmethod
     def from_bytes(cls, data: bytes) -> "FittedQ":
         chains = Encoder, Numbers, Levels, PaperTree, RegressorLink
-        models = Models, PolicyModel, Setting, Encoding, Scores, Scale, RewardModel, Balance
+        models = Models, PolicyModel, Setting, Encoding, Scores, Scale, RewardModel, NewtonStep
         number, found = storage.loads(data, (cls, *chains, *models), lasting=chains)
         if number == storage.FORMAT:
             return found
@@ -128,7 +128,7 @@ def fit_q(
         seen = q.for_chain(sample, policy, logging)
         fit_link: FitLink = PaperTree.fit
         if kind == "regressor":
-            fit_link = partial(RegressorLink.fit, q_model, Encoder.fit(seen), seed)
+            fit_link = partial(RegressorLink(Encoder.fit(seen), [], seed).fit, q_model)
         chains[name] = {
             label: fit_chain(seen, policy, m.alpha(sample) * m.rewards(sample), w, fit_link)
             for label, m in by_slot.items()

@@ -11,6 +11,7 @@ from ope_core.data.encoding import item_ids, shown_ids
 from ope_core.data.slates import Slates
 from ope_core.policies import Policy
 from ope_core.q.chain import next_items
+from ope_core.q.presorted_tree import UndecidedError, grow
 
 DEPTH = 3
 MANY_ROWS = 10_000  # from here on, sorting is most of the time of a whole evaluation
@@ -30,8 +31,6 @@ class PaperTree:
     def fit(cls, slates: Slates, slot: int, targets: Array, weights: Array) -> "PaperTree":
         x = _features(slates, slot)
         if len(x) >= MANY_ROWS:
-            from ope_core.q.presorted_tree import UndecidedError, grow
-
             with suppress(UndecidedError):
                 nodes = grow(x, targets, weights, DEPTH)
                 return cls(*(np.array([getattr(n, f.name) for n in nodes]) for f in fields(cls)))
@@ -76,9 +75,8 @@ class PaperTree:
                 lower, upper = walk(left, low, edge), walk(right, edge, high)
                 return np.where(goes_right, upper[0], lower[0]), lower[1] + upper[1]
             lower, upper = walk(left, low, high), walk(right, low, high)
-            return np.where(goes_right, upper[0], lower[0]), np.where(
-                goes_right, upper[1], lower[1]
-            )
+            shown, expected = (np.where(goes_right, upper[k], lower[k]) for k in range(2))
+            return shown, expected
 
         return walk(0, -np.inf, np.inf)
 

@@ -1,7 +1,7 @@
 """scikit-learn's regression tree, grown with one sort a column instead of one a column and node.
 
 It gives up, and the caller asks scikit-learn, wherever rounding or the random order of features
-could decide a split. So the tree is the same either way. Importing this module imports numba.
+could decide a split. So the tree is the same either way.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """A link made of any scikit-learn regressor, cross-fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,26 +24,19 @@ class RegressorLink:
     models: list[Any]  # by fold; None where there was too little to fit
     seed: int
 
-    @classmethod
     def fit(
-        cls,
-        regressor: Any,
-        encoder: Encoder,
-        seed: int,
-        slates: Slates,
-        slot: int,
-        targets: Array,
-        weights: Array,
+        self, regressor: Any, slates: Slates, slot: int, targets: Array, weights: Array
     ) -> "RegressorLink":
-        features = _Features(encoder, slates, slot)
+        """A link with this encoder and seed."""
+        features = _Features(self.encoder, slates, slot)
         x = features(slates.items[:, slot])
         models = []
         for fold in range(FOLDS):
             rows = (folds(slates) != fold) & (weights > 0)
             enough = rows.sum() >= FEWEST_ROWS
             data = x[rows], targets[rows], weights[rows]
-            models.append(_fit(regressor, seed, *data) if enough else None)
-        return cls(encoder, models, seed)
+            models.append(_fit(regressor, self.seed, *data) if enough else None)
+        return replace(self, models=models)
 
     def values(self, slates: Slates, policy: Policy, slot: int) -> tuple[Array, Array]:
         shares = next_items(slates, policy, slot)

@@ -67,7 +67,7 @@ def test_each_cap_is_its_formula():
     rng = np.random.default_rng(0)
     ours, theirs = np.exp(rng.normal(0, 4, (2, 50, 3)))
     theta, residuals, sizes = rng.random((3, 50, 3))
-    found = Family(np.ones((50, 3)), ours, theirs).reached(theta, residuals, sizes)
+    found = Family(np.ones((50, 3)), ours, theirs).capped_sums(theta, residuals, sizes)
     for (k, cap), row in itertools.product(enumerate(CAPS), range(50)):
         a, b = np.minimum(ours[row], cap), np.minimum(theirs[row], cap)
         expected = [(a - b) @ residuals[row], (a - b) ** 2 @ sizes[row]]

@@ -7,7 +7,7 @@ from ope_core import Slates, Softmax
 from ope_core.model.blocks import Block, Crossed, Design, OneHot
 from ope_core.model.requests import Encoding, Requests
 from ope_core.model.rivals import CROWDS, Lineup, Rivals
-from ope_core.model.scores import Scale, Table
+from ope_core.model.scores import Scale, ScoreTable
 from ope_core.model.views import Setting, View
 from ope_core.simulate.world import blank, serve
 
@@ -20,13 +20,15 @@ def test_the_best_items_are_those_of_a_stable_sort(count):
     order[np.take_along_axis(scores, order, axis=1) == -np.inf] = -1
     expected = np.pad(order, [(0, 0), (0, 3)], constant_values=-1)[:, :count]
     scores[scores == -np.inf] = rng.choice([-np.inf, np.nan, np.inf], np.sum(scores == -np.inf))
-    np.testing.assert_array_equal(Table(scores, blank(np.ones(203))).best(count), expected)
+    np.testing.assert_array_equal(ScoreTable(scores, blank(np.ones(203))).best(count), expected)
 
 
 def test_scores_are_centred_within_reach_of_the_best():
     scores = np.array([[1e6, 3, 2, 1, -np.inf], [4, -np.inf, -np.inf, 0, -np.inf], [-np.inf] * 5])
     slates = Slates([[0, 1, 2], [0, -1, -1], [0, 1, 2]], {})
-    found = Table(scores, slates).read(Scale("plain", np.array([-np.inf, np.inf]), np.array(3.0)))
+    found = ScoreTable(scores, slates).read(
+        Scale("plain", np.array([-np.inf, np.inf]), np.array(3.0))
+    )
     np.testing.assert_allclose(found.centred[0], [3, 0, -1, -2, -np.inf])
     np.testing.assert_allclose(found.summary, [[3, 2.5, 0], [2 / 3, 1.5, 0]])
 

@@ -7,9 +7,10 @@ import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 
 from benchmarks.people import World
-from ope_core import Greedy, Metric
+from ope_core import Greedy, Logged, Metric
 from ope_core.corrections.models import Fitting
 from ope_core.corrections.sides import Log
+from ope_core.errors import InputError
 from ope_core.inference.tally import Tally
 from ope_core.model.blocks import Reach
 from ope_core.model.reward import Predictor
@@ -124,3 +125,12 @@ def test_a_log_that_never_randomised_teaches_nothing_about_the_other_items():
     of_others = [block for block in blocks if block.reach != Reach.SLOT]
     assert len(of_others) >= 6
     assert max(np.abs(block.values).max(initial=0) for block in of_others) < 1e-5
+
+
+def test_a_model_is_refused_where_the_logger_gives_other_columns():
+    log = world("list", 300)
+    q = fitted(log)
+    with pytest.raises(InputError, match="other columns"):
+        tally_policies(
+            log.slates, log.policies, METRICS, q, Logged(log.slates.propensities), baseline="live"
+        )

@@ -15,14 +15,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ope_core.corrections.comparison import Balance, Comparison
+from ope_core.corrections.comparison import Comparison, NewtonStep
 from ope_core.corrections.sides import Side
 from ope_core.data.arrays import Array
 from ope_core.model.blocks import REAL
 from ope_core.model.solver import Fit
 
 
-def balance_of(probe: Comparison, fits: Mapping[str, Fit], night: int, times: float) -> Balance:
+def newton_step(probe: Comparison, fits: Mapping[str, Fit], night: int, times: float) -> NewtonStep:
     """`probe` is on some of the `night`'s slates, which are so many `times` those of the fit."""
     slates, modelled, alpha = probe.log.slates, probe.modelled, probe.alpha
     u = (slates.weights / slates.weights.sum())[:, None]
@@ -62,4 +62,4 @@ def balance_of(probe: Comparison, fits: Mapping[str, Fit], night: int, times: fl
         error += (ours[head] - shown[head]) @ covariance @ (ours[head] - shown[head])
     changed = max(float(u[:, 0] @ probe.differs), 1 / len(slates))
     error = float(max(error, 0) ** 0.5)
-    return Balance(rows, slopes, offset, variance**0.5, changed, error, totals, unvaried)
+    return NewtonStep(rows, slopes, offset, variance**0.5, changed, error, totals, unvaried)
