@@ -12,7 +12,7 @@ from datetime import date
 
 from pyspark.sql import functions as F
 
-from ope_jobs.base.documents import FORMAT, as_json
+from ope_jobs.base.documents import FORMAT, as_json, from_json
 from ope_jobs.config import Config
 from ope_jobs.night.extract.span import Span, listed, version_of
 from ope_jobs.night.extract.step import extract
@@ -28,7 +28,7 @@ _FILE = "recheck.json"
 
 @dataclass(frozen=True)
 class Rechecked:
-    """Kept beside a record, so it goes when the night is evaluated again."""
+    """What is known of a record's inputs. It lies beside the record, and is replaced with it."""
 
     inputs: list[Input]
     """The latest that are known to give the record's slates."""
@@ -40,9 +40,8 @@ class Rechecked:
     @classmethod
     def of(cls, record: Record) -> "Rechecked":
         try:
-            stored = json.loads(record.output.folder.read(_FILE))
-            return cls(stored["inputs"], stored["token"], stored["content"])
-        except (FileNotFoundError, ValueError, KeyError):
+            return from_json(cls, json.loads(record.output.folder.read(_FILE)))
+        except (FileNotFoundError, ValueError, TypeError):
             return cls(record.inputs)
 
     def save(self, record: Record) -> None:
@@ -97,7 +96,9 @@ def _only_later(config: Config, span: Span, old: Input, location: str, files: li
     new = set(sorted(files, key=lambda file: file.modified)[-added:])
     if version_of([file for file in files if file not in new]) != old["version"]:
         return False
-    end = span.end + span.margin + ZONES * bool(source.time_zone)
+    end = span.end + span.margin
+    if source.time_zone:  # the footers then hold local times
+        end += ZONES
     ranges = time_ranges(files_at(location, config.spark), list(new), source, complete=True)
     return all(times and times[0] > end for times in ranges)
 
@@ -107,12 +108,13 @@ def _inputs(slates: Output) -> list[Input]:
 
 
 def _were_used(slates: Output, record: Record, known: Rechecked) -> bool:
+    """Whether these are the record's slates, or ones that were found equal to them."""
     older = slates.created <= record.output.created and _inputs(slates) == record.inputs
     return older or slates.token == known.token
 
 
 def _content(config: Config, output: Output) -> str:
-    """Whatever the order of the rows, and whatever else their files held."""
+    """A digest of the slates, whatever their order and whatever else their input files held."""
     slates = StoredSlates(config, output)
     rows, summary = slates.frame.drop("counts", "rejected", "traces"), slates.summary
     hashes = F.xxhash64(*(F.col(f"`{name}`") for name in rows.columns)).cast("decimal(38, 0)")

@@ -51,9 +51,9 @@ class Work:
     slates: StoredSlates
     roster: Roster
     retry: bool = False
-    """Do not accept a stored output in which a policy failed: it may have been mended."""
-    renew: Collection[str] = ()
-    """The policies that were asked for by name. What is stored of them is not reused."""
+    """Whether this is the step that was asked for, and so tries failed policies again."""
+    named: Collection[str] = ()
+    """The policies that were asked for with --policy."""
 
     def digests(self, without: Collection[str] = ()) -> dict[str, str]:
         targets = self.roster.targets
@@ -67,16 +67,18 @@ class Work:
 
     def must_retry(self, step: Step) -> bool:
         stored = self.night.output(step) if self.retry else None
-        return bool(stored and stored.typed(ByPolicy).info.failures)
+        return bool(stored and (self._renewed or stored.typed(ByPolicy).info.failures))
 
     def reuse(self, step: Step, read: Callable[[Folder, set[str]], T]) -> T | None:
         """What `read` finds in the step's last output, given the names that are unchanged."""
-        if self.roster.config.lists:  # each policy is padded to the longest list of any
+        config = self.roster.config
+        # Every policy is compared with the baseline, and padded to the longest list of any.
+        if config.baseline in self._renewed or config.lists:
             return None
         stored = self.night.output(step)
         before = stored.typed(ByPolicy).info.digests if stored else {}
         unchanged = {name for name, digest in self.digests().items() if before.get(name) == digest}
-        unchanged -= set(self.renew)
+        unchanged -= self._renewed
         if stored is None or not unchanged:
             return None
         try:
@@ -84,6 +86,12 @@ class Work:
         except (FileNotFoundError, InputError, ValueError) as error:
             log.warning("%s: its stored %s cannot be reused: %s", self.night.day, step, error)
             return None
+
+    @property
+    def _renewed(self) -> set[str]:
+        """No digest shows an edit to what a class imports, so naming its policy renews it."""
+        named = self.roster.targets.keys() & self.named
+        return {n for n in named if any(part.class_path for part in self.roster.targets[n].walk())}
 
     @cached_property
     def _shared(self) -> str:

@@ -58,11 +58,11 @@ class Shop:
         self.policies |= policies
         configure(self.folder, policies=self.policies)
 
-    def run(self, steps=("extract", "validate", "fit", "estimate")):
+    def run(self, steps=("extract", "validate", "fit", "estimate"), only=()):
         """Whether `own` was used. Each step is a run of its own, as in the DAG."""
         (self.folder / "used").unlink(missing_ok=True)
         for step in steps:
-            NightRun(load_config(self.path), DAY).step(step)
+            NightRun(load_config(self.path), DAY, only).step(step)
         return (self.folder / "used").exists()
 
     def result(self):
@@ -113,8 +113,10 @@ def test_a_new_or_edited_policy_leaves_the_others_alone(shop):
     assert not shop.run()
     assert shop.assert_as_if_fresh()["checks"] != first["checks"]
 
-    NightRun(load_config(shop.path), DAY, only=["own"]).step("estimate")
-    assert (shop.folder / "used").exists()
+
+def test_a_class_is_evaluated_again_only_if_its_policy_is_named(shop):
+    assert not shop.run()
+    assert all(shop.run([step], only=["own"]) for step in ("validate", "fit", "estimate"))
 
 
 def test_whatever_a_policys_sums_depend_on_renews_them(shop):
