@@ -20,12 +20,14 @@ nav:
   - Home: index.md
   - Start:
       - start/install.md
+      - start/lists.md
       - start/tutorial.md
       - start/logging.md
       - start/exploring.md
   - How-to:
       - how-to/logs.md
       - how-to/policies.md
+      - how-to/serving.md
       - how-to/metrics.md
       - how-to/review.md
       - how-to/python.md

@@ -58,6 +58,7 @@ class Lift:
     truth: float  # as a share of the live value
     verdict: str
     covers: bool
+    misleads: bool  # the whole interval has the wrong sign, whatever the verdict
     width: float  # over that of a 50/50 A/B test
     check_width: float
 
@@ -143,6 +144,7 @@ def lifts(people: Any, user: str, slates: int, seed: int) -> Iterator[Lift]:
                     truth / values["live"],
                     result.verdict,
                     covers=own.lift_low <= truth <= own.lift_high,
+                    misleads=own.lift_high < 0 if truth > 0 else own.lift_low > 0,
                     width=(own.lift_high - own.lift_low) / ab_width,
                     check_width=(check.lift_high - check.lift_low) / ab_width if check else np.inf,
                 )
@@ -155,6 +157,7 @@ def summary(found: list[Lift]) -> str:
     return (
         f"{len(found)} lifts, {sum(lift.covers for lift in found)} covered, "
         f"{sum(lift.is_wrong for lift in found)} wrong, {len(found) - len(judged)} unsupported, "
+        f"{sum(lift.misleads for lift in found)} intervals of the wrong sign, "
         f"{called} of {len(clear)} changes over 3% called; median width over an A/B test's "
         f"{np.median([lift.width for lift in found]):.2f}, and of the check alone "
         f"{np.median([lift.check_width for lift in found]):.2f}"

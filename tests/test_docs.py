@@ -39,6 +39,34 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ope ")]
 
 
+def assert_as_printed(output, page):
+    """Another machine's arithmetic may move a last digit."""
+    for got, printed in zip(output.split(), blocks(page, "text")[0].split(), strict=True):
+        if re.search(r"\d\.\d", printed):
+            assert float(got.strip("[],%")) == pytest.approx(
+                float(printed.strip("[],%")), abs=0.3 if "%" in printed else 2e-3
+            )
+        else:
+            assert got == printed
+
+
+def test_the_first_verdict_runs_as_printed(ope, tmp_path, monkeypatch):
+    page, shop = ROOT / "docs/start/lists.md", ROOT / "examples/lists/shop.py"
+    assert blocks(page, "python")[0] in shop.read_text()
+    monkeypatch.chdir(tmp_path)
+    subprocess.run([sys.executable, shop], check=True)
+    for command in commands(page):
+        run = ope(*command)
+        assert run.status == 0, run.err
+        if command[0] == "init":
+            drafted = load_config("ope.yaml")
+            Path("ope.yaml").write_text(blocks(page, "yaml")[0])
+            for section in ("impressions", "clicks", "lists", "policies", "baseline"):
+                assert getattr(drafted, section) == getattr(load_config("ope.yaml"), section)
+        if command[0] == "check":
+            assert re.search(r"v2 +100% +9\.7 +\d\d%", run.out)
+
+
 def test_the_tutorial_runs_as_printed(ope, tmp_path, monkeypatch):
     page = ROOT / "docs/start/tutorial.md"
     monkeypatch.chdir(tmp_path)
@@ -51,14 +79,8 @@ def test_the_tutorial_runs_as_printed(ope, tmp_path, monkeypatch):
             Path("ope.yaml").write_text(blocks(page, "yaml")[0])
             for section in ("impressions", "clicks"):
                 assert getattr(drafted, section) == getattr(load_config("ope.yaml"), section)
-        if command[0] == "run":  # another machine's arithmetic may move a last digit
-            for got, printed in zip(run.out.split(), blocks(page, "text")[0].split(), strict=True):
-                if re.search(r"\d\.\d", printed):
-                    assert float(got.strip("[],%")) == pytest.approx(
-                        float(printed.strip("[],%")), abs=0.3 if "%" in printed else 2e-3
-                    )
-                else:
-                    assert got == printed
+        if command[0] == "run":
+            assert_as_printed(run.out, page)
     assert "v2" in Path("review.html").read_text()
 
 

@@ -89,13 +89,6 @@ class Interleave(Policy):
         heads, tails = _next_picks(self._rankings(slates), prefix).T[:, :, None]
         return 1.0 * marks(heads, allowed.shape[1]) + marks(tails, allowed.shape[1])
 
-    def _conditionals(self, slates: Slates, items: Array) -> Array:
-        rankings, chances = self._rankings(slates), np.ones(items.shape)
-        for slot in range(items.shape[1]):
-            picks = _next_picks(rankings, items[:, :slot])
-            chances[:, slot] = (picks == items[:, [slot]]).mean(axis=1)
-        return chances
-
     def _marginals(self, slates: Slates, items: Array, positions: Array) -> Array:
         n, width, chances = len(slates), self._width(slates), np.zeros(items.shape)
         drafts = slates.once(
@@ -174,7 +167,8 @@ def _drafts(rankings: Array, slots: int) -> list[tuple[Array, Array, Array]]:
     with about as many as it has slots, and not one for each sequence of coins.
     """
     n, found = len(rankings), []
-    request, chance, shown = np.arange(n), np.ones(n), np.empty((n, 0), dtype=np.int64)
+    request, shown = np.arange(n), np.empty((n, 0), dtype=np.int64)
+    chance: Array = np.ones(n)
     for slot in range(slots):
         item = _next_picks(rankings[request], shown).ravel()
         request, chance = request.repeat(2), chance.repeat(2) / 2

@@ -204,7 +204,7 @@ def _completed(log: PaddedLog, logging: Policy, nothing: Array) -> PaddedLog:
         if slates.slate_propensities is not None:
             changes["slate_propensities"] = np.where(added, chance, slates.slate_propensities)
         slates = slates.replace(
-            items=np.where(added[:, None] & slates.free, slates.empty_item, slates.items),
+            items=np.where(added[:, None] & slates.free, slates.empty_item or 0, slates.items),
             rewards={name: (r.T * ~added).T for name, r in slates.rewards.items()},
             weights=slates.weights * np.append(np.ones(len(log.rows)), 1 / (1 / chance[added] - 1)),
             **changes,

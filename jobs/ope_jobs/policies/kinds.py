@@ -69,6 +69,8 @@ class Builder:
 def _usable_scores(spec: PolicySpec, builder: Builder) -> tuple[Array, Array]:
     scores, batch = builder.scores(spec), builder.batch
     missing = ~(scores < np.inf)  # -inf is a score: never show this item
+    if batch.shape.config.lists:  # whose items score -inf, also where the candidates are lost
+        missing |= ~(scores > -np.inf).any(axis=1, keepdims=True)
     if not missing.any():
         return scores, builder.everywhere
     needed = batch.exists & missing

@@ -249,3 +249,18 @@ def test_the_pseudo_inverse_of_a_few_lists_is_that_of_the_full_matrix():
     expected = pairs[4] @ np.linalg.pinv(pairs[:4].T * shares @ pairs[:4]) @ pairs[:4].T
     found = PseudoInverse(log.slates, log.logging).weights(log.policies["new"])
     assert found == pytest.approx(expected, abs=1e-6)
+
+
+def test_logged_propensities_get_the_chance_of_an_ending_from_the_logger():
+    logger = Mixture([Listed([0, 1, 2]), Listed([0, 1])], [0.6, 0.4])
+    items, propensities = draw(logger, 3, seed=0, request_id=range(20))
+    log = padded(Slates(items, {}, propensities), {}, logger)
+    assert log.slates.propensities[:, 2] == pytest.approx(np.where(items[:, 2] < 0, 0.4, 0.6))
+
+
+def test_a_log_of_viewed_slots_takes_only_lists_that_fill_them():
+    slates = Slates([[0, 1, 2], [0, -1, -1]], np.ones((2, 3)), viewed_only=True)
+    full = Listed([0, 1, 2])
+    assert evaluate(slates, {"a": full}, full, estimators=["ips"])["a"]["ips"].value == 2
+    with pytest.raises(InputError, match="every list must fill the slots"):
+        evaluate(slates, {"a": Listed([0, 1])}, full)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -58,17 +57,15 @@ def join_lists(
 def _in_order(rows: Rows, ledger: Ledger) -> tuple[Rows, Array]:
     """By slate, ranker and position, without copies; and true for each list's first row."""
     ranker = arrow.hash_text(rows["ranker"].cast(pa.string()))
-    item, position = (
-        arrow.hash_text(rows["item"].cast(pa.string())),
-        arrow.to_numpy(rows["position"]),
-    )
+    item = arrow.hash_text(rows["item"].cast(pa.string()))
+    position = arrow.to_numpy(rows["position"])
     order = np.lexsort((item, position, ranker, rows.owner))
     is_copy = arrow.same_as_previous(*(x[order] for x in (rows.owner, ranker, position, item)))
     ledger.count("duplicate_candidates", is_copy.sum())
     order = order[~is_copy]
     rows, position = rows.take(order), position[order]
     starts = ~arrow.same_as_previous(rows.owner, ranker[order])
-    filled = arrow.to_numpy(pc.is_valid(rows["item"]))
+    filled = arrow.is_valid(rows["item"])
     follows = (position == np.roll(position, 1) + 1) & (np.roll(filled, 1) | ~filled)
     ledger.reject(rows.owner[np.where(starts, position > 1, ~follows)], "conflicting_candidates")
     ledger.reject(rows.owner[position > limits.SLOTS], "oversized_slates")
