@@ -6,8 +6,8 @@ which the clocks ring is a Plackett-Luce ranking, so
     P(a comes at draw k) = ∫ s_a exp(-s_a t) P(exactly k others have rung by t) dt.
 
 The count of others is Poisson-binomial: the coefficients of Π_b (1 - q_b + q_b z), with
-q_b = 1 - exp(-s_b t). Only the band of counts that can be is kept, so a node costs
-O(candidates × √slots) on long slates. Two rules place the nodes.
+q_b = 1 - exp(-s_b t). One pass counts the clocks before a, and a pass back brings in those after
+it, so a node costs O(candidates × slots). Two rules place the nodes.
 
 The integrand is a mixture of gamma densities of shape k + 1, with rates between 1 and what is left
 once the k likeliest items are gone. Where that range is narrow, a Gauss-Laguerre rule of a few
@@ -20,7 +20,7 @@ from functools import cache
 
 import numpy as np
 
-from ope_core.data.arrays import Array
+from ope_core.data.arrays import Array, pick
 from ope_core.data.compiled import compiled, inlined
 from ope_core.data.lanes import LANES, Lanes, exp_minus, full, get, least, most, put, table, total
 
@@ -28,44 +28,38 @@ ERROR = 1e-7
 RULES = 4  # Gauss-Laguerre rules, of LANES nodes and its multiples
 RUNG = 40.0  # a clock with s t above this has rung, to double precision
 SILENT = -24.2  # a clock with log(s t) below this has not
-NEGLIGIBLE = 1e-13  # a count's chance
-SHORT = 16  # draws up to which it costs more to keep a band than that saves
 
 _COUNTING = np.arange(float(LANES))
-Band = tuple[int, int]  # the counts that are kept, as for `range`
 
 
 def marginals(scores: Array, temperature: float, first: Array, items: Array, draws: Array) -> Array:
     """(n, m) P(items[i, j] comes at draws[i, j]); 0 for draw -1. `first` is s, (n, A)."""
-    out, depths = np.zeros(items.shape), draws.max(axis=1, initial=-1) + 1
-    pairs = items.astype(np.int64, copy=False), draws.astype(np.int64, copy=False)
-    _run(scores, temperature, first, depths, np.empty((0, 0)), pairs, out)
-    return np.minimum(out, 1.0, out=out)
+    last = draws.max(axis=1, initial=0, keepdims=True)
+    at_last = 1.0 * (np.arange(last.max(initial=0) + 1) == last)
+    earlier = np.where(draws > 0, last - draws, -1)
+    later = _later_draws((scores, temperature, first), at_last, items, earlier)
+    return np.minimum(later + pick(first, items) * (draws == 0), 1.0)
 
 
 def exposures(scores: Array, temperature: float, first: Array, attention: Array) -> Array:
     """(n, A) Σ_k attention[i, k] P(the item comes at draw k)."""
-    out, none = np.zeros(scores.shape), np.empty((0, 0), dtype=np.int64)
-    depths = ((attention != 0) * np.arange(1, attention.shape[1] + 1)).max(axis=1, initial=0)
-    _run(scores, temperature, first, depths, attention.astype(float, copy=False), (none, none), out)
+    every = np.broadcast_to(np.arange(scores.shape[1]), scores.shape)
+    later = _later_draws((scores, temperature, first), attention, every, np.zeros_like(every))
+    return later + attention[:, :1] * first
+
+
+def _later_draws(clocks: tuple, attention: Array, items: Array, earlier: Array) -> Array:
+    """(n, m) Σ_k>0 attention[i, k] P(items[i, j] comes at draw k − earlier[i, j]), or 0 where
+    `earlier` is -1. The first draw is left out, as it has a closed form."""
+    width, depth = clocks[0].shape[1], attention.shape[1]
+    depths = ((attention != 0) * np.arange(1, depth + 1)).max(axis=1, initial=0)
+    asked = attention.astype(float), depths, items.astype(np.int64), earlier.astype(np.int64)
+    tables = table(width), np.empty(width, np.int64), table(width + 1, depth), table(depth)
+    chains = np.empty(width, np.int64), np.empty(items.shape[1], np.int64)
+    work = table(width // LANES + 1).ravel(), chains, tables
+    out = np.zeros(items.shape)
+    _integrate(clocks, asked, _laguerre(depth), work, out)
     return out
-
-
-def _run(
-    scores: Array,
-    temperature: float,
-    first: Array,
-    depths: Array,
-    attention: Array,
-    pairs: tuple[Array, Array],
-    out: Array,
-) -> None:
-    width, depth = scores.shape[1], int(depths.max(initial=1))
-    clocks = table(width // LANES + 1).ravel(), table(width), *np.empty((3, width), dtype=np.int64)
-    steps = out.shape[1] + 1
-    counts = table(steps, depth), table(depth + 1), np.empty((steps, 2), dtype=np.int64)
-    given = scores, temperature, first, depths.astype(np.int64), attention, pairs
-    _integrate(*given, _laguerre(depth), clocks, counts, out)
 
 
 @cache
@@ -89,33 +83,16 @@ def _laguerre(depth: int) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _integrate(
-    scores: Array,
-    temperature: float,
-    first: Array,
-    depths: Array,
-    attention: Array,
-    pairs: tuple,
-    laguerre: tuple,
-    clocks: tuple,
-    counts: tuple,
-    out: Array,
-) -> None:
-    """Write to `out` the exposures if there is `attention`, and else the marginals of `pairs`."""
+def _integrate(clocks: tuple, asked: tuple, laguerre: tuple, work: tuple, out: Array) -> None:
+    scores, temperature, first = clocks
+    attention, depths, items, earlier = asked
     nodes, weights, ranges = laguerre
-    scaled, q, live, first_pair, last_pair = clocks
-    items, draws = pairs
+    scaled, chains, tables = work
     for row in range(len(scores)):
-        score, rate, depth, own = scores[row], first[row], depths[row], out[row]
-        if len(attention):  # the first draw has a closed form
-            for a in range(len(rate)):
-                own[a] = attention[row, 0] * rate[a]
-        else:
-            _index_pairs(items[row], draws[row], first_pair, last_pair)
-            for j in range(len(own)):
-                own[j] = rate[items[row, j]] if draws[row, j] == 0 else 0.0
+        score, rate, depth = scores[row], first[row], depths[row]
         if depth < 2:
             continue
+        _chain_by_item(items[row], earlier[row], chains)
         rule, unit = _choose_rule(rate, depth - 1, ranges)
         # The integrand narrows as 1 / √depth, and so does the trapezoid rule's step.
         step, block = min(0.3, 0.78 / math.sqrt(depth)), 0
@@ -136,12 +113,9 @@ def _integrate(
                 dt = t * (1 + warp) * step
                 _rescale(score, peak, temperature, u, scaled)
                 rate = scaled[: len(score)]
-            alive = live[: _ring(rate, t, q, live)]
-            if len(attention):
-                unfinished = _add_exposures(attention[row], depth, rate, alive, q, dt, counts, own)
-            else:
-                pair = items[row], draws[row], first_pair, last_pair
-                unfinished = _add_marginals(pair, depth, rate, alive, q, dt, counts, own)
+            live, unfinished = _count_forward(rate, t, depth, tables)
+            own = attention[row, :depth], earlier[row], chains, out[row]
+            _add_backward(rate, dt, live, own, tables)
             block += 1
             if rule >= 0:
                 u = math.inf if block > rule else u
@@ -202,139 +176,64 @@ def _log_rate_left(score: Array, peak: float, temperature: float, u: float) -> f
 
 
 @inlined
-def _ring(rate: Array, t: Lanes, q: Array, live: Array) -> int:
-    """q[a]: the chance that clock a has rung. Those that may have are listed in `live`."""
-    silent, count = 1e-14 / total(t), 0
-    for a in range(len(rate)):
-        if rate[a] > silent:
-            put(q, a, 0.0 - exp_minus(most(t * -rate[a], -RUNG), 1.0))
-            live[count] = a
-            count += 1
-        else:
-            put(q, a, 0.0)
-    return count
-
-
-@inlined
-def _no_clock(counts: Array, depth: int) -> Band:
-    high = depth if depth <= SHORT else 1
-    for k in range(high):
-        put(counts, k, 1.0 if k == 0 else 0.0)
-    return 0, high
-
-
-@inlined
-def _add_clock(counts: Array, band: Band, q: Lanes, depth: int, out: Array) -> Band:
-    """From the distribution `counts` of the clocks that have rung, that with one more clock.
-
-    Time runs along the lanes, so the first has the heaviest low tail, and the last the high one.
-    """
-    if depth <= SHORT:
-        _shift(counts, 0, depth, q, out)
-        return 0, depth
-    low, high = band
-    fewer = _shift(counts, low, high, q, out)
-    if high < depth:
-        put(out, high, q * fewer)
-        high += out[high, LANES - 1] > NEGLIGIBLE
-    if low < high:
-        low += out[low, 0] < NEGLIGIBLE
-    return low, high
-
-
-@inlined
-def _shift(counts: Array, low: int, high: int, q: Lanes, out: Array) -> Lanes:
-    """Returns the last count's old chance."""
-    p, fewer = 1.0 - q, full(0.0)
-    for k in range(low, high):
-        same = get(counts, k)
-        put(out, k, p * same + q * fewer)
-        fewer = same
-    return fewer
-
-
-@inlined
-def _unfinished(counts: Array, band: Band) -> float:
-    """P(fewer than `depth` clocks have rung by the last node), which bounds what is left."""
-    chance = 0.0
-    for k in range(band[0], band[1]):
-        chance += counts[k, LANES - 1]
-    return chance
-
-
-@inlined
-def _add_exposures(
-    attention: Array,
-    depth: int,
-    rate: Array,
-    live: Array,
-    q: Array,
-    dt: Lanes,
-    work: tuple,
-    out: Array,
-) -> float:
-    """A pass from the first clock counts them, and one from the last carries the attention back.
-
-    due[k]: the attention to expect with k clocks rung, and those after the j-th to come. What lies
-    outside a band is left stale, as the chance of meeting it is negligible. Returns `_unfinished`.
-    """
-    counts, due, bands = work
-    band = _no_clock(counts[0], depth)
-    for j in range(len(live)):
-        bands[j, 0], bands[j, 1] = band
-        band = _add_clock(counts[j], band, get(q, live[j]), depth, counts[j + 1])
-    for k in range(depth + 1):
-        put(due, k, attention[k] if 0 < k < depth else 0.0)
-    for j in range(len(live) - 1, -1, -1):
-        earlier, rung, area = counts[j], get(q, live[j]), full(0.0)
-        p, same = 1.0 - rung, get(due, bands[j, 0])
-        for k in range(bands[j, 0], bands[j, 1]):
-            more = get(due, k + 1)
-            area += get(earlier, k) * same
-            put(due, k, p * same + rung * more)
-            same = more
-        out[live[j]] += rate[live[j]] * total(area * p * dt)
-    return _unfinished(counts[len(live)], band)
-
-
-@inlined
-def _index_pairs(item: Array, draw: Array, first: Array, last: Array) -> None:
-    """Note each item's first and last pair, or -1."""
+def _chain_by_item(items: Array, earlier: Array, chains: tuple) -> None:
+    """Link the columns that ask about each item: its first, and each one's next; then -1."""
+    first, following = chains
     for a in range(len(first)):
         first[a] = -1
-    for j in range(len(item)):
-        if draw[j] >= 0:
-            if first[item[j]] < 0:
-                first[item[j]] = j
-            last[item[j]] = j
+    for column in range(len(items)):
+        if earlier[column] >= 0:
+            following[column] = first[items[column]]
+            first[items[column]] = column
 
 
 @inlined
-def _add_marginals(
-    pairs: tuple, depth: int, rate: Array, live: Array, q: Array, dt: Lanes, work: tuple, out: Array
-) -> float:
-    """below[j] counts the items of the pairs after j, and `above` all the others."""
-    (item, draw, first, last), (below, above, bands) = pairs, work
-    band = _no_clock(below[len(item) - 1], depth)
-    for j in range(len(item) - 1, -1, -1):
-        bands[j, 0], bands[j, 1] = band
-        if j:
-            rung = get(q, item[j]) if draw[j] >= 0 and first[item[j]] == j else full(0.0)
-            band = _add_clock(below[j], band, rung, depth, below[j - 1])
-    band = _no_clock(above, depth)
-    for j in range(len(live)):
-        if first[live[j]] < 0:
-            band = _add_clock(above, band, get(q, live[j]), depth, above)
-    for j in range(len(item)):
-        a = item[j]
-        if draw[j] < 0 or first[a] != j or q[a, LANES - 1] == 0:
-            continue
-        for pair in range(j, last[a] + 1):
-            others = draw[pair]
-            if item[pair] == a and others > 0:
-                area, start = full(0.0), max(band[0], others + 1 - bands[j, 1])
-                for k in range(start, min(band[1], others + 1 - bands[j, 0])):
-                    area += get(above, k) * get(below[j], others - k)
-                out[pair] += rate[a] * total(area * (1.0 - get(q, a)) * dt)
-        band = _add_clock(above, band, get(q, a), depth, above)
-    return _unfinished(above, band)
+def _count_forward(rate: Array, t: Lanes, depth: int, tables: tuple) -> tuple[int, float]:
+    """How many clocks may have rung by the nodes `t`, and the chance that the draws are not over
+    by the last node, which bounds what is left of the integral.
+
+    clocks[j]: the j-th of those. q[j]: the chance that it has rung. before[j, k]: that k of the
+    earlier ones have.
+    """
+    q, clocks, before, _ = tables
+    silent, live = 1e-14 / total(t), 0
+    for a in range(len(rate)):
+        if rate[a] > silent:
+            put(q, live, 0.0 - exp_minus(most(t * -rate[a], -RUNG), 1.0))
+            clocks[live] = a
+            live += 1
+    for k in range(depth):
+        put(before[0], k, 1.0 if k == 0 else 0.0)
+    for j in range(live):
+        old, new, rung, fewer = before[j], before[j + 1], get(q, j), full(0.0)
+        for k in range(depth):
+            same = get(old, k)
+            put(new, k, (1.0 - rung) * same + rung * fewer)
+            fewer = same
+    unfinished = 0.0
+    for k in range(depth):
+        unfinished += before[live, k, LANES - 1]
+    return live, unfinished
+
+
+@inlined
+def _add_backward(rate: Array, dt: Lanes, live: int, own: tuple, tables: tuple) -> None:
+    """due[k]: the attention to expect with k clocks rung, and those after the j-th to come."""
+    attention, earlier, (first, following), out = own
+    q, clocks, before, due = tables
+    depth = len(attention)
+    for k in range(depth):
+        put(due, k, attention[k] if k > 0 else 0.0)
+    for j in range(live - 1, -1, -1):
+        counts, rung, column = before[j], get(q, j), first[clocks[j]]
+        while column >= 0:
+            area, shift = full(0.0), earlier[column]
+            for k in range(depth - shift):
+                area += get(counts, k) * get(due, k + shift)
+            out[column] += rate[clocks[j]] * total(area * (1.0 - rung) * dt)
+            column = following[column]
+        more = full(0.0)
+        for k in range(depth - 1, -1, -1):
+            same = get(due, k)
+            put(due, k, (1.0 - rung) * same + rung * more)
+            more = same

@@ -69,9 +69,9 @@ def two_kinds(heavy, light, ratio, depth):
     return np.array(chances)
 
 
-@pytest.mark.parametrize("depth", [16, 17, 60, 120])
+@pytest.mark.parametrize("depth", [16, 60, 120])
 @pytest.mark.parametrize("gap", [0.1, 2.0, 9.0, 60.0])
-def test_long_slates_lose_nothing_to_the_band_of_counts(depth, gap):
+def test_long_slates_are_within_the_error_too(depth, gap):
     heavy, light, rng = 40, 80, np.random.default_rng(depth)
     is_heavy, curve = rng.permutation(heavy + light) < heavy, rng.random(depth)
     chances = two_kinds(heavy, light, np.exp(gap), depth)[:, None]
