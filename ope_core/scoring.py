@@ -15,7 +15,6 @@ With u the down-sampling weight, and w each family of importance weights, the sh
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any
 
 import numpy as np
 
@@ -72,19 +71,6 @@ def tally_policies(
     return found.get(0) or {(policy, metric): Tally() for policy in policies for metric in metrics}
 
 
-def tally_policies_by(
-    codes: Array,
-    slates: Slates,
-    policies: Mapping[str, Policy],
-    metrics: Mapping[str, Metric],
-    q: FittedQ,
-    logging: Policy | None = None,
-    **options: Any,
-) -> dict[int, Tallies]:
-    """`tally_policies` of the slates with each of `codes` (n,), scored in one pass."""
-    return Scoring(metrics, q, **options).by_code(codes, Inputs(slates, policies, logging))
-
-
 @dataclass(frozen=True)
 class Inputs:
     """Slates, with the policies on those very rows."""
@@ -126,6 +112,7 @@ class Scoring:
     score_baseline: bool = True
 
     def by_code(self, codes: Array, inputs: Inputs) -> dict[int, Tallies]:
+        """`tally_policies` of the slates with each of `codes` (n,), scored in one pass."""
         require_baseline(self.baseline, inputs.policies)
         if self.q.models and self.q.models.baseline != self.baseline:
             raise InputError(f"The Q model was fitted for the baseline {self.q.models.baseline!r}")

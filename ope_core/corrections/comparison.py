@@ -80,7 +80,7 @@ class Comparison:
     def __init__(self, modelled: Modelled, metric: Metric, ours: Side, theirs: Side | None) -> None:
         self.modelled, self.metric, self.ours, self.theirs = modelled, metric, ours, theirs
         self.log, self.alpha = ours.log, ours.under(metric).alpha
-        self.families = families(ours.under(metric), theirs and theirs.under(metric))
+        self.families = families(ours.under(metric), theirs.under(metric) if theirs else None)
         self.residuals = modelled.rewards - modelled.logged.q
 
     @cached_property

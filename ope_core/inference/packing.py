@@ -83,7 +83,8 @@ def unpack(index: Any, data: bytes, start: int) -> Iterator[Packed]:
     def further(shapes: Mapping[str, list[int]]) -> Arrays:
         return {name: read(math.prod(x)).reshape(x).copy() for name, x in shapes.items()}
 
-    matrices = [
+    # Each with the sums that were already taken from it, by their shape and columns.
+    matrices: list[tuple[Array, Array, dict[tuple[int, ...], Array]]] = [
         (read(rows).astype(np.intp), read(rows * width).reshape(rows, width).T, {})
         for rows, width in index["matrices"]
     ]

@@ -173,7 +173,8 @@ class Tally:
 
     def beside(self, other: "Tally") -> "Tally":
         """With all that another tally of the same slates holds under other names."""
-        buckets, sums = np.union1d(self.buckets, other.buckets), {}
+        buckets = np.union1d(self.buckets, other.buckets)
+        sums: dict[str, Array] = {}
         for tally in (self, other):
             rows = buckets.searchsorted(tally.buckets)
             sums |= {name: spread(x, rows, len(buckets)) for name, x in tally.sums.items()}

@@ -13,7 +13,7 @@ from ope_core.diagnostics.support_tally import tally_support, tally_support_by
 from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ, fit_q
 from ope_core.report import report
-from ope_core.scoring import tally_logged, tally_policies, tally_policies_by
+from ope_core.scoring import Inputs, Scoring, tally_logged, tally_policies
 from ope_core.simulate.shop import Shop
 
 METRICS = {"dcg": Metric("click", "dcg"), "revenue": Metric("revenue")}
@@ -122,7 +122,7 @@ def test_tallies_by_code_are_those_of_each_codes_slates(log, baseline, monkeypat
         expected[code]["support"] = tally_support(part, targets["top"], logger, probes=False)
 
     monkeypatch.setattr(scoring, "CHUNK", 1000)
-    found = tally_policies_by(codes, slates, policies, metrics, q, logging, baseline=baseline)
+    found = Scoring(metrics, q, baseline=baseline).by_code(codes, Inputs(slates, policies, logging))
     for code, tally in tally_support_by(codes, slates, policies["top"], logging).items():
         found[code]["support"] = tally
     assert found.keys() == expected.keys()

@@ -12,7 +12,7 @@ from ope_core.data.arrays import Array
 from ope_core.diagnostics.support_tally import tally_support_by
 from ope_core.inference.tally import Tally
 from ope_core.q import FittedQ
-from ope_core.scoring import tally_policies_by
+from ope_core.scoring import Inputs, Scoring
 from ope_jobs.base import arrow
 from ope_jobs.night.fit import Model, shape_for
 from ope_jobs.night.prepared import Prepared, Preparer, metrics_of, survivors
@@ -127,10 +127,13 @@ class _Score:
         self, codes: Array, batch: Prepared, names: list[str]
     ) -> Iterator[tuple[int, Key, Tally]]:
         config = self.preparer.shape.config
-        given = batch.slates, batch.policies, metrics_of(config), _load_q(self.q), batch.logging
-        found = tally_policies_by(
-            codes, *given, baseline=config.baseline, score_baseline=self.score_baseline
+        scoring = Scoring(
+            metrics_of(config),
+            _load_q(self.q),
+            baseline=config.baseline,
+            score_baseline=self.score_baseline,
         )
+        found = scoring.by_code(codes, Inputs(batch.slates, batch.policies, batch.logging))
         for code, tallies in found.items():
             for (name, metric), tally in tallies.items():
                 if name in names:
