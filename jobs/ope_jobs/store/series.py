@@ -92,12 +92,13 @@ class Setup:
         logging = self._compared.get("logging", {})
         specs = logging.get("policies") or {"": logging.get("policy", {})}
         fetched = any(_has_sources(spec) and "series" not in spec for spec in specs.values())
+        declared = {arm: self._declared(spec) for arm, spec in specs.items()}
+        split = logging.get("split")
         return Series(
             {
                 "`logging.version`": logging.get("version", ""),
                 "`logging.arm`": sorted(logging.get("arm", [])),
-                "`logging.split`": logging.get("split", {}),
-                "the logging policy": {arm: self._declared(spec) for arm, spec in specs.items()},
+                "the logging policy": [declared, split] if split else declared,
                 "the logging policy's source": _digests(self.logger_sources) if fetched else [],
                 **self._reading,
             },
@@ -146,7 +147,9 @@ class Setup:
 
     @cached_property
     def _reading(self) -> dict[str, object]:
-        tables = {f"`{name}`": self._table(self._compared.get(name, {})) for name in _TABLES}
+        # Only where it is given, so that the series of other configs keep their ids.
+        names = [name for name in _TABLES if name != "lists" or name in self._compared]
+        tables = {f"`{name}`": self._table(self._compared.get(name, {})) for name in names}
         return {"`timezone`": self._compared.get("timezone", "UTC"), **tables}
 
     def _table(self, table: Settings) -> Settings:

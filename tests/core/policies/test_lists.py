@@ -264,3 +264,16 @@ def test_a_log_of_viewed_slots_takes_only_lists_that_fill_them():
     assert evaluate(slates, {"a": full}, full, estimators=["ips"])["a"]["ips"].value == 2
     with pytest.raises(InputError, match="every list must fill the slots"):
         evaluate(slates, {"a": Listed([0, 1])}, full)
+
+
+def test_a_new_source_of_items_has_no_verdict_until_its_list_is_served():
+    rng, n = np.random.default_rng(0), 4000
+    live, explored = (np.argsort(rng.random((n, 5)))[:, :3] for _ in range(2))
+    added = np.column_stack([np.full(n, 5), live[:, :2]])
+    lists = {"live": Listed(live), "explored": Listed(explored), "added": Listed(added)}
+    for shares, verdict in (([0.8, 0.2, 0], "unsupported"), ([0.8, 0.1, 0.1], "better")):
+        logger = Mixture(list(lists.values()), shares)
+        items, _ = draw(logger, 3, seed=0)
+        clicks = rng.random(items.shape) < THETA[:3] * np.where(items == 5, 0.5, 0.2)
+        found = evaluate(Slates(items, clicks), lists, logger, baseline="live")
+        assert found["added"].verdict == verdict

@@ -8,7 +8,9 @@ import yaml
 from ope_jobs.base.errors import InputError
 from ope_jobs.config import Config, load_config
 from ope_jobs.store.series import Setup
+from tests.jobs import logs
 from tests.jobs.logs import DAY, NOON, configure, extracted, row, value
+from tests.test_docs import ROOT, blocks
 
 SHARES = {"live": 0.6, "strict": 0.4}
 LISTS = {name: {"kind": "list", "ranker": name} for name in SHARES}
@@ -84,6 +86,17 @@ def test_an_empty_list_is_a_list_and_a_null_is_none(spark, home, tmp_path):
     _, slates = extracted(write(tmp_path, shown, lists.assign(item=[["a"], [], ["a"], None])))
     assert stored_lists(slates.loc["0"]) == {"live": ["a"], "strict": []}
     assert stored_lists(slates.loc["1"]) == {"live": ["a"]}
+
+
+def test_the_manuals_way_to_drop_a_source_bars_its_items(spark, home, tmp_path):
+    example = yaml.safe_load(blocks(ROOT / "docs/how-to/serving.md", "yaml")[-1])
+    pool = pd.DataFrame({"item": list("ABC"), "score_live": 1.0, "source": ["a", "trending", "a"]})
+    pool = pool.merge(pd.DataFrame({"slate_id": ["s1", "s2"]}), how="cross")
+    columns = {"columns": example["candidates"]["columns"]}
+    _, slates = extracted(
+        logs.write(tmp_path, None, pool, pool=columns, policies=example["policies"])
+    )
+    assert list(slates.loc["s1", "candidate_0"]) == [1, -np.inf, 1]
 
 
 def test_a_night_of_lists_beside_candidates_and_items(ope, tmp_path, in_workers):
