@@ -88,13 +88,15 @@ def select(part: Part, wants: Mapping[str, Want], origin: bool = False) -> DataF
         if name not in present and want.required and not (lists and name == "position"):
             raise missing(part, want.ours)
     frame = part.frame.select(*(f.column.alias(name) for name, f in present.items()), FILE, BROKEN)
-    frame = _with_values(frame, {name: wants[name] for name in present if name not in lists}, part)
+    with explained(part.label):
+        scalars = {name: wants[name] for name in present if name not in lists}
+        frame = _with_values(frame, scalars, part)
+        frame = analysed(_one_row_per_item(frame, lists, wants, part) if lists else frame)
     faults = [
         _Fault(F.col(BROKEN) == SKIPPED, SKIPPED, F.lit("")),
         _Fault(F.col(BROKEN).isNotNull(), _UNPARSED, F.col(BROKEN)),
     ]
     if lists:
-        frame = _one_row_per_item(frame, lists, wants, part)
         if isinstance(part.source, Impressions):
             faults.append(_Fault(F.col(_SIZE) == 0, EMPTY_LIST, F.lit("")))
         faults.append(_Fault(F.col(_UNEVEN), UNEVEN, F.col(_SIZE)))
@@ -224,9 +226,15 @@ def _with_values(frame: DataFrame, wants: dict[str, Want], part: Part) -> DataFr
                 f"{part.label}: column {path!r} is {kind.simpleString():.100}, not one value. "
                 f"Name a field inside it in `{part.section}.columns`."
             )
-        typed.append(_converted(F.col(name), kind, want, part).alias(_VALUE + name))
-    with explained(part.label):
-        return analysed(frame.select("*", *typed))
+        value = _converted(F.col(name), kind, want, part)
+        if want.kind == "time" and kind != T.TimestampType():
+            # Behind a generator, Spark parses it once, and not for each comparison of a filter.
+            parsed = f"{_VALUE}parsed_{name}"
+            frame, value = frame.withColumn(parsed, F.explode(F.array(value))), F.col(parsed)
+        if want.kind == "time":
+            value = F.when(F.unix_micros(value).between(part.since, values.LAST_TIME), value)
+        typed.append(value.alias(_VALUE + name))
+    return frame.select("*", *typed)
 
 
 def _converted(column: Column, kind: T.DataType, want: Want, part: Part) -> Column:
@@ -235,8 +243,7 @@ def _converted(column: Column, kind: T.DataType, want: Want, part: Part) -> Colu
         value, is_text = convert(column, kind, part.is_text, want.nulls), kind == T.StringType()
         return value if is_text else F.when(~values.is_blank(column, kind), value)
     if want.kind == "time":
-        time = values.time(column, kind, part.source, part.dates)
-        return F.when(F.unix_micros(time).between(part.since, values.LAST_TIME), time)
+        return values.time(column, kind, part.source, part.dates)
     if want.kind == "version":  # a double would lose the last digits of nanoseconds
         time = F.unix_micros(values.time(column, kind, part.source, part.dates))
         number = try_cast(column.cast("string"), _EXACT)
