@@ -22,7 +22,7 @@ _UNSEEN = re.compile(r"Path does not exist: (file:.*?)\.?(?: SQLSTATE|$)", re.M)
 
 
 class ShortcutError(Exception):
-    """A quick way to read does not fit the files. The thorough way will, or will say why not."""
+    """Arrow cannot read the files as they are. Spark will, or will say why not."""
 
 
 @contextmanager
@@ -41,10 +41,9 @@ def explained(label: str) -> Iterator[None]:
             raise ShortcutError(shortcut[1]) from None
         if not (isinstance(error, AnalysisException) or _DAMAGED.search(text)):
             raise
-        lines = [line for line in text.splitlines() if _DAMAGED.search(line)] or text.splitlines()
-        cause = re.sub(
-            r"^.*(Exception|Error): | SQLSTATE.*", "", lines[-1 if _DAMAGED.search(text) else 0]
-        )
+        causes = [line for line in text.splitlines() if _DAMAGED.search(line)]
+        innermost = causes[-1] if causes else text.splitlines()[0]
+        cause = re.sub(r"^.*(Exception|Error): | SQLSTATE.*", "", innermost)
         file = re.search(r"(?:reading file|footer for file:?) (\S+?)\.?\s", text)
         raise InputError(
             f"{file[1] if file else label} cannot be read: {cause[:400]} "

@@ -74,8 +74,10 @@ class LiveFiles:
             verdicts.append((LOG, file.path in tree.get(folder, {})))
         if _NO_ROWS.fullmatch(file.name) and file.path != self._base:
             verdicts = [(_LEFTOVERS, False)]
-        self.found.update([mark for mark, kept in verdicts if not kept][:1])
-        return all(kept for _, kept in verdicts)
+        against = [mark for mark, kept in verdicts if not kept]
+        if against:
+            self.found[against[0]] += 1
+        return not against
 
     def _marks_of(self, folder: str) -> tuple[Tree | None, list[tuple[str, str, Keeps]]]:
         """The Delta table that the folder is in, and the other logs that bear on it."""
@@ -85,7 +87,7 @@ class LiveFiles:
             return tree, logs
         entries = {entry.name: entry for entry in self._entries(folder)}
         if LOG in entries:
-            self.found[LOG] += 0
+            self.found.setdefault(LOG, 0)
             return delta_tree(self._files, folder, self._access), []
         if kind := self._refused(folder, entries):
             raise InputError(

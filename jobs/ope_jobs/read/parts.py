@@ -97,18 +97,18 @@ def open_listing(
     if stage is None:
         return _open_files(spark, files, section, source, arm, listing)
     copies = replace(listing, base=str(stage.path(listing.base)), files=stage.fetch(listing.files))
-    # Messages name the files that the user knows.
-    below = F.substring_index(FILE, f"/{stage.name}/", -1)
-    original = F.regexp_replace(below, "^([^/]+)/", "$1://")
     try:
         parts = _open_files(spark, LocalFiles(), section, source, arm, copies)
     except InputError as error:
         raise type(error)(stage.originals(str(error))) from None
+    # Messages name the files that the user knows.
+    below = F.substring_index(FILE, f"/{stage.name}/", -1)
+    uri = F.regexp_replace(below, "^([^/]+)/", "$1://")
     return [
         replace(
             part,
             label=stage.originals(part.label),
-            frame=part.frame.withColumn(FILE, original),
+            frame=part.frame.withColumn(FILE, uri),
             entries={stage.originals(name): entry for name, entry in part.entries.items()},
         )
         for part in parts
@@ -172,9 +172,8 @@ def _catalog(spark: SparkSession, section: str, source: Source, days: Days) -> P
     except AnalysisException:
         database, _, name = str(source.table).rpartition(".")
         exists = not database or spark.catalog.databaseExists(database)
-        known = (
-            [table.name for table in spark.catalog.listTables(database or None)] if exists else []
-        )
+        tables = spark.catalog.listTables(database or None) if exists else []
+        known = [table.name for table in tables]
         raise InputError(
             f"{section}.table: Spark's catalog has no {label}. {nearest(name, known)} "
             "The catalog itself is set in `spark.settings`."

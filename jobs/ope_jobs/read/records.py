@@ -22,7 +22,8 @@ _TOKEN = re.compile(
     r"""(?P<string>"(?:[^"\\]|\\.)*+"?|'(?:[^'\\]|\\.)*+'?)(?P<colon>\s*:)?|NaN|-?Infinity""",
     re.DOTALL,
 )
-_INFINITY = re.compile(rb"Inf(inity)?\b")
+_PYTHONISMS = [re.compile(text) for text in (rb"NaN\s*[,\]}]", rb"Inf(inity)?\s*[,\]}]", rb"\{'")]
+"""Apart, since each is then found as fast as a constant."""
 _DECODER = json.JSONDecoder(object_pairs_hook=len, parse_int=len, parse_float=len)
 _NOT_MARKS = bytes(byte for byte in range(256) if byte not in b'{[]}"\n')
 _TOO_LONG = f"a record is past the limit of {limits.RECORD_BYTES:,} bytes"
@@ -53,7 +54,7 @@ class Splitter:
     def leaves_alone(self, texts: list[bytes]) -> bool:
         """Whether each text is a standard record already."""
         data = b"\n".join(texts)
-        is_decoded = data.isascii() or data.decode(self.encoding, "replace").encode() == data
+        is_decoded = data.decode(self.encoding, "replace").encode() == data
         return is_decoded and not self._must_rewrite(data) and are_records(texts)
 
     def records(self, data: bytes) -> Iterator[bytes]:
@@ -79,7 +80,7 @@ class Splitter:
             yield rows, records
 
     def _must_rewrite(self, data: bytes) -> bool:
-        return bool(self.spellings or b"NaN" in data or b"{'" in data or _INFINITY.search(data))
+        return bool(self.spellings) or any(pattern.search(data) for pattern in _PYTHONISMS)
 
     def _standard(self, token: re.Match[str]) -> str:
         """Python's NaN becomes null, its infinities text, and its single quotes double ones."""

@@ -42,18 +42,19 @@ class Survey:
 
         def of_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             own = cls()
-            for chunk in _chunks(chain.from_iterable(map(texts_of, batches))):
-                own.add(chunk, splitter)
+            for batch in batches:
+                for chunk in _chunks(texts_of(batch)):
+                    own.add(chunk, splitter)
             report = json.dumps([own.shape, sorted(own.distinct), own.is_standard])
             yield pa.record_batch({"report": [report]})
 
-        whole = cls()
+        merged = cls()
         for (report,) in texts.mapInArrow(of_task, "report string").collect():
             shape, distinct, is_standard = json.loads(report)
-            whole.shape = _widened(whole.shape, shape)
-            whole.distinct.update(distinct)
-            whole.is_standard &= is_standard
-        return whole
+            merged.shape = _widened(merged.shape, shape)
+            merged.distinct.update(distinct)
+            merged.is_standard &= is_standard
+        return merged
 
     def add(self, texts: list[bytes], splitter: Splitter) -> None:
         if splitter.leaves_alone(texts):

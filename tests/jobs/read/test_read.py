@@ -16,6 +16,7 @@ from ope_jobs.base.errors import InputError
 from ope_jobs.base.text import is_western
 from ope_jobs.config import Config
 from ope_jobs.config.sources import Source
+from ope_jobs.read.columns import lacks
 from ope_jobs.read.listing import Days, list_source
 from ope_jobs.read.parts import open_parts
 from ope_jobs.read.samples import with_date_style
@@ -232,6 +233,13 @@ def test_orc_types_may_drift_too(spark, tmp_path):
     pd.DataFrame({"item": [1], "note": [1]}).to_orc(tmp_path / "a.orc")
     pd.DataFrame({"item": ["b"], "note": [[1]]}).to_orc(tmp_path / "b.orc")
     assert column(read(spark, tmp_path, {"item": WANTS["item"]}), "item") == ["1", "b"]
+
+
+def test_a_column_that_only_some_orc_files_have_is_known_to_be_absent(spark, tmp_path):
+    pd.DataFrame({"item": [1], "paid": [1]}).to_orc(tmp_path / "a.orc")
+    pd.DataFrame({"item": [2]}).to_orc(tmp_path / "b.orc")
+    parts = open_parts(spark, DEFAULTS, "clicks", Source(path=str(tmp_path)), Days())
+    assert [lacks(part, "paid") for part in parts] == [False, True]
 
 
 def test_thousands_are_read_where_the_file_shows_its_decimal_mark(spark, tmp_path):

@@ -94,6 +94,10 @@ def test_a_line_that_spark_would_misread_is_not_left_to_it(line):
     assert not surveyed([b'{"a":0}'], [b'{"a":0}', line]).is_standard
 
 
+def test_words_inside_text_do_not_make_a_line_unusual():
+    assert surveyed([b'{"id":"xNaNy","a":"NaN","b":"Infinity War"}']).is_standard
+
+
 def test_a_name_gets_one_spelling_unless_an_object_has_two():
     records = ['{"Café":{"Item ID":1},"N":1,"n":2}', '{"café":{"item_id":"Item ID"}}']
     texts = [json.dumps(json.loads(record)).encode() for record in records]

@@ -112,12 +112,13 @@ def open_tables(
             place = ["slate_id", "position"] if section == "impressions" else ["slate_id"]
             frames[section], replaced[section] = latest(frames[section], filtered, place)
     if "lists" in frames:
-        frames["candidates"] = _union(
-            [frames.pop(k) for k in ("candidates", "lists") if k in frames]
-        )
+        both = [frames.pop(section) for section in ("candidates", "lists") if section in frames]
+        frames["candidates"] = _union(both)
     notes = notes_on(parts, config, layout.by_user, dated)
     removed = [
-        _removed(p, config, layout) for p in parts["impressions"] if p.removed and config.clicks
+        _filtered_slots(p, config, layout)
+        for p in parts["impressions"]
+        if p.removed and config.clicks
     ]
     return Tables(
         layout,
@@ -135,7 +136,7 @@ def open_tables(
 def _lacking(
     parts: dict[str, list[Part]], config: Config, layout: Layout
 ) -> Iterator[tuple[str, str]]:
-    """Each arm's own `path` may have its own columns."""
+    """The columns that only some files have. Those of two arms' paths need not agree."""
     for section in ("impressions", *config.click_sources):
         if section == "impressions":
             wants = _impression_wants(parts[section][0], config, layout)
@@ -151,15 +152,13 @@ def _lacking(
 
 def _with_blank_flags(clicks: DataFrame, parts: list[Part]) -> DataFrame:
     """A blank `click` is 0, unless the column is only ever used to mark rows with a 0."""
-
     wants = {"click": Want("click", "number"), "item": _ITEM, "position": _POSITION}
     flags = [select(part, wants).select("click") for part in parts if not lacks(part, "click")]
 
     def any_row(condition: str) -> bool:
+        rows = (own.where(f"not isnan(click) and {condition}") for own in flags)
         with explained(parts[0].label):
-            return any(
-                not own.where(f"not isnan(click) and {condition}").isEmpty() for own in flags
-            )
+            return not all(own.isEmpty() for own in rows)
 
     blank = not any_row("click != 0") and any_row("click = 0")
     return clicks.withColumn("click", F.coalesce("click", F.lit(float(blank))))
@@ -191,7 +190,7 @@ def _filtered_out(part: Part, config: Config) -> Part:
     return replace(part, frame=rows)
 
 
-def _removed(part: Part, config: Config, layout: Layout) -> DataFrame:
+def _filtered_slots(part: Part, config: Config, layout: Layout) -> DataFrame:
     frame = _impressions(_filtered_out(part, config), config, layout)
     frame = frame.where(F.col("item").isNotNull() & F.col("position").isNotNull())
     return frame.select("slate_id", "timestamp", "user", "item")
@@ -260,9 +259,8 @@ def _impressions(part: Part, config: Config, layout: Layout) -> DataFrame:
         row = map(F.col, ("timestamp", "position", "item", "propensity", "arm"))
         key = content_id(*row, ties=frame.columns)
         if "event_id" in wants:
-            key = F.coalesce(
-                F.concat("event_id", F.lit("@"), F.col("position").cast("string")), key
-            )
+            named = F.concat("event_id", F.lit("@"), F.col("position").cast("string"))
+            key = F.coalesce(named, key)
         frame = frame.withColumn("slate_id", key)
     return frame
 
