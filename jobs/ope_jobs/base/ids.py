@@ -7,8 +7,8 @@ from ope_core.data.compiled import compiled, inlined
 
 _MINUS, _ZERO, _NINE = b"-09"
 _MOST_DIGITS = 37
-_NUMBERS, _TEXT = 40, 127  # kinds of id. A number's is so far from the first as it has digits.
-_HEAD = 7  # the bytes that fit beside the kind in an int64
+_NUMBERS, _TEXT = 40, 127  # a key's first byte. A number adds its count of digits, with its sign.
+_HEAD = 7  # the bytes that fit beside that in an int64
 _STEP, _FIRST, _SECOND = map(
     np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 )
@@ -51,7 +51,7 @@ def sort_groups(
         while width < size:
             for start in range(0, size, 2 * width):
                 middle, end = min(start + width, size), min(start + 2 * width, size)
-                _merge(offsets, data, work[side], work[1 - side], start, middle, end)
+                _merge(offsets, data, work[side], work[1 - side], (start, middle, end))
             side, width = 1 - side, 2 * width
         keys = work[side, 0]
         for at in range(size):
@@ -79,7 +79,10 @@ def _shared_start(offsets: Array, data: Array, own: Array) -> int:
 
 @inlined
 def _key(text: Array, shared: int) -> int:
-    """Where two keys differ, they are in the order of their ids."""
+    """An int64 from the id's kind and its first bytes after the `shared` ones.
+
+    Where two keys differ, they are in the order of their ids. Equal ones need `_compare`.
+    """
     negative = int(len(text) > 0 and text[0] == _MINUS)
     digits = len(text) - negative
     whole = 0 < digits <= _MOST_DIGITS and (text[negative] != _ZERO or len(text) == 1)
@@ -95,9 +98,9 @@ def _key(text: Array, shared: int) -> int:
 
 
 @inlined
-def _merge(
-    offsets: Array, data: Array, source: Array, out: Array, start: int, middle: int, end: int
-) -> None:
+def _merge(offsets: Array, data: Array, source: Array, out: Array, edges: tuple[int, ...]) -> None:
+    """Two neighbouring sorted stretches of keys and indices become one."""
+    start, middle, end = edges
     left, right = start, middle
     for at in range(start, end):
         later = left == middle

@@ -90,6 +90,7 @@ def by_schema(
         found = pool.map(partial(_parquet if kind == "parquet" else _orc, files), entries)
         for file, stored in zip(entries, found, strict=True):
             alike[stored].append(file)
+    alike.pop(_NO_COLUMNS, None)
     groups = [(_dialect(spark, kind, stored, own[0]), own) for stored, own in alike.items()]
     merged: dict[Dialect, list[Entry]] = defaultdict(list)
     for own, members in groups:
@@ -124,6 +125,10 @@ class _Stored:
     columns: pa.StructType | None = None
     """Of Parquet, which has types that Spark lacks."""
     codec: str | None = None
+
+
+_NO_COLUMNS = _Stored("struct<>")
+"""Hive's ORC file of an empty bucket, of which Spark can tell no schema."""
 
 
 def _parquet(files: Files, file: Entry) -> _Stored:

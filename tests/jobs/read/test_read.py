@@ -8,6 +8,7 @@ from datetime import UTC, date, datetime
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.orc
 import pyarrow.parquet as pq
 import pytest
 
@@ -238,6 +239,7 @@ def test_orc_types_may_drift_too(spark, tmp_path):
 def test_a_column_that_only_some_orc_files_have_is_known_to_be_absent(spark, tmp_path):
     pd.DataFrame({"item": [1], "paid": [1]}).to_orc(tmp_path / "a.orc")
     pd.DataFrame({"item": [2]}).to_orc(tmp_path / "b.orc")
+    pyarrow.orc.write_table(pa.table({}), tmp_path / "empty.orc")
     parts = open_parts(spark, DEFAULTS, "clicks", Source(path=str(tmp_path)), Days())
     assert [lacks(part, "paid") for part in parts] == [False, True]
 
