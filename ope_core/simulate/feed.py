@@ -7,12 +7,12 @@ from ope_core.data.slates import Slates
 from ope_core.policies import Softmax
 from ope_core.simulate.world import Browsing, Trial, blank, mean_reward, serve
 
-CATALOGUE = 307  # prime, so that any stride through it gives distinct candidates
-CANDIDATES = 50
-TOPICS = 6
-TASTES = 4  # the log records the first three
-BROWSING = Browsing(stay_after_skip=0.92, stay_after_click=0.0)
-POPULATION = 8_000
+_CATALOGUE = 307  # prime, so that any stride through it gives distinct candidates
+_CANDIDATES = 50
+_TOPICS = 6
+_TASTES = 4  # the log records the first three
+_BROWSING = Browsing(stay_after_skip=0.92, stay_after_click=0.0)
+_POPULATION = 8_000
 
 
 class Feed:
@@ -23,18 +23,18 @@ class Feed:
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
-        topic = rng.integers(TOPICS, size=CATALOGUE)
-        spread = np.array([0.6, *[0.25] * TASTES])[:, None]
+        topic = rng.integers(_TOPICS, size=_CATALOGUE)
+        spread = np.array([0.6, *[0.25] * _TASTES])[:, None]
 
         def vectors() -> Array:
-            by_topic = rng.standard_normal((1 + TASTES, TOPICS))[:, topic]
-            return spread * (by_topic + rng.standard_normal((1 + TASTES, CATALOGUE))) / 2**0.5
+            by_topic = rng.standard_normal((1 + _TASTES, _TOPICS))[:, topic]
+            return spread * (by_topic + rng.standard_normal((1 + _TASTES, _CATALOGUE))) / 2**0.5
 
         self._truth = vectors()
         self._live = 0.7 * self._truth + 0.7 * vectors()
         skill = rng.uniform(0.4, 0.95)  # the challenger may be the better ranker or the worse
         self._challenger = skill * self._truth + np.sqrt(1 - skill**2) * vectors()
-        popularity = self._truth[0] + 0.6 * rng.standard_normal(CATALOGUE)
+        popularity = self._truth[0] + 0.6 * rng.standard_normal(_CATALOGUE)
         self._features = np.column_stack([topic, popularity])
 
     def trial(self, n: int, slots: int, rng: np.random.Generator) -> Trial:
@@ -44,23 +44,23 @@ class Feed:
         requests, taste = self._requests(n, slots, rng)
         logging, target = (Softmax(_scores(requests, taste, v)) for v in (self._live, ranker))
         slates = serve(requests, logging, rng)
-        clicks = BROWSING.clicks(pick(self._appeal(requests, taste), slates.items), rng)
+        clicks = _BROWSING.clicks(pick(self._appeal(requests, taste), slates.items), rng)
         assert requests.item_ids is not None
         features = self._features[requests.item_ids]
         slates = slates.replace(rewards=clicks, item_features=features, categorical_features=[0])
         value = self._value(requests, taste, ranker, 4, rng)
 
         def population() -> tuple[float, float]:
-            everyone = self._requests(POPULATION, slots, rng)
+            everyone = self._requests(_POPULATION, slots, rng)
             target, logger = (self._value(*everyone, v, 1, rng) for v in (ranker, self._live))
             return target, logger
 
         return Trial(slates, target, logging, value, population)
 
     def _requests(self, n: int, slots: int, rng: np.random.Generator) -> tuple[Slates, Array]:
-        first, stride = rng.integers(1, CATALOGUE, size=(2, n, 1))
-        ids = np.sort((first + stride * np.arange(CANDIDATES)) % CATALOGUE, axis=1)
-        taste = np.column_stack([np.ones(n), rng.standard_normal((n, TASTES))])
+        first, stride = rng.integers(1, _CATALOGUE, size=(2, n, 1))
+        ids = np.sort((first + stride * np.arange(_CANDIDATES)) % _CATALOGUE, axis=1)
+        taste = np.column_stack([np.ones(n), rng.standard_normal((n, _TASTES))])
         return blank(np.full(n, slots), context=taste[:, 1:-1], item_ids=ids), taste
 
     def _appeal(self, requests: Slates, taste: Array) -> Array:
@@ -71,7 +71,7 @@ class Feed:
     ) -> float:
         appeal, policy = self._appeal(requests, taste), Softmax(_scores(requests, taste, ranker))
         values = mean_reward(
-            requests, policy, lambda items: BROWSING.click_rates(pick(appeal, items)), draws, rng
+            requests, policy, lambda items: _BROWSING.click_rates(pick(appeal, items)), draws, rng
         )
         return float(values.mean())
 

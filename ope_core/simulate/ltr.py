@@ -14,7 +14,7 @@ from ope_core.errors import InputError
 from ope_core.policies import Greedy, Softmax
 from ope_core.simulate.world import Browsing, Trial, blank, mean_reward, serve
 
-BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.5)
+_BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.5)
 LOGGED_FEATURES = 40  # the rankers see every feature; the log holds the most variable ones
 MOST_DOCUMENTS = 100  # kept of each query
 
@@ -57,7 +57,7 @@ class Judgements:
         live = Softmax(self._ranker(0.1, rng))
         new = (Greedy if greedy else Softmax)(self._ranker(rng.uniform(0.05, 0.3), rng))
         live_values, values = (
-            mean_reward(everyone, policy, lambda a: BROWSING.click_rates(pick(appeal, a)), 64, rng)
+            mean_reward(everyone, policy, lambda a: _BROWSING.click_rates(pick(appeal, a)), 64, rng)
             for policy in (live, new)
         )
         asked = rng.integers(len(exists), size=n)
@@ -68,7 +68,7 @@ class Judgements:
             buckets=None,
         )
         slates = serve(requests, live.take(asked), rng)
-        slates = slates.replace(rewards=BROWSING.clicks(pick(appeal[asked], slates.items), rng))
+        slates = slates.replace(rewards=_BROWSING.clicks(pick(appeal[asked], slates.items), rng))
         value, population = values[asked].mean(), (values.mean(), live_values.mean())
         return Trial(slates, new.take(asked), live.take(asked), value, lambda: population)
 

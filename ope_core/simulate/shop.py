@@ -12,7 +12,7 @@ from ope_core.simulate.world import Browsing, blank, mean_reward, serve
 
 USERS = 20_000
 DEVICES = 3
-BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.6)
+_BROWSING = Browsing(stay_after_skip=0.9, stay_after_click=0.6)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Shop:
     def serve(self, requests: Requests, policy: Policy, rng: np.random.Generator) -> Slates:
         """What `policy` shows, with the rewards "click" and "revenue"."""
         slates = serve(_blank(requests), policy, rng)
-        click = BROWSING.clicks(pick(requests.appeal, slates.items), rng)
+        click = _BROWSING.clicks(pick(requests.appeal, slates.items), rng)
         revenue = click * pick(requests.prices, slates.items)
         return slates.replace(rewards={"click": click, "revenue": revenue})
 
@@ -74,7 +74,7 @@ class Shop:
         alpha = metric.alpha(slates)
 
         def expected(items: Array) -> Array:
-            return alpha * BROWSING.click_rates(pick(requests.appeal, items)) * pick(payoff, items)
+            return alpha * _BROWSING.click_rates(pick(requests.appeal, items)) * pick(payoff, items)
 
         draws = int(2 ** np.clip(round(np.log2(100_000 / len(requests))), 0, 6))
         return float(mean_reward(slates, policy, expected, draws, np.random.default_rng(0)).mean())
