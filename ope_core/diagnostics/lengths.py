@@ -17,7 +17,7 @@ from ope_core.diagnostics.findings import Finding
 from ope_core.diagnostics.hypothesis_tests import bucket_caps, log_evidence_above, log_mean_exp
 from ope_core.inference.tally import POSITION, Along, Tally, Terms
 
-ROUNDING = 0.005  # how much more rounded propensities may lift one group's mean than the other's
+_ROUNDING = 0.005  # how much more rounded propensities may lift one group's mean than the other's
 
 
 class Ratio(NamedTuple):
@@ -57,7 +57,7 @@ def judge_lengths(rows: Array, ratios: Iterable[Ratio], alpha: float) -> Iterato
         if mixed.sum() > 1 and tally.axes[name] == (POSITION,):
             groups = np.concatenate([groups, groups.sum(axis=3, keepdims=True)], axis=3)
         # Propensities that are too small for both groups are another check's concern.
-        bound = (1 + ROUNDING) * np.maximum(divide(*groups.sum(axis=(0, 2))), 1.0)
+        bound = (1 + _ROUNDING) * np.maximum(divide(*groups.sum(axis=(0, 2))), 1.0)
         for sums, bases in groups if mixed.any() else ():
             evidence += list(log_evidence_above(sums, bound * bases))
     if not evidence:

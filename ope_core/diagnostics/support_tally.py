@@ -29,7 +29,7 @@ from ope_core.inference.tally import POSITION, Along, Axis, Tally, Terms
 from ope_core.policies import Policy
 from ope_core.policies.base import sized
 from ope_core.policies.padding import chance_filled
-from ope_core.policies.weights import Weights, importance_weights, with_marginals
+from ope_core.policies.weights import importance_weights, with_marginals
 
 WHOLE = Axis("slate", ("whole",))
 TAIL = 1024  # how many of the largest weights are kept for Pareto k̂
@@ -40,19 +40,13 @@ _Largest = dict[str, tuple[int, Array | Along]]
 
 
 def tally_support(
-    slates: Slates,
-    policy: Policy,
-    logging: Policy | None = None,
-    *,
-    weights: Weights | None = None,
-    probes: bool = True,
+    slates: Slates, policy: Policy, logging: Policy | None = None, *, probes: bool = True
 ) -> Tally:
     """Reduce `slates` to what `summarise_support` and `judge_propensities` need of one policy.
 
-    weights: the policy's `importance_weights`, if they are at hand.
     probes: False leaves out the sums that only `judge_propensities` reads.
     """
-    found = _terms(slates, policy, logging, weights, probes)
+    found = _terms(slates, policy, logging, probes)
     return Tally.of(slates.buckets, *found) if found else Tally()
 
 
@@ -60,17 +54,17 @@ def tally_support_by(
     codes: Array, slates: Slates, policy: Policy, logging: Policy | None = None
 ) -> dict[int, Tally]:
     """`tally_support` without the probes, of the slates with each of `codes` (n,), from 0."""
-    if found := _terms(slates, policy, logging, None, probes=False):
+    if found := _terms(slates, policy, logging, probes=False):
         return Tally.of_groups(codes, slates.buckets, *found)
     return dict.fromkeys(np.unique(codes).tolist(), Tally())
 
 
 def _terms(
-    slates: Slates, policy: Policy, logging: Policy | None, weights: Weights | None, probes: bool
+    slates: Slates, policy: Policy, logging: Policy | None, probes: bool
 ) -> tuple[Terms, _Largest] | None:
     """The terms to add up, and those whose largest values are kept. None without weights."""
     slates = sized(slates, policy, logging).remembering()
-    weights = weights or importance_weights(slates, policy, marginals=False)
+    weights = importance_weights(slates, policy, marginals=False)
     if weights.prefix is None:
         slates = with_marginals(slates, logging)
     if weights.prefix is None and weights.marginal is None:

@@ -8,7 +8,7 @@ from ope_core.estimators.batch import Batch, Family
 from ope_core.inference.jackknife import Jackknife, Sums, Uncertain
 from ope_core.inference.tally import Terms
 
-HIDDEN = "With `first_only` a reward above hides one below. It ignores that, and so is biased."
+_BIASED = "With `first_only` a reward above hides one below. It ignores that, and so is biased."
 
 
 class IIPS(Weighted):
@@ -27,7 +27,7 @@ class IIPS(Weighted):
 
     def fit(self, s: Jackknife) -> Uncertain:
         fit = super().fit(s)
-        return replace(fit, notes=[HIDDEN]) if kind_of(s.tally) == "first_only" else fit
+        return replace(fit, notes=[_BIASED]) if kind_of(s.tally) == "first_only" else fit
 
 
 class SNIIPS(SelfNormalised, IIPS):

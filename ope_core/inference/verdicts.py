@@ -10,7 +10,7 @@ from ope_core.inference.tally import Tally
 
 Verdict = Literal["better", "worse", "inconclusive", "unsupported"]
 
-ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can explain
+_ROUNDING = 0.005  # root mean square of w − 1 that rounded propensities can explain
 GREEDIER = 1.5  # the odds of repeating its first item, over the logger's, that draw the warning
 EXPLORING = (
     "The gain may be only the cost of exploring: this policy explores less than the logger, and a "
@@ -95,4 +95,4 @@ def _explores_less(tally: Tally) -> bool:
 
 def is_the_logger(tally: Tally) -> bool:
     gaps = [tally.total(name) for name in tally.sums if name.endswith("/gap") and name in tally]
-    return bool(gaps) and all(gap <= ROUNDING**2 * tally.total("square") for gap in gaps)
+    return bool(gaps) and all(gap <= _ROUNDING**2 * tally.total("square") for gap in gaps)

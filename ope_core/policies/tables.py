@@ -8,7 +8,7 @@ from ope_core.data.slates import Rows, Slates
 from ope_core.errors import InputError
 from ope_core.policies.base import Policy
 
-ROUNDING = 0.01  # how far from 1 a position's probabilities may add up to
+_ROUNDING = 0.01  # how far from 1 a position's probabilities may add up to
 
 
 class PositionTable(Policy):
@@ -58,10 +58,10 @@ class PositionTable(Policy):
         if slates.eligible is not None:
             allowed = allowed & slates.eligible[:, slot]
         kept = np.where(allowed, p, 0.0)
-        require("probabilities", kept, (kept >= 0) & (kept <= 1 + ROUNDING), "in [0, 1]")
+        require("probabilities", kept, (kept >= 0) & (kept <= 1 + _ROUNDING), "in [0, 1]")
         total = kept.sum(axis=1)
         whole = np.broadcast_to(allowed, p.shape).all(axis=1)
-        good = (total <= 1 + ROUNDING) & (~whole | (total >= 1 - ROUNDING))
+        good = (total <= 1 + _ROUNDING) & (~whole | (total >= 1 - _ROUNDING))
         require("the sum of a position's probabilities", total, good, "1")
         return divide(kept, total[:, None])
 

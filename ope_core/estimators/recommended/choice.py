@@ -16,7 +16,12 @@ _NAMES = {
     "slate": "whole-slate weights",
     "totals": "the slates' totals",
 }
-ASSUMES = {"exposure": "exposure", "marginal": "independence", "prefix": "cascade", "slate": "none"}
+_ASSUMPTIONS = {
+    "exposure": "exposure",
+    "marginal": "independence",
+    "prefix": "cascade",
+    "slate": "none",
+}
 
 
 class AtCap(TypedDict):
@@ -68,7 +73,7 @@ def choice_of(ladder: Ladder, lift: Lift, family: str, base: float, is_checked: 
     leading = sorted(parts, key=lambda name: -parts[name]["share"])[:2]
     unknown_range = float(s.tally.total("lift/unknown_range")) / s.weight
     return Choice(
-        assumes=ASSUMES[family],
+        assumes=_ASSUMPTIONS[family],
         estimator="joined",
         cap=chosen.cap if chosen.cap in cutting else None,
         model="constant per position" if s.tally.total("lift/blind") else "reward model",
