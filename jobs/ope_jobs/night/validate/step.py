@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from ope_core.diagnostics.calibration import judge_propensities
 from ope_core.diagnostics.findings import Finding
@@ -45,18 +46,12 @@ def validate(work: Work) -> Output[Validation]:
     night, config = work.night, work.slates.config
     arms = {name: spec.arm_on(night.day) for name, spec in work.roster.targets.items()}
     digest = fingerprint(work.digests(), work.roster.failures, config.gate, arms)
-    again = work.must_retry("validation") or _norms_have_moved(work)
-    output = night.publish("validation", digest, lambda folder: _validate(work, folder), again)
-    return output.typed(Validation)
-
-
-def _norms_have_moved(work: Work) -> bool:
-    """Only the validate step asks. Were the norms in the digest, a backfill of earlier nights that
-    runs meanwhile would make each later step validate again."""
-    stored = work.night.output("validation") if work.retry else None
-    if stored is None or not stored.typed(ByPolicy).info.digests:
-        return False
-    return stored.typed(Validation).info.norms != Norms.before(work.slates.config, work.night.day)
+    publish = partial(night.publish, "validation", digest, partial(_validate, work))
+    output = publish(again=work.must_retry("validation")).typed(Validation)
+    # In the digest, the norms would make every later step validate again while a backfill runs.
+    if work.retry and output.info.norms != Norms.before(config, night.day):
+        return publish(again=True).typed(Validation)
+    return output
 
 
 def _validate(work: Work, folder: Folder) -> Validation:
