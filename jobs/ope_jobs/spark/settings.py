@@ -18,6 +18,8 @@ _THREAD_POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "
 # A batch job wants throughput, and room to load Spark's classes without a full collection.
 _COLLECTOR = "-XX:+UseParallelGC -XX:MetaspaceSize=256m"
 _ZONE = "-Duser.timezone=UTC"  # ORC's times are read in Java's zone, whatever the session's
+# After each of Spark's periodic collections, give what is free back to the system.
+_SHRINK = "-XX:+UseAdaptiveSizePolicyWithSystemGC -XX:MinHeapFreeRatio=10 -XX:MaxHeapFreeRatio=30"
 # Optimise only the loops over rows. Spark's planner is large, and is done before that would pay.
 _LATE_COMPILER = (
     "-XX:Tier4InvocationThreshold=60000 -XX:Tier4MinInvocationThreshold=8000 "
@@ -111,7 +113,7 @@ def session_settings(spark: Spark, input_bytes: int | None) -> dict[str, str]:
     if _is_small(input_bytes):
         java.append(_QUICK_COMPILER)
     else:
-        java += [_LATE_COMPILER, f"-Xmn{min(256 * tasks, heap // 3)}m"]
+        java += [_LATE_COMPILER, _SHRINK, f"-Xmn{min(256 * tasks, heap // 3)}m"]
         # Left alone, Java lets dead batches fill the whole heap before it collects them.
         settings["spark.cleaner.periodicGC.interval"] = "15s"
     settings |= {

@@ -21,6 +21,7 @@ def mapped(frame: DataFrame, work: Work, schema: pa.Schema) -> DataFrame:
 
 def _task(work: Work, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     yield from work(batches)
+    pa.default_memory_pool().release_unused()  # an idle worker would keep it
     _freeze_imports()
 
 
