@@ -2,6 +2,7 @@ import html
 import json
 from pathlib import Path
 
+from ope_core.estimators.recommended.evidence import ASSUMED
 from ope_jobs.config import load_config
 from ope_jobs.store.tracking import connect
 from tests.jobs.logs import row
@@ -29,9 +30,9 @@ def test_the_demo_lands_near_the_truth_and_a_rerun_recomputes_nothing(ope, home)
     shown = html.unescape(page.read_text())
     assert assumed in shown and "Forecasts of clicks" in shown
     runs = connect().search_runs(["1"], "tags.policy = 'new_ranker'")
-    assert {(run.data.tags["evidence"], run.data.tags["assumed"]) for run in runs} == {
-        ("model", assumed)
-    }
+    assert len(runs) >= 2
+    for run in runs:  # a night alone may have weaker evidence than the two together
+        assert run.data.tags["assumed"] == ASSUMED[run.data.tags["evidence"]]
 
     record = home / "store/demo_shop/2026-03-02/record.json"
     stored, again = record.read_text(), ope(*SMALL)
