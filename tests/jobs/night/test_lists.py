@@ -131,6 +131,24 @@ def test_a_night_of_lists_beside_candidates_and_items(ope, tmp_path, in_workers)
     assert "No slate has the list of ranker 'x'" in run.out
 
 
+def test_requests_that_got_an_empty_list_count_though_they_have_no_impression(ope, tmp_path):
+    shown, lists = served(400)
+    is_empty = (lists["ranker"] == "strict") & (lists["slate_id"] < 200)
+    lists["item"] = [
+        [] if empty else own for empty, own in zip(is_empty, lists["item"], strict=True)
+    ]
+    shown = shown[(shown["arm"] == "live") | (shown["slate_id"] >= 200)]
+    path = write(tmp_path, shown.assign(half=shown["slate_id"] // 200), lists, segments=["half"])
+    run = ope("run", path, "--date", DAY, "--json")
+    assert run.status == 0, run.err
+    logged = shown["slate_id"].unique()
+    requests = (logged >= 200).sum() + (logged < 200).sum() / SHARES["live"]
+    for name in SHARES:
+        expected = looped_ips(shown, lists, name) * len(logged) / requests
+        assert value(run.json, "ips", name) == pytest.approx(expected)
+    assert run.json["counts"]["used_slates"] == len(logged)
+
+
 def test_slates_that_are_none_of_the_lists_are_noted_and_block(ope, tmp_path):
     shown, lists = served(100)
     lists["item"] = [[*items, "below the fold"] for items in lists["item"]]
