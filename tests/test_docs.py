@@ -65,6 +65,7 @@ def test_the_first_verdict_runs_as_printed(ope, tmp_path, monkeypatch):
                 assert getattr(drafted, section) == getattr(load_config("ope.yaml"), section)
         if command[0] == "check":
             assert re.search(r"v2 +100% +9\.7 +\d\d%", run.out)
+    assert_as_printed(run.out, page)
 
 
 def test_the_tutorial_runs_as_printed(ope, tmp_path, monkeypatch):

@@ -113,6 +113,8 @@ def preflight(config: Config, day: date | None) -> Report:
     with explained(report[0].location):
         slates, rankers, remarks = preview(tables, config, Span.of(config, day))
         joins = tables.joins(Span.of(config, day), *_links(config, tables.layout))
+    if config.has_only_lists:
+        joins = [replace(join, to="lists") if join.to == "candidates" else join for join in joins]
     notes += remarks
     sides = (join.finding for join in joins if join.to in ("users", "items"))
     notes += [finding.message for finding in sides if not finding.passed]
