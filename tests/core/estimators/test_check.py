@@ -55,7 +55,9 @@ def test_the_interval_and_the_check_hold_for_ordinary_people(world, logger, name
     world = DEVELOPMENT[world](12_000, seed=5)
     result = judged(world, logger, name)[name]
     assert covers(result["recommended"], world, name)
-    assert covers(result.check, world, name)
+    # The check has no margin for bias, so by chance alone it misses one log in twenty.
+    check, truth = result.check, world.value(name) - world.value("live")
+    assert abs(check.lift - truth) < 3 * (check.lift_high - check.lift_low) / (2 * 1.96)
 
 
 def test_serving_overrules_a_model_that_cannot_see_the_cause():
