@@ -89,8 +89,10 @@ def measure(ladder: Ladder) -> Measured | None:
     """By serving where that tells something, and else by totals. None if neither is there."""
     rungs = ladder.rungs
     found: list[tuple[By, Lift]] = []
-    if "slate" in rungs:
-        found.append(("served", _alone(ladder, rungs["slate"], rungs["slate"].item_bias)))
+    served = rungs.get("slate")
+    # Whole-slate weights that reach little of the change would show the model as its own check.
+    if served and (served.item_bias <= REPEATING or "totals" not in rungs):
+        found.append(("served", _alone(ladder, served, served.item_bias)))
     if "totals" in rungs:
         found.append(("totals", _alone(ladder, rungs["totals"], ladder.unvaried)))
     if not found:

@@ -108,6 +108,12 @@ def test_a_few_randomised_slates_do_not_pass_for_an_experiment(share):
     assert "too few randomised slates" in result.reasons[0]
 
 
+def test_a_policy_that_was_never_served_is_not_checked_by_serving():
+    world = World(4000)
+    logger = Mixture([world.policies["live"], Softmax(world.live)], [0.98, 0.02])
+    assert judged(world, logger, "worse")["worse"].check.by == "totals"
+
+
 def test_an_estimate_does_not_depend_on_which_other_policies_are_declared():
     world = Small(2000)
     world.policies["by price"] = Greedy(world.price)
