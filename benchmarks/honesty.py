@@ -19,6 +19,7 @@ import numpy as np
 from ope_core import Evaluation, Mixture, Policy, PolicyResult, combine, evaluate
 from ope_core.explore.parts import DESIGNS
 from ope_core.explore.planning import Goal, Planner
+from ope_core.scoring import Inputs
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # a script sees only its own folder
 
@@ -178,10 +179,8 @@ def costs_of(run: Run) -> list[str]:
     logger, cells = world.policies["live"], []
     goal = Goal(BUDGET, {}, unseen_worth=0.7, max_share=0.9, lift=0.01, horizon=None)
     for _ in STAGES:
-        log = world.log(logger)
-        planner = Planner(
-            log, world.policies, logger, baseline="live", metrics=world.metrics, goal=goal
-        )
+        inputs = Inputs(world.log(logger), world.policies, logger)
+        planner = Planner(inputs, baseline="live", metrics=world.metrics, goal=goal)
         parts = [part.policy for part in planner.parts]
         costs = np.array([true_cost(world, part) for part in parts])
         designs = {name: planner.shares(name, BUDGET) for name in DESIGNS}

@@ -26,6 +26,7 @@ from ope_core.policies import Mixture, Policy
 from ope_core.policies.padding import padded, with_candidates
 from ope_core.policies.served import as_served
 from ope_core.q.fitted import require_baseline
+from ope_core.scoring import Inputs
 
 SAMPLE = 100_000  # the most slates on which costs are measured
 MOST_CANDIDATES = 10
@@ -98,9 +99,7 @@ def plan(
     horizon: as for `combine`. Without it the nights are for one reading at their end.
     """
     planner = Planner(
-        slates,
-        policies,
-        logging,
+        Inputs(slates, policies, logging),
         baseline=baseline,
         metrics=metrics,
         goal=Goal(budget, tolerated_loss or {}, unseen_worth, max_share, lift, horizon),
@@ -137,9 +136,7 @@ class Planner:
 
     def __init__(
         self,
-        slates: Slates,
-        policies: Mapping[str, Policy],
-        logging: Policy | None,
+        inputs: Inputs,
         *,
         baseline: str | None,
         metrics: Mapping[str, Metric] | None,
@@ -147,8 +144,9 @@ class Planner:
         traffic: float | None = None,
         position_bias: ArrayLike | None = None,
     ) -> None:
+        slates, policies, logging = inputs.slates, inputs.policies, inputs.logging
         metrics = default_metrics(slates) if metrics is None else metrics
-        _check(slates, policies, logging, baseline, metrics, goal, traffic)
+        _check(inputs, baseline, metrics, goal, traffic)
         live = logging if baseline is None else policies[baseline]
         assert live is not None
         logging = logging or live
@@ -298,14 +296,13 @@ def _costs(results: Evaluation, metrics: Mapping[str, Metric], goal: Goal) -> di
 
 
 def _check(
-    slates: Slates,
-    policies: Mapping[str, Policy],
-    logging: Policy | None,
+    inputs: Inputs,
     baseline: str | None,
     metrics: Mapping[str, Metric],
     goal: Goal,
     traffic: float | None,
 ) -> None:
+    slates, policies, logging = inputs.slates, inputs.policies, inputs.logging
     if not isinstance(policies, Mapping) or not all(
         isinstance(p, Policy) for p in policies.values()
     ):

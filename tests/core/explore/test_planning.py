@@ -23,6 +23,7 @@ from ope_core.diagnostics.calibration import PropensityLimits, propensity_faults
 from ope_core.diagnostics.support import tally_support
 from ope_core.explore.planning import Goal, Planner
 from ope_core.inference.sequential import Look
+from ope_core.scoring import Inputs
 
 N, SLOTS, WIDTH = 12_000, 5, 12
 LOOKING = 1 / (1 + 0.5 * np.arange(SLOTS))
@@ -156,9 +157,7 @@ def test_guardrails_and_the_share_limit_the_design_and_a_larger_budget_buys_shar
     w, metrics = world(), {"clicks": Metric(), "top": Metric(position_weights=[1])}
     policies = {name: w.policies[name] for name in ("live", "worse")}
     planner = Planner(
-        w.log,
-        policies,
-        None,
+        Inputs(w.log, policies, None),
         baseline="live",
         metrics=metrics,
         goal=Goal(0.01, {}, 0.7, 0.9, 0.01, 7),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ope_core.explore.parts import SHUFFLED
 from ope_core.explore.planning import MOST_CANDIDATES, Design, Goal, Planner
+from ope_core.scoring import Inputs
 from ope_jobs.base.documents import FORMAT
 from ope_jobs.base.errors import InputError
 from ope_jobs.base.progress import busy, progress
@@ -35,9 +36,7 @@ def make_plan(
 
     with progress("plan"):
         planner = Planner(
-            log.sample.slates,
-            log.sample.policies,
-            log.sample.logging,
+            Inputs(log.sample.slates, log.sample.policies, log.sample.logging),
             baseline=config.baseline,
             metrics=metrics_of(config),
             goal=goal,
