@@ -6,7 +6,7 @@ PACKAGE := --constraint constraints.txt --editable '.[airflow,connect,dev]'
 # Workers run side by side, each with one Spark session for all its tests and one numerical thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 SIMULATIONS := estimators/test_evidence.py estimators/test_ratio.py estimators/test_recommended.py \
-  explore/test_kinds.py explore/test_planning.py exposure/test_model.py
+  explore/test_kinds.py explore/test_planning.py estimators/test_check.py
 
 .PHONY: help install demo test test-fast test-slow lint docs format clean
 
